@@ -1,0 +1,49 @@
+"""IMU samples for each CPU-second of the filter alone, and how long the filter takes to start."""
+
+import os
+import subprocess
+import sys
+import tempfile
+import time
+
+from fusion.options import FilterSettings
+from fusion.simulator.drive import simulate_drive
+from fusion.vehicle import Vehicle
+from streams.warmup import warm_up
+
+REPEATS = 7
+START = "from streams.warmup import warm_up; warm_up()"
+
+
+def samples_per_second(gnss_hz: float = 1.0, seconds: float = 1800) -> float:
+    """The median over repeats, with a 100 Hz IMU and 10 Hz rows."""
+    warm_up()
+    drive, spent = simulate_drive(1, seconds, gnss_hz=gnss_hz, speed_hz=0), []
+    for _ in range(REPEATS):
+        vehicle = Vehicle(FilterSettings())
+        for sensor, samples in drive.samples.items():
+            vehicle.add(sensor, samples)
+        started = time.process_time()
+        vehicle.finish()
+        spent.append(time.process_time() - started)
+    return len(drive.samples["imu"]) / sorted(spent)[REPEATS // 2]
+
+
+def start_seconds() -> list[float]:
+    """CPU time of a process that compiles the filter, and then of one that finds it compiled."""
+    spent = []
+    with tempfile.TemporaryDirectory() as cache:
+        for _ in range(2):
+            before = os.times()
+            environment = os.environ | {"FLEETFUSE_CACHE_DIR": cache}
+            subprocess.run([sys.executable, "-c", START], env=environment, check=True)
+            spent.append(sum(os.times()[2:4]) - sum(before[2:4]))
+    return spent
+
+
+if __name__ == "__main__":
+    for rate in (1, 10):
+        print(
+            f"{rate:2} Hz fixes: {samples_per_second(rate) / 1e6:.1f} million samples per CPU-second"
+        )
+    print("first start: {:.1f} CPU-seconds; later starts: {:.1f}".format(*start_seconds()))

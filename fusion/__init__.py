@@ -1,0 +1,1 @@
+"""The navigation mathematics: arrays in, arrays out. No I/O, no clock, no Kafka."""

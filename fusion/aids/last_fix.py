@@ -1,0 +1,29 @@
+"""The last fix before an outage, used again with a variance that grows with its age."""
+
+from fusion.aids.level_road import local_velocity_jacobian
+from fusion.compiler import kernel
+from fusion.earth import offset_to
+from fusion.errors import POSITION
+from fusion.kalman import blank_row, update
+from fusion.state import State, Step
+from fusion.tuning import Tuning
+from fusion.vectors import level_norm
+
+MANOEUVRE = 1.0  # m/s² by which the velocity may have changed since
+LEAST_SPEED = 5.0  # m/s at which even a vehicle that stood may have left
+
+
+@kernel
+def lean_on_last_fix(state: State, tuning: Tuning, step: Step, age: float) -> None:
+    last, navigation, status = state.last_fix, state.navigation, state.aids.last_fix
+    back = offset_to(navigation.place, last.place.latitude, last.place.longitude, last.place.height)
+    for axis in range(2):
+        if tuning.last_fix_position:
+            row = blank_row(step)
+            row[POSITION + axis] = 1.0
+            variance = (max(level_norm(last.velocity), LEAST_SPEED) * age) ** 2
+            update(state, tuning, step, status, back[axis], row, variance)
+        if tuning.last_fix_velocity:
+            row = local_velocity_jacobian(state, step, axis)
+            residual = last.velocity[axis] - navigation.velocity[axis]
+            update(state, tuning, step, status, residual, row, (MANOEUVRE * age) ** 2)

@@ -1,0 +1,59 @@
+"""Roads are nearly level, and a vehicle turns only about its vertical."""
+
+from fusion.aids.body_velocity import constrain
+from fusion.compiler import kernel
+from fusion.errors import ATTITUDE, GYRO_BIAS, POSITION, VELOCITY
+from fusion.kalman import blank_row
+from fusion.state import STEP, State, Step
+from fusion.tuning import Tuning
+from fusion.vectors import DOWN, IDENTITY, Floats, cross, level_norm, set_block
+
+GRADE_SIGMA = 0.04  # of ordinary roads
+GRADE_LENGTH = 300.0  # m over which a grade persists
+TILT_RATE_SIGMA = 0.03  # rad/s of roll and pitch on ordinary roads
+
+
+@kernel
+def local_velocity_jacobian(state: State, step: Step, axis: int) -> Floats:
+    row = blank_row(step)
+    row[VELOCITY + axis] = 1.0
+    set_block(row, ATTITUDE, cross(state.navigation.velocity, IDENTITY[axis]))
+    return row
+
+
+@kernel
+def constrain_climb(state: State, tuning: Tuning, step: Step, form: int) -> None:
+    """The variance allows for one grade being seen again at every step along it."""
+    velocity = state.navigation.velocity
+    speed = max(level_norm(velocity), 1.0)
+    variance = (GRADE_SIGMA * speed) ** 2 * GRADE_LENGTH / (speed * STEP)
+    row = local_velocity_jacobian(state, step, DOWN)
+    constrain(state, tuning, step, form, state.aids.level_road, -velocity.z, row, variance)
+
+
+@kernel
+def constrain_height(state: State, tuning: Tuning, step: Step, outage: float) -> None:
+    """The height stays that of the last fix."""
+    form, navigation = tuning.constant_height, state.navigation
+    constrain_climb(state, tuning, step, form)
+    distance = max(level_norm(navigation.velocity), 5.0) * outage
+    variance = (GRADE_SIGMA * distance) ** 2 * outage / STEP
+    row = blank_row(step)
+    row[POSITION + DOWN] = 1.0
+    residual = navigation.place.height - state.last_fix.place.height
+    constrain(state, tuning, step, form, state.aids.level_road, residual, row, variance)
+
+
+@kernel
+def rate_jacobian(state: State, step: Step, axis: int) -> Floats:
+    row = blank_row(step)
+    set_block(row, GYRO_BIAS, -state.calibration.mounting[axis])
+    return row
+
+
+@kernel
+def constrain_tilting(state: State, tuning: Tuning, step: Step) -> None:
+    for axis in range(2):
+        row, status = rate_jacobian(state, step, axis), state.aids.no_tilting
+        residual, variance = -step.rate[axis], TILT_RATE_SIGMA**2
+        constrain(state, tuning, step, tuning.angular_rate, status, residual, row, variance)

@@ -1,0 +1,216 @@
+"""The position of a GNSS fix.
+
+Its error has a slow part, which is estimated, and a white part. The receiver's claim sets the
+scale of both, and innovations correct it: their size tells the sum, their correlation the split.
+"""
+
+import math
+
+from fusion.compiler import kernel
+from fusion.earth import locate, offset_to
+from fusion.errors import ANTENNA, FIX_ERROR, POSITION, VELOCITY
+from fusion.follower import claimed_variance
+from fusion.kalman import (
+    equivalent_weight,
+    examine,
+    fade,
+    impose,
+    record_verdict,
+    update,
+)
+from fusion.kinematics import antenna_jacobian, point_offset, time_of, travel
+from fusion.noise import LEARNING_RATE, learn
+from fusion.samples import Sample
+from fusion.state import AidStatus, State, Step
+from fusion.tuning import Tuning
+from fusion.vectors import DOWN, EAST, NORTH, Floats, Vec, blend, block, clip, level_norm
+
+SLOW_FLOOR_SIGMA, WHITE_FLOOR_SIGMA = 0.015, 0.04  # m; an antenna on a moving body is never better
+LASTING_SHARE = 1.0  # times the slow variance lasts for hours, and so never averages out
+LASTING_TIME = 60.0  # s over which a worse claim enters it
+RADIAL_SHARE = 0.9  # two axes together stray further than one
+SURE_RUN = 10  # fixes accepted in a row, after which the filter backs itself
+DOUBTFUL_PATIENCE, LEAST_PATIENCE, MOST_PATIENCE = 1.5, 3.0, 30.0  # s
+PATIENCE_PER_METRE = 0.25  # s; the larger a jump that the IMU did not feel, the less likely
+HEIGHT_PATIENCE_US = 3_000_000
+SCATTER_REACH = 5.0  # m; further off than this is no noise, whatever the receiver claims
+MOST_HELD = 3  # fixes after an outage, while waiting for two that agree
+CONFIRMING_SIGMA = 0.3  # m/s
+OUTAGE_US = 10_000_000
+WHITE_SHARE = 0.05  # of the claimed variance, until learned
+USUAL_CORRELATION_TIME = 100.0  # s
+SHORTEST_CORRELATION_TIME, LONGEST_CORRELATION_TIME = 50.0, 300.0  # s
+
+
+@kernel
+def slow_error_model(tuning: Tuning, claimed: float, wander: float) -> tuple[float, float]:
+    """Variance and correlation time. Fixes that wander fast are worse than they claim."""
+    if tuning.gnss_correlation_seconds > 0.0:
+        return claimed, tuning.gnss_correlation_seconds
+    as_claimed = USUAL_CORRELATION_TIME * math.exp(-wander)
+    time = clip(as_claimed, SHORTEST_CORRELATION_TIME, LONGEST_CORRELATION_TIME)
+    if tuning.gnss_sigma > 0.0:
+        return claimed, time
+    return claimed * max(time / as_claimed, 1.0), time
+
+
+@kernel
+def age_fix_error(state: State, tuning: Tuning, claimed: Vec, dt: float) -> None:
+    """Bring the slow error forward to this fix. A changed claim means a partly new error."""
+    noise, before = state.noise, state.noise.fix_variance
+    level, level_time = slow_error_model(tuning, claimed.x, noise.fix_wander)
+    height, height_time = slow_error_model(tuning, claimed.z, noise.height_wander)
+    noise.fix_variance = now = Vec(level, level, height)
+    for axis in range(3):
+        kept = math.exp(-dt / (height_time if axis == DOWN else level_time))
+        if now[axis] < before[axis]:
+            kept *= math.sqrt(now[axis] / before[axis])
+        state.estimate[FIX_ERROR + axis] *= kept
+        fade(state, FIX_ERROR + axis, kept, now[axis] - kept * kept * before[axis])
+
+
+@kernel
+def fix_residual(state: State, fix: Sample, time: float) -> Vec:
+    seen = offset_to(
+        state.navigation.place, math.radians(fix.lat), math.radians(fix.lon), fix.height
+    )
+    antenna = point_offset(state, block(state.estimate, ANTENNA), time)
+    return seen - antenna - block(state.estimate, FIX_ERROR)
+
+
+@kernel
+def fix_jacobian(state: State, step: Step, time: float, axis: int) -> Floats:
+    row = antenna_jacobian(state, step, time, axis)
+    row[FIX_ERROR + axis] = 1.0
+    return row
+
+
+@kernel
+def learn_split(scatter: float, wander: float, size: float, echo: float) -> tuple[float, float]:
+    """`size` is the squared innovation, and `echo` its product with the one before."""
+    echo = 2.0 * LEARNING_RATE * clip(echo, -3.0, 3.0)
+    return learn(scatter - echo, size, 1.0), learn(wander + echo, size, 1.0)
+
+
+@kernel
+def last_sigmas(status: AidStatus) -> float:
+    return status.innovation / math.sqrt(status.variance) if status.weight > 0.0 else 0.0
+
+
+@kernel
+def patience(state: State, jump: float) -> float:
+    """How long fixes that agree with each other, but not with the filter, are held off."""
+    aids = state.aids
+    velocity_agrees = aids.vel_north.accepted_us >= aids.north.rejected_since_us
+    if aids.north.accepted_run < SURE_RUN or not velocity_agrees:
+        return DOUBTFUL_PATIENCE
+    return clip(PATIENCE_PER_METRE * jump, LEAST_PATIENCE, MOST_PATIENCE)
+
+
+@kernel
+def use_horizontal(
+    state: State, tuning: Tuning, step: Step, residual: Vec, time: float, variance: float
+) -> None:
+    """North and east stand or fall together."""
+    north, east, noise = state.aids.north, state.aids.east, state.noise
+    before = Vec(north.innovation, east.innovation, 0.0)
+    last_north, last_east = last_sigmas(north), last_sigmas(east)
+    n = examine(state, step, north, residual.x, fix_jacobian(state, step, time, NORTH), variance)
+    e = examine(state, step, east, residual.y, fix_jacobian(state, step, time, EAST), variance)
+    weight = equivalent_weight(math.hypot(n, e) * RADIAL_SHARE) if tuning.robust else 1.0
+    now = Vec(north.innovation, east.innovation, 0.0)
+    jump = level_norm(now)
+
+    rejected_for = (state.clock.time_us - north.rejected_since_us) * 1e-6
+    steady = level_norm(now - before) < 0.5 * jump or rejected_for > 10.0
+    if weight == 0.0 and north.rejected_since_us > 0 and steady:
+        if rejected_for >= patience(state, jump):
+            for axis in range(2):
+                state.covariance[POSITION + axis, POSITION + axis] += jump**2
+            north.accepted_run, weight = 0, 1.0
+    elif weight == 1.0 or (north.weight < 1.0 and jump < SCATTER_REACH):  # not a lone outlier
+        size, echo = 0.5 * (n * n + e * e), 0.5 * (n * last_north + e * last_east)
+        noise.fix_scatter, noise.fix_wander = learn_split(
+            noise.fix_scatter, noise.fix_wander, size, echo
+        )
+    record_verdict(north, weight)
+    record_verdict(east, weight)
+    if weight > 0.0:
+        for axis in range(2):
+            row = fix_jacobian(state, step, time, axis)
+            extra = (north.variance if axis == 0 else east.variance) * (1.0 / weight - 1.0)
+            impose(state, step, residual[axis], row, variance + extra)
+
+
+@kernel
+def use_height(
+    state: State, tuning: Tuning, step: Step, residual: float, time: float, variance: float
+) -> None:
+    status, noise = state.aids.height, state.noise
+    if (
+        status.rejected_since_us > 0
+        and state.clock.time_us - status.rejected_since_us > HEIGHT_PATIENCE_US
+    ):
+        state.covariance[POSITION + DOWN, POSITION + DOWN] += residual**2
+        state.covariance[VELOCITY + DOWN, VELOCITY + DOWN] += 0.1**2
+    last = last_sigmas(status)
+    row = fix_jacobian(state, step, time, DOWN)
+    sigmas = update(state, tuning, step, status, residual, row, variance)
+    noise.height_scatter, noise.height_wander = learn_split(
+        noise.height_scatter, noise.height_wander, sigmas * sigmas, sigmas * last
+    )
+
+
+@kernel
+def is_confirmed(state: State, fix: Sample, interval: float, variance: float) -> bool:
+    """Does this fix lie where the last one and the velocity put it?
+
+    After an outage the filter would believe nearly anything, and the first fix out of a tunnel is
+    the likeliest to be wrong. So it waits for two that agree.
+    """
+    candidate, navigation = state.candidate, state.navigation
+    latitude, longitude = math.radians(fix.lat), math.radians(fix.lon)
+    moved = offset_to(candidate.place, latitude, longitude, 0.0)
+    miss = level_norm(moved + travel(state, -interval))
+    doubt = state.covariance[VELOCITY, VELOCITY] + state.covariance[VELOCITY + 1, VELOCITY + 1]
+    allowed = 4.0 * math.sqrt(2.0 * variance + (doubt + CONFIRMING_SIGMA**2) * interval**2)
+    candidate.wanted = candidate.held < MOST_HELD and not (candidate.held > 0 and miss < allowed)
+    candidate.held += 1
+    locate(candidate.place, latitude, longitude, navigation.place.height)
+    state.aids.north.tried_us = state.clock.time_us
+    return not candidate.wanted
+
+
+@kernel
+def use_position(state: State, tuning: Tuning, step: Step, fix: Sample, interval: float) -> None:
+    noise, navigation = state.noise, state.navigation
+    claimed = claimed_variance(fix)
+    if tuning.gnss_sigma > 0.0:
+        claimed = Vec(1.0, 1.0, 4.0) * tuning.gnss_sigma**2
+    claimed += Vec(1.0, 1.0, 1.0) * SLOW_FLOOR_SIGMA**2
+    if state.clock.time_us - state.aids.north.tried_us > max(
+        OUTAGE_US, 2.5e6 * state.clock.fix_interval
+    ):
+        state.aids.north.accepted_run = state.aids.north.rejected_since_us = 0
+        state.candidate.held, state.candidate.wanted = 0, True
+    age_fix_error(state, tuning, claimed, interval)
+    time = time_of(state, fix.time_us)
+    residual = fix_residual(state, fix, time)
+    # Over a longer extrapolation, the acceleration may have been anything.
+    floor = WHITE_FLOOR_SIGMA**2 + (0.5 * time * time) ** 2
+    white = claimed.x * WHITE_SHARE * math.exp(noise.fix_scatter) + floor
+    if state.candidate.wanted and tuning.robust and not is_confirmed(state, fix, interval, white):
+        return
+    use_horizontal(state, tuning, step, residual, time, white)
+    if state.aids.north.weight > 0.0:
+        lasting, slow = noise.lasting_variance, noise.fix_variance * LASTING_SHARE
+        recent = lasting.x > 0.0 and slow.x > lasting.x
+        noise.lasting_variance = (
+            blend(lasting, slow, min(interval, 1.0) / LASTING_TIME) if recent else slow
+        )
+        place = navigation.place
+        locate(state.last_fix.place, place.latitude, place.longitude, place.height)
+        state.last_fix.time_us, state.last_fix.velocity = fix.time_us, navigation.velocity
+        if math.isfinite(fix.height):
+            white = claimed.z * WHITE_SHARE * math.exp(noise.height_scatter) + floor
+            use_height(state, tuning, step, residual.z, time, white)

@@ -1,0 +1,144 @@
+"""Telling that the vehicle stands, with or without GNSS, and what follows from it.
+
+An idling engine shakes the IMU fast, which a mean over one step removes. Only a road rocks the
+body slowly. So the *stir* of the steps' means tells a stop from a crawl, against levels that each
+vehicle learns while GNSS shows which is which. The filter's own velocity is the second witness,
+and keeps a smooth motorway from passing for a car park.
+"""
+
+import math
+
+from fusion.aids.level_road import rate_jacobian
+from fusion.compiler import kernel
+from fusion.earth import earth_rate
+from fusion.errors import ATTITUDE, GYRO_BIAS, VELOCITY
+from fusion.kalman import absorb, blank_row, examine, record_verdict, update, variance_of
+from fusion.state import WINDOW, State, Step
+from fusion.tuning import Tuning
+from fusion.vectors import ZERO, Vec, block, clip, dot, level_norm, set_block, transpose
+
+# Logarithms of the geometric mean of the stir in m/s² and in rad/s, until learned.
+PARKED_STIR, MOVING_STIR = math.log(0.005), math.log(0.035)
+STIR_SPREAD = 0.45
+STIR_LEARNING = 0.005  # for each step
+SPEED_SPAN = 10.0  # m/s; a moving vehicle's speed is anywhere in a range like this
+STIR_DIVIDE = 0.45  # of the way from parked to moving; a crawl is quieter than driving
+# Evidence is the logarithm of the odds for standing.
+MOST_EVIDENCE, WHEEL_EVIDENCE, ENOUGH_EVIDENCE = 8.0, 3.0, 2.5
+ENOUGH_STEPS = 4
+STEADY_PULL = 0.11  # m/s²
+STEADY_TURN = 0.008  # rad/s
+PARKED_SPEED = 0.15  # m/s, as GNSS sees it
+ROCKING_SIGMA = 0.025  # m/s, of a standing body on its springs
+RATE_FLOOR_SIGMA = 5e-4  # rad/s
+RECENT_US = 1_500_000
+
+
+@kernel
+def window_mean(state: State, column: int) -> Vec:
+    total = ZERO
+    for i in range(WINDOW):
+        total += block(state.imu.window[i], column)
+    return total * (1.0 / WINDOW)
+
+
+@kernel
+def window_variance(state: State, column: int) -> float:
+    mean, total = window_mean(state, column), 0.0
+    for i in range(WINDOW):
+        deviation = block(state.imu.window[i], column) - mean
+        total += dot(deviation, deviation)
+    return total / (WINDOW - 1)
+
+
+@kernel
+def learn_stir(state: State, stir: float) -> None:
+    """Track the median at rest, and the lowest tenth on the move."""
+    standstill, follower = state.standstill, state.follower
+    if state.clock.time_us - follower.accepted_us > RECENT_US:
+        return
+    speed = level_norm(follower.velocity)
+    if speed < PARKED_SPEED:
+        above = stir > PARKED_STIR + standstill.parked_stir
+        standstill.parked_stir += STIR_LEARNING * (1.0 if above else -1.0)
+    elif speed > 1.5:
+        above = stir > MOVING_STIR + standstill.moving_stir
+        standstill.moving_stir += STIR_LEARNING * (0.2 if above else -1.8)
+
+
+@kernel
+def stir_evidence(state: State, stir: float) -> float:
+    parked = PARKED_STIR + state.standstill.parked_stir
+    moving = MOVING_STIR + state.standstill.moving_stir
+    separation = max(moving - parked, 0.0)
+    between = separation * (parked + STIR_DIVIDE * separation - stir) / STIR_SPREAD**2
+    return clip(
+        between - max(stir - max(moving, parked) - 0.7, 0.0) * 10.0, -MOST_EVIDENCE, MOST_EVIDENCE
+    )
+
+
+@kernel
+def speed_evidence(state: State, step: Step) -> float:
+    navigation = state.navigation
+    nose = transpose(navigation.attitude).x
+    row = blank_row(step)
+    set_block(row, VELOCITY, nose)
+    variance = variance_of(state, step, row) + 0.1**2
+    likelihood = math.log(SPEED_SPAN / math.sqrt(math.tau * variance))
+    return likelihood - 0.5 * dot(nose, navigation.velocity) ** 2 / variance
+
+
+@kernel
+def is_steady(state: State) -> bool:
+    """Neither speeding up nor turning, as far as the biases are known."""
+    navigation, covariance = state.navigation, state.covariance
+    tilt = max(covariance[ATTITUDE, ATTITUDE], covariance[ATTITUDE + 1, ATTITUDE + 1])
+    bias = 0.0
+    for axis in range(3):
+        bias = max(bias, covariance[GYRO_BIAS + axis, GYRO_BIAS + axis])
+    pull = STEADY_PULL + (0.0 if state.standstill.still else 2.0 * math.sqrt(tilt) * 9.8)
+    turn = STEADY_TURN + 3.0 * math.sqrt(bias)
+    return level_norm(navigation.acceleration) < pull and abs(navigation.rate.z) < turn
+
+
+@kernel
+def detect_standstill(state: State, tuning: Tuning, step: Step) -> None:
+    standstill, now_us = state.standstill, state.clock.time_us
+    if state.imu.steps < WINDOW:
+        standstill.still, standstill.steps = False, 0
+        return
+    stir = 0.25 * math.log(window_variance(state, 0) * window_variance(state, 3) + 1e-20)
+    learn_stir(state, stir)
+    looks_still = False
+    if is_steady(state):
+        evidence = stir_evidence(state, stir)
+        if now_us - state.follower.accepted_us < RECENT_US:
+            speed = level_norm(state.follower.velocity)
+            if speed < PARKED_SPEED:
+                evidence = max(evidence, 0.0)
+            elif speed > 0.4 + 2.0 * math.sqrt(state.follower.horizontal.z):
+                evidence = min(evidence, 0.0)
+        if tuning.wheel_speed and now_us - state.clock.last_speed_us < RECENT_US:
+            evidence = (
+                max(evidence + WHEEL_EVIDENCE, 0.0) if standstill.wheel_speed == 0.0 else -math.inf
+            )
+        looks_still = evidence + speed_evidence(state, step) > ENOUGH_EVIDENCE
+    standstill.steps = standstill.steps + 1 if looks_still else 0
+    standstill.still = standstill.steps >= ENOUGH_STEPS
+
+
+@kernel
+def hold_still(state: State, tuning: Tuning, step: Step) -> None:
+    """Zero velocity, and no rotation but the Earth's."""
+    navigation, aids = state.navigation, state.aids
+    for axis in range(3):
+        row = blank_row(step)
+        row[VELOCITY + axis] = 1.0
+        examine(state, step, aids.zero_velocity, -navigation.velocity[axis], row, ROCKING_SIGMA**2)
+        record_verdict(aids.zero_velocity, 1.0)
+        absorb(state, step, aids.zero_velocity.innovation, aids.zero_velocity.variance)
+    spin = transpose(navigation.attitude) @ earth_rate(navigation.place)
+    variance = window_variance(state, 3) * 1.5 + RATE_FLOOR_SIGMA**2
+    for axis in range(3):
+        row = rate_jacobian(state, step, axis)
+        update(state, tuning, step, aids.zero_rate, spin[axis] - step.rate[axis], row, variance)

@@ -1,0 +1,69 @@
+"""The velocity of a GNSS fix, which may trail its position by a second or more."""
+
+import math
+
+from fusion.compiler import kernel
+from fusion.errors import ANTENNA, CLOCK_OFFSET, VELOCITY_LAG
+from fusion.kalman import update
+from fusion.kinematics import antenna_velocity_jacobian, point_velocity, time_of, velocity_change
+from fusion.noise import learn_scatter
+from fusion.samples import Sample
+from fusion.state import State, Step
+from fusion.tuning import Tuning
+from fusion.vectors import DOWN, EAST, NORTH, ZERO, Floats, Vec, block, level_norm
+
+USUAL_SIGMA = 0.1  # m/s, for a fix that claims none
+FLOOR_SIGMA = 0.04  # m/s
+LEAST_SCATTER = -0.7  # a receiver that seems far better than it claims is only smoothing
+SMEAR = 0.04  # s; a receiver's filter is more than a pure lag
+CORRELATION_TIME = 0.5  # s; fixes closer together than this say little more
+SLOPE_SPAN = 0.25  # s to either side; a shorter span would let vibration bias the lags
+
+
+@kernel
+def acceleration_at(state: State, time: float) -> Vec:
+    if state.standstill.still:
+        return ZERO
+    change = velocity_change(state, time + SLOPE_SPAN) - velocity_change(state, time - SLOPE_SPAN)
+    return change * (0.5 / SLOPE_SPAN)
+
+
+@kernel
+def velocity_time(state: State, time_us: int) -> float:
+    return time_of(state, time_us) - float(state.estimate[VELOCITY_LAG])
+
+
+@kernel
+def velocity_jacobian(state: State, step: Step, time: float, axis: int) -> Floats:
+    row = antenna_velocity_jacobian(state, step, time, axis)
+    row[CLOCK_OFFSET] = acceleration_at(state, time)[axis]
+    row[VELOCITY_LAG] = -row[CLOCK_OFFSET]
+    return row
+
+
+@kernel
+def use_velocity(state: State, tuning: Tuning, step: Step, fix: Sample, interval: float) -> None:
+    aids, noise = state.aids, state.noise
+    time = velocity_time(state, fix.time_us)
+    predicted = point_velocity(state, block(state.estimate, ANTENNA), time)
+    residual = Vec(fix.vel_north, fix.vel_east, fix.vel_down) - predicted
+    claimed = (fix.speed_sigma if fix.speed_sigma > 0.0 else USUAL_SIGMA) ** 2 + FLOOR_SIGMA**2
+    smeared = (SMEAR * level_norm(acceleration_at(state, time))) ** 2 + (0.5 * max(time, 0.0)) ** 2
+    caution = max(CORRELATION_TIME / interval, 1.0) * tuning.model.velocity_caution
+    # Many receivers report an exact zero at rest, which says nothing of their noise.
+    share = min(interval, 1.0) if level_norm(predicted) > 1.0 else 0.0
+
+    for axis, status in ((NORTH, aids.vel_north), (EAST, aids.vel_east), (DOWN, aids.vel_down)):
+        if not math.isfinite(residual[axis]):
+            continue
+        scatter = noise.climb_scatter if axis == DOWN else noise.velocity_scatter
+        variance = claimed * math.exp(scatter) * (2.0 if axis == DOWN else 1.0) + smeared
+        row = velocity_jacobian(state, step, time, axis)
+        update(state, tuning, step, status, residual[axis], row, variance * caution)
+        scatter = max(
+            learn_scatter(scatter, status, variance * (caution - 1.0), share), LEAST_SCATTER
+        )
+        if axis == DOWN:
+            noise.climb_scatter = scatter
+        else:
+            noise.velocity_scatter = scatter

@@ -1,0 +1,68 @@
+"""Wheel speed: unsigned, scaled, late, coarse, and wrong while a wheel slips."""
+
+import math
+
+from fusion.compiler import kernel
+from fusion.errors import SPEED_LAG, SPEED_SCALE, VELOCITY
+from fusion.kalman import update, variance_of
+from fusion.kinematics import axle_velocity, axle_velocity_jacobian, vehicle_acceleration
+from fusion.noise import learn_scatter
+from fusion.propagation import add_outer
+from fusion.rows import scale
+from fusion.state import State, Step
+from fusion.tuning import Tuning
+from fusion.vectors import FORWARD, Floats, level_norm, transpose
+
+USUAL_SIGMA = 0.08  # m/s, the rounding error of whole km/h
+SLIP_TIME = 0.04  # m/s of slip for each m/s² that the tyres transmit
+CORRELATION_TIME = 1.0  # s
+DEAD_BAND = 0.7  # m/s; slower than this, many vehicles report zero or a stale value
+PATIENCE_US = 5_000_000  # of rejections without GNSS, longer than wheels spin or lock
+
+
+@kernel
+def signed_speed(state: State, step: Step, time: float) -> float:
+    """What the wheels would report at a nearby time, if they had a sign."""
+    speed = axle_velocity(state, step).x + vehicle_acceleration(state).x * time
+    return speed * (1.0 + float(state.estimate[SPEED_SCALE]))
+
+
+@kernel
+def speed_jacobian(state: State, step: Step, time: float) -> Floats:
+    gain = 1.0 + state.estimate[SPEED_SCALE]
+    row = axle_velocity_jacobian(state, step, FORWARD)
+    scale(row, gain)
+    row[SPEED_SCALE] = signed_speed(state, step, time) / gain
+    row[SPEED_LAG] = -vehicle_acceleration(state).x * gain
+    return row
+
+
+@kernel
+def use_speed(
+    state: State, tuning: Tuning, step: Step, reading: float, stamp_us: int, interval: float
+) -> None:
+    status, noise = state.aids.wheel, state.noise
+    if reading < DEAD_BAND:
+        return
+    time = (stamp_us - state.clock.imu_us) * 1e-6 - state.estimate[SPEED_LAG]
+    predicted = signed_speed(state, step, time)
+    row = speed_jacobian(state, step, time)
+    # The direction comes from the inertial solution; where that is in doubt, forward is likelier.
+    doubt = variance_of(state, step, row)
+    reversing = 2.0 * predicted * reading < -3.0 * doubt
+    if not reversing and 2.0 * predicted * reading < 3.0 * doubt and reading < 3.0:
+        return
+    residual = (-reading if reversing else reading) - predicted
+
+    now_us = state.clock.time_us
+    unaided = now_us - state.aids.north.accepted_us > PATIENCE_US
+    if unaided and 0 < status.rejected_since_us < now_us - PATIENCE_US:
+        nose = transpose(state.navigation.attitude).x
+        add_outer(state, VELOCITY, VELOCITY, nose, nose, residual**2)
+    slipping = (SLIP_TIME * level_norm(state.navigation.acceleration)) ** 2
+    variance = USUAL_SIGMA**2 * math.exp(noise.speed_scatter) + slipping
+    caution = max(CORRELATION_TIME / interval, 1.0)
+    update(state, tuning, step, status, residual, row, variance * caution)
+    if status.weight > 0.0:
+        padding, share = variance * (caution - 1.0), min(interval, 1.0)
+        noise.speed_scatter = learn_scatter(noise.speed_scatter, status, padding, share)

@@ -1,0 +1,58 @@
+"""How kernels are compiled, and where the machine code is kept."""
+
+import functools
+import hashlib
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, TypeVar, cast
+
+import numba
+from numba.core.types.misc import unliteral
+
+from fusion.cache import user_cache
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+# Without the runtime (`_nrt`) a kernel cannot allocate and counts no references. Of `fastmath`
+# only fused multiply-adds are allowed: the rest would delete the NaN checks.
+OPTIONS = {
+    "_nrt": False,
+    "error_model": "numpy",
+    "no_cfunc_wrapper": True,
+    "fastmath": {"contract"},
+}
+
+
+def kernel(function: Function) -> Function:
+    """Compile a function that other kernels call."""
+    # numba asks for its runtime wherever an array is returned, even a field of a record.
+    returns_array = "ndarray" in str(function.__annotations__["return"]).lower()
+    dispatcher = numba.njit(**OPTIONS | {"_nrt": returns_array})(function)
+    resolve = dispatcher.get_call_template
+    # Otherwise numba compiles it again for every constant that it is called with.
+    dispatcher.get_call_template = lambda args, names: resolve(tuple(map(unliteral, args)), names)
+    return cast(Function, dispatcher)
+
+
+def entry(function: Function) -> Function:
+    """Compile a function that Python calls. It releases the GIL and is cached on disk."""
+    others = numba.config.CACHE_DIR
+    numba.config.CACHE_DIR = str(cache_folder())
+    try:
+        return cast(Function, numba.njit(nogil=True, cache=True, **OPTIONS)(function))
+    finally:
+        numba.config.CACHE_DIR = others
+
+
+def is_cached() -> bool:
+    return any(cache_folder().rglob("engine.*.nbc"))
+
+
+@functools.cache
+def cache_folder() -> Path:
+    """A writable folder named after the sources: numba's own key misses edits to a callee."""
+    digest = hashlib.sha256(f"{numba.__version__} {numba.config.BOUNDSCHECK}".encode())
+    package = Path(__file__).parent
+    for source in sorted([*package.glob("*.py"), *package.glob("aids/*.py")]):
+        digest.update(source.read_bytes())
+    return user_cache(f"kernels/{digest.hexdigest()[:16]}")

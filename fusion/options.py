@@ -1,0 +1,81 @@
+"""What a user may tell the filter about a vehicle. Nothing here is required."""
+
+import math
+from dataclasses import dataclass, field, fields
+from typing import Any, Literal, get_args
+
+Triple = tuple[float, float, float]
+Form = Literal["off", "classical", "enhanced", "projection"]
+Point = Literal["antenna", "imu", "rear_axle"]
+
+
+def _option(default: Any, unit: str, meaning: str, low: float = 0.0, high: float = 1.0) -> Any:
+    return field(default=default, metadata={"unit": unit, "meaning": meaning, "span": (low, high)})
+
+
+@dataclass(frozen=True, kw_only=True)
+class FilterSettings:
+    """Settings of one vehicle's filter. `None` means that the filter learns the value."""
+
+    output_period_ms: int = _option(100, "ms", "Time between solution rows", 10, 60_000)
+    reference_point: Point = _option("antenna", "", "The point whose position is reported")
+    reorder_seconds: float = _option(3.0, "s", "How far out of order samples may arrive", 0, 600)
+    wait_seconds: float = _option(10.0, "s", "How long a quiet sensor is waited for", 0.1, 3600)
+
+    mounting: Triple | None = _option(
+        None, "deg", "Roll, pitch and yaw of the IMU's axes in the vehicle", -360, 360
+    )
+    imu_position: Triple | None = _option(
+        None, "m", "The IMU from the middle of the rear axle: forward, right, down", -15, 15
+    )
+    lever_arm: Triple | None = _option(
+        None, "m", "The antenna from the IMU: forward, right, down", -20, 20
+    )
+    imu_clock_offset: float | None = _option(
+        None, "s", "IMU stamp minus GNSS stamp of the same event", -2.5, 2.5
+    )
+    gnss_velocity_lag: float | None = _option(
+        None, "s", "How far the receiver's velocity trails its position", -0.5, 2
+    )
+    speed_lag: float | None = _option(
+        None, "s", "Wheel-speed stamp minus IMU stamp of the same event", -2.5, 2.5
+    )
+    speed_scale: float | None = _option(None, "", "Reported over true wheel speed", 0.7, 1.3)
+    gyro_scale: float | None = _option(None, "", "Reported over true turn rate", 0.88, 1.15)
+    accel_scale: float | None = _option(None, "", "Reported over true acceleration", 0.88, 1.15)
+    heading_offset: float | None = _option(
+        None, "deg", "Reported heading minus the vehicle's heading", -360, 360
+    )
+    gyro_noise: float | None = _option(None, "rad/√s", "Angle random walk on the road", 1e-7, 0.1)
+    accel_noise: float | None = _option(None, "m/s/√s", "Velocity random walk on the road", 1e-6, 3)
+    gnss_sigma: float | None = _option(
+        None, "m", "Real horizontal accuracy of the fixes, in place of their claim", 0.001, 1000
+    )
+    gnss_correlation_seconds: float | None = _option(
+        None, "s", "Correlation time of the fixes' errors", 1, 3600
+    )
+
+    body_velocity: Form = _option("classical", "", "Constraint: no sideslip and no lift")
+    constant_height: Form = _option("off", "", "Constraint: the road is level during an outage")
+    angular_rate: Form = _option("off", "", "Constraint: the body neither rolls nor pitches")
+    last_fix_position: bool = _option(False, "", "Lean on the last position during an outage")
+    last_fix_velocity: bool = _option(False, "", "Lean on the last velocity during an outage")
+    standstill: bool = _option(True, "", "Zero-velocity and zero-rate updates at a stop")
+    wheel_speed: bool = _option(True, "", "Use wheel speed where there is one")
+    gnss_velocity: bool = _option(True, "", "Use the receiver's velocity where there is one")
+    gnss_heading: bool = _option(True, "", "Use a compass or antenna pair where there is one")
+    robust: bool = _option(True, "", "Weigh down and reject measurements that disagree")
+
+    def __post_init__(self) -> None:
+        for option in fields(self):
+            value = getattr(self, option.name)
+            if isinstance(value, str):
+                if value not in get_args(option.type):
+                    choices = ", ".join(map(str, get_args(option.type)))
+                    raise ValueError(f"{option.name} is {value!r}; choose from {choices}")
+            elif value is not None and not isinstance(value, bool):
+                low, high = option.metadata["span"]
+                numbers = value if isinstance(value, tuple | list) else [value]
+                if not all(math.isfinite(n) and low <= n <= high for n in numbers):
+                    span = f"{low:g} to {high:g} {option.metadata['unit']}".strip()
+                    raise ValueError(f"{option.name} is {value}; give a value from {span}")

@@ -1,0 +1,1 @@
+"""Synthetic drives with known truth. Nothing here shares mathematics with the filter."""
