@@ -1,0 +1,5 @@
+"""`python -m fleetfuse`."""
+
+from streams.cli import main
+
+main()

@@ -1,0 +1,1 @@
+"""What data looks like outside the process: tables, messages and files."""

@@ -1,0 +1,81 @@
+"""From a user's data frame, with whatever column types it has, to samples."""
+
+import time
+from collections.abc import Callable
+
+import numpy as np
+import polars as pl
+
+from schemas.errors import InputError
+from schemas.messages import satellite_names
+from schemas.screening import CAUSES, EARLIEST_US, screen
+from schemas.tables import Samples, Table
+
+AHEAD_US = 86_400_000_000  # that a file's stamps may be of this machine's clock
+ROW = "_row"  # a column with each row's place in its file, for messages
+
+Warn = Callable[[str], None]
+
+
+def conform(table: Table, frame: pl.LazyFrame, source: str) -> pl.LazyFrame:
+    """The table's columns under their proper names, with `time_us` for the time."""
+    schema = frame.collect_schema()
+    found = {name.strip().lower(): name for name in schema} | {name: name for name in schema}
+    missing = [c.name for c in table.columns if c.required and c.name not in found]
+    if "time" not in found and "time_us" not in found:
+        missing.insert(0, "time")
+    if missing:
+        has = ", ".join(name for name in schema if name != ROW)
+        raise InputError(f"{source}: no column {', '.join(missing)}; it has {has or 'none'}")
+
+    stamp = found.get("time") or found["time_us"]
+    if isinstance(schema[stamp], pl.Datetime):
+        time_us = pl.col(stamp).dt.epoch("us")
+    elif schema[stamp] == pl.String:
+        time_us = pl.col(stamp).str.to_datetime(time_zone="UTC", strict=False).dt.epoch("us")
+    elif "time" not in found and schema[stamp].is_numeric():
+        time_us = pl.col(stamp).cast(pl.Int64, strict=False)
+    else:
+        raise InputError(
+            f"{source}: column {stamp} is {schema[stamp]}; "
+            "make it a timestamp, or give Unix microseconds as time_us"
+        )
+    wanted = [name for name in ("vehicle_id", *(c.name for c in table.columns)) if name in found]
+    for name in wanted:
+        kind = schema[found[name]]
+        if kind.is_nested() or kind.is_temporal() or kind == pl.Boolean:
+            raise InputError(f"{source}: column {found[name]} is {kind}, not numbers or text")
+    columns = [pl.col(found[name]).alias(name) for name in wanted]
+    return frame.with_row_index(ROW, 1).select(ROW, time_us.fill_null(0).alias("time_us"), *columns)
+
+
+def _numbers(frame: pl.DataFrame, name: str, source: str) -> Samples:
+    values = frame[name]
+    if values.dtype.is_numeric() or values.dtype == pl.Null:
+        return (values if values.dtype.is_float() else values.cast(pl.Float64)).to_numpy()
+    text = values.cast(pl.String).str.strip_chars().replace("", None)
+    numbers = text.cast(pl.Float64, strict=False)
+    unread = (numbers.is_null() & text.is_not_null()).arg_true()
+    if len(unread):
+        row, value = frame[ROW][unread[0]], text[unread[0]]
+        raise InputError(f"{source}, row {row}: {name} is {value[:40]!r}, which is not a number")
+    return numbers.to_numpy()
+
+
+def to_samples(table: Table, frame: pl.DataFrame, source: str, warn: Warn) -> Samples:
+    """The usable samples of a frame from `conform`. A warning names each cause of a loss."""
+    samples = np.empty(frame.height, table.dtype)
+    samples["time_us"] = frame["time_us"].to_numpy()
+    for column in table.columns:
+        if column not in table.numbers:
+            samples[column.name] = satellite_names(frame[column.name].cast(pl.String).to_list())
+        elif column.name in frame.columns:
+            with np.errstate(over="ignore"):
+                samples[column.name] = _numbers(frame, column.name, source)
+        else:
+            samples[column.name] = np.nan
+    samples, dropped = screen(table, samples, (EARLIEST_US, time.time_ns() // 1000 + AHEAD_US))
+    for cause, indices in dropped.items():
+        more = f" and {len(indices) - 1} more" if len(indices) > 1 else ""
+        warn(f"{source}, row {frame[ROW][int(indices[0])]}{more}: {CAUSES[cause]}")
+    return samples

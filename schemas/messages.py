@@ -1,0 +1,87 @@
+"""From the value of a Kafka message to samples, and back."""
+
+import re
+import zlib
+from typing import Any, Literal
+
+import numpy as np
+
+from schemas import json, protobuf
+from schemas.errors import Refusal
+from schemas.tables import NAME_BYTES, Samples, Table
+
+Format = Literal["protobuf", "json"]
+
+MOST_BYTES = 8 * 2**20  # also once decompressed
+MOST_SAMPLES = 100_000
+CONTENT_TYPES = {"protobuf": b"application/x-protobuf", "json": b"application/json"}
+GZIP_MAGIC = b"\x1f\x8b"
+_JSON_START = re.compile(rb"(?:\xef\xbb\xbf)?\s*[{\[]")
+_SATELLITE = re.compile(rf"[!-~]{{1,{NAME_BYTES}}}")
+
+
+def encode(table: Table, samples: Samples, form: Format = "protobuf") -> bytes:
+    return json.encode(table, samples) if form == "json" else protobuf.encode(table, samples)
+
+
+def decode(table: Table, value: bytes | None, content_type: bytes | None = None) -> Samples:
+    """The samples as sent, not yet screened. Raises `Refusal`."""
+    if not value:
+        raise Refusal("malformed", "the message is empty")
+    if len(value) <= MOST_BYTES and value.startswith(GZIP_MAGIC):
+        value = _gunzip(value)
+    if len(value) > MOST_BYTES:
+        raise Refusal("too_large", f"the message has over {MOST_BYTES} bytes; send smaller ones")
+    named = (content_type or b"").lower()
+    is_json = b"json" in named or (b"proto" not in named and _JSON_START.match(value))
+    return assemble(table, (json if is_json else protobuf).decode(table, value))
+
+
+def _gunzip(value: bytes) -> bytes:
+    unpacker = zlib.decompressobj(wbits=31)
+    try:
+        plain = unpacker.decompress(value, MOST_BYTES + 1)
+    except zlib.error as error:
+        raise Refusal("malformed", f"damaged gzip data: {error}") from None
+    if len(plain) <= MOST_BYTES and (not unpacker.eof or unpacker.unused_data):
+        raise Refusal("malformed", "the gzip data is cut short, or has more after its end")
+    return plain
+
+
+def assemble(table: Table, columns: dict[str, Any]) -> Samples:
+    """Samples from columns of equal length."""
+    required = ["time_us", *(column.name for column in table.columns if column.required)]
+    missing = [name for name in required if len(columns.get(name, ())) == 0]
+    if missing:
+        raise Refusal("missing_column", f"the {table.name} message has no {', '.join(missing)}")
+    count = len(columns["time_us"])
+    if count > MOST_SAMPLES:
+        raise Refusal("too_large", f"the message has {count} samples; the limit is {MOST_SAMPLES}")
+    samples = np.empty(count, table.dtype)
+    samples["time_us"] = _times(columns["time_us"])
+    for column in table.columns:
+        values = columns.get(column.name, ())
+        if len(values) not in (0, count):
+            raise Refusal(
+                "ragged", f"{column.name} has {len(values)} values, but time_us has {count}"
+            )
+        if column.kind.startswith("S"):
+            samples[column.name] = satellite_names(values)
+        elif isinstance(values, np.ndarray) and len(values):
+            samples[column.name] = values
+        else:
+            with np.errstate(over="ignore"):
+                samples[column.name] = values or np.nan
+    return samples
+
+
+def satellite_names(names: list[str | None]) -> list[str]:
+    return [name if name and _SATELLITE.fullmatch(name) else "" for name in names]
+
+
+def _times(values: Any) -> Samples:
+    """One that is null or no integer of 64 bits becomes zero, which screening drops."""
+    times = np.asarray(values)
+    if times.dtype.kind == "i":
+        return times
+    return np.array([round(t) if t is not None and abs(t) < 2**62 else 0 for t in values], np.int64)

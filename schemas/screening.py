@@ -1,0 +1,83 @@
+"""Dropping the samples that are no measurements, the same way for messages and for files."""
+
+import functools
+from typing import NamedTuple
+
+import numpy as np
+
+from schemas.errors import Refusal
+from schemas.tables import GNSS, RANGES, Samples, Table
+
+MOST_ID_BYTES = 256
+EARLIEST_US = 978_307_200_000_000  # 2001; a clock that was never set says 1970, 1980 or 2000
+
+
+class Screened(NamedTuple):
+    samples: Samples
+    dropped: dict[str, Samples]  # the indices of those dropped, by cause
+
+
+@functools.cache
+def _bounds(table: Table) -> tuple[Samples, Samples, Samples]:
+    kind = table.numbers[0].kind
+    return (
+        np.array([column.low for column in table.numbers], kind),
+        np.array([column.high for column in table.numbers], kind),
+        np.array([column.required for column in table.numbers]),
+    )
+
+
+def numbers_of(table: Table, samples: Samples) -> Samples:
+    """A view of an input table's numeric columns as one matrix."""
+    kind = np.dtype(table.numbers[0].kind)
+    shape, strides = (len(samples), len(table.numbers)), (samples.itemsize, kind.itemsize)
+    return np.ndarray(shape, kind, samples, 8 if len(samples) else 0, strides)
+
+
+def screen(table: Table, samples: Samples, span_us: tuple[int, int]) -> Screened:
+    """Null the impossible values of optional columns, in place, and drop what is unusable."""
+    low, high, required = _bounds(table)
+    values, times = numbers_of(table, samples), samples["time_us"]
+    with np.errstate(invalid="ignore"):
+        values += 0  # -0.0 becomes 0.0: a sample's identity is its bits
+    possible = (values >= low) & (values <= high)
+    causes = {}
+    if not possible.all():
+        values[~possible] = np.nan
+        causes["bad_value"] = ~possible[:, required].all(axis=1)
+    if table is GNSS:
+        causes["no_fix"] = ~values[:, :2].any(axis=1)
+    if table is RANGES:
+        causes["bad_satellite"] = samples["satellite"] == b""
+    if len(times) and (times.min() < span_us[0] or times.max() > span_us[1]):
+        causes["bad_time"] = (times < span_us[0]) | (times > span_us[1])
+    causes = {cause: mask for cause, mask in causes.items() if mask.any()}
+    if not causes:
+        return Screened(samples, {})
+    kept, dropped = np.ones(len(samples), bool), {}
+    for cause, mask in causes.items():
+        if (mask & kept).any():
+            dropped[cause] = np.flatnonzero(mask & kept)
+            kept &= ~mask
+    return Screened(samples[kept], dropped)
+
+
+CAUSES = {
+    "bad_value": "a required value is missing, not a number or impossible",
+    "no_fix": "the position is 0°, 0°",
+    "bad_satellite": "the satellite has no name",
+    "bad_time": "the time is missing, before 2001 or in the future",
+}
+
+
+def vehicle_id_of(key: bytes | None) -> str:
+    if not key:
+        raise Refusal("bad_key", "there is no vehicle id; send it as the message's key")
+    if len(key) > MOST_ID_BYTES:
+        raise Refusal(
+            "bad_key", f"the vehicle id has {len(key)} bytes; the limit is {MOST_ID_BYTES}"
+        )
+    try:
+        return key.decode()
+    except UnicodeDecodeError:
+        raise Refusal("bad_key", "the vehicle id is not UTF-8") from None

@@ -1,0 +1,117 @@
+"""The tables, as packed arrays inside the process and as Arrow outside it."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+import pyarrow as pa
+from numpy.typing import NDArray
+
+Samples = NDArray[Any]
+
+TIME = pa.timestamp("us", "UTC")
+STATUSES = ("gnss_only", "fused", "bridging", "diverged")
+NAME_BYTES = 8  # of a satellite's name
+
+
+class Column(NamedTuple):
+    name: str
+    kind: str  # numpy's name for the type
+    low: float = -math.inf  # outside these bounds a value is no measurement
+    high: float = math.inf
+    required: bool = True
+    labels: Sequence[str] = ()  # for a column that is a code inside and a word outside
+
+    @property
+    def arrow(self) -> pa.DataType:
+        is_text = self.labels or self.kind.startswith("S")
+        return pa.string() if is_text else pa.from_numpy_dtype(np.dtype(self.kind))
+
+
+@dataclass(frozen=True, eq=False)
+class Table:
+    """Every table has `vehicle_id` and `time` as well. Inside, a null is NaN."""
+
+    name: str
+    columns: tuple[Column, ...]
+
+    @cached_property
+    def dtype(self) -> np.dtype[Any]:
+        return np.dtype(
+            [("time_us", "i8"), *((column.name, column.kind) for column in self.columns)]
+        )
+
+    @cached_property
+    def numbers(self) -> tuple[Column, ...]:
+        """In an input table these come first, and are all of one type."""
+        return tuple(column for column in self.columns if column.kind.startswith("f"))
+
+    @cached_property
+    def schema(self) -> pa.Schema:
+        columns = [(column.name, column.arrow) for column in self.columns]
+        return pa.schema([("vehicle_id", pa.string()), ("time", TIME), *columns])
+
+    def to_arrow(self, vehicle_ids: pa.Array, samples: Samples) -> pa.Table:
+        """`vehicle_ids` has one entry for each sample, and may be dictionary-encoded."""
+        arrays = [vehicle_ids, pa.array(np.ascontiguousarray(samples["time_us"]), TIME)]
+        for column in self.columns:
+            values = np.ascontiguousarray(samples[column.name])
+            if column.labels:
+                arrays.append(pa.array(column.labels).take(values))
+            else:
+                arrays.append(pa.array(values, from_pandas=not column.required).cast(column.arrow))
+        return pa.table(arrays, self.schema.names)
+
+    def of_vehicle(self, vehicle_id: str, samples: Samples) -> pa.Table:
+        return self.to_arrow(pa.repeat(vehicle_id, len(samples)), samples)
+
+
+def _each(names: str, kind: str, *bounds: float, required: bool = True) -> tuple[Column, ...]:
+    low, high = bounds or (-math.inf, math.inf)
+    return tuple(Column(name, kind, low, high, required) for name in names.split())
+
+
+# The IMU's bounds let wrong units through, so that the filter can name them.
+IMU = Table(
+    "imu",
+    _each("accel_x accel_y accel_z", "f4", -1e5, 1e5)
+    + _each("gyro_x gyro_y gyro_z", "f4", -1e4, 1e4),
+)
+GNSS = Table(
+    "gnss",
+    _each("lat", "f8", -90, 90)
+    + _each("lon", "f8", -180, 360)
+    + _each("height", "f8", -1000, 10_000, required=False)
+    + _each("vel_north vel_east vel_down", "f8", -200, 200, required=False)
+    + _each("horizontal_sigma vertical_sigma speed_sigma", "f8", 1e-9, 1e7, required=False)
+    + _each("heading", "f8", -360, 360, required=False)
+    + _each("heading_sigma", "f8", 1e-9, 360, required=False),
+)
+SPEED = Table("speed", _each("speed", "f8", -400, 400))
+RANGES = Table(
+    "ranges",
+    _each("pseudorange", "f8", 1e6, 1e9)
+    + _each("range_rate", "f8", -1e5, 1e5, required=False)
+    + _each("cn0", "f8", 0, 100, required=False)
+    + _each("sat_x sat_y sat_z", "f8", -1e8, 1e8)
+    + _each("sat_vx sat_vy sat_vz", "f8", -1e4, 1e4)
+    + _each("satellite", f"S{NAME_BYTES}"),
+)
+INPUTS = {table.name: table for table in (IMU, GNSS, SPEED, RANGES)}
+
+SOLUTIONS = Table(
+    "solutions",
+    (
+        *_each("lat lon height", "f8"),
+        *_each("vel_north vel_east vel_down", "f4"),
+        *_each("roll pitch yaw", "f4", required=False),
+        *_each("horizontal_sigma vertical_sigma", "f4"),
+        Column("status", "i4", labels=STATUSES),
+        Column("gnss_age", "f4"),
+    ),
+)
+# Stretches whose solutions lack samples that `raw/` has: from `time` until `until_us`.
+LATE_SPANS = Table("late", (Column("until_us", "i8"),))

@@ -1,0 +1,1 @@
+"""Moves data: the worker, the store, metrics, settings and the command line."""

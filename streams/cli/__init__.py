@@ -1,0 +1,43 @@
+"""The `fleetfuse` command. Commands import as they run, so that `--help` is quick."""
+
+import sys
+
+import typer
+
+from schemas.errors import FleetfuseError, InputError
+from streams.cli import files, kafka, store
+
+app = typer.Typer(
+    help="GNSS and IMU fusion for whole fleets: Kafka in, Parquet and Prometheus out.",
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+)
+for module in (files, kafka, store):
+    app.add_typer(module.commands)
+
+
+def _print_version(wanted: bool) -> None:
+    if wanted:
+        from importlib.metadata import version
+
+        print(version("fleetfuse"))
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    version: bool = typer.Option(
+        False, "--version", callback=_print_version, help="Print the version."
+    ),
+) -> None:
+    pass
+
+
+def main() -> None:
+    try:
+        app(prog_name="fleetfuse")
+    except FleetfuseError as error:
+        print(f"error: {error}", file=sys.stderr)
+        sys.exit(2 if isinstance(error, InputError) else 1)

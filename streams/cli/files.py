@@ -1,0 +1,94 @@
+"""Commands that need no broker."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+from typer import Argument, Option
+
+from schemas.errors import InputError
+from streams.cli.options import Changes, Config, Servers, number, progress, settings_from, warner
+
+commands = typer.Typer()
+
+
+@commands.command()
+def demo(
+    seconds: Annotated[float, number("Seconds of driving.", 1)] = 240,
+    store: Annotated[str, Option(metavar="DIR", help="Where to write.")] = "demo-store",
+    vehicles: Annotated[int, Option(min=1, max=200, help="Size of the fleet.")] = 6,
+    pace: Annotated[float, number("Times real time.", 0.1)] = 12,
+    config: Config = None,
+    changes: Changes = None,
+) -> None:
+    """Drive a simulated fleet through the whole pipeline."""
+    from streams.demo import run_demo
+
+    run_demo(
+        settings_from(config, changes, store=store, log_level="warning"), vehicles, seconds, pace
+    )
+
+
+@commands.command()
+def fuse(
+    inputs: Annotated[list[Path], Argument(metavar="INPUT...", help="Folders of input.")],
+    out: Annotated[Path, Option(metavar="FILE", help="The Parquet file of solutions.")],
+    config: Config = None,
+    changes: Changes = None,
+) -> None:
+    """Fuse recorded drives, with no broker."""
+    from streams.fuse import fuse_to_file, open_inputs
+    from streams.warmup import warm_up
+
+    settings, warn = settings_from(config, changes), warner()
+    opened = open_inputs(inputs, warn)
+    warm_up()
+    with progress("Fusing", sum(opened.rows.values())) as advance:
+        rows = fuse_to_file(opened, out, settings, warn, advance)
+    print(f"Wrote {rows} solutions of {len(opened.rows)} vehicle(s) to {out}")
+
+
+@commands.command()
+def simulate(
+    vehicles: Annotated[int, Option(min=1, max=1_000_000, help="Size of the fleet.")] = 10,
+    seconds: Annotated[float, number("Seconds of driving.", 1)] = 300,
+    seed: Annotated[int, Option(min=0, help="The same seed gives the same fleet.")] = 0,
+    out: Annotated[Path | None, Option(metavar="DIR", help="A folder of input to write.")] = None,
+    bootstrap_servers: Servers = None,
+    real_time: Annotated[
+        bool, Option("--real-time", help="Stamp and send it as it happens.")
+    ] = False,
+    config: Config = None,
+    changes: Changes = None,
+) -> None:
+    """Make a synthetic fleet: as files with their truth, or straight into Kafka."""
+    import asyncio
+
+    from streams import fleet
+
+    settings = settings_from(config, changes, bootstrap_servers=bootstrap_servers)
+    to_kafka = bool(bootstrap_servers) or (
+        not out and "bootstrap_servers" in settings.model_fields_set
+    )
+    if to_kafka == bool(out):
+        raise InputError("give either --out or --bootstrap-servers")
+    if out:
+        with progress("Simulating", vehicles) as advance:
+            fleet.write_fleet(
+                fleet.simulate_fleet(vehicles, seconds, seed), out, lambda: advance(1)
+            )
+        print(f"Wrote {vehicles} vehicle(s) and their truth to {out}")
+    else:
+        with progress("Sending", vehicles * seconds) as advance:
+            count = asyncio.run(
+                fleet.send_fleet(settings, vehicles, seconds, seed, real_time, advance)
+            )
+        print(f"Sent {count} messages of {vehicles} vehicle(s)")
+
+
+@commands.command("config")
+def show_config(config: Config = None, changes: Changes = None) -> None:
+    """Print every setting with its value, unit and meaning, as TOML."""
+    from streams.settings import as_toml
+
+    print(as_toml(settings_from(config, changes)))

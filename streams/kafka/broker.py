@@ -1,0 +1,224 @@
+"""A single Apache Kafka broker on loopback, for trying things out and for tests."""
+
+import asyncio
+import base64
+import ctypes
+import functools
+import hashlib
+import os
+import re
+import shutil
+import signal
+import socket
+import subprocess
+import sys
+import tempfile
+import time
+import uuid
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Self
+
+from fusion.cache import user_cache
+from schemas.errors import FleetfuseError, InputError
+from streams.kafka import topics
+from streams.settings import Settings
+
+HOST = "127.0.0.1"
+POM = Path(__file__).with_name("broker-pom.xml")
+COPY_JARS = "org.apache.maven.plugins:maven-dependency-plugin:3.8.1:copy-dependencies"
+JAVA_OPTIONS = ("-Xmx768m", "-XX:+UseSerialGC", "-Dorg.slf4j.simpleLogger.defaultLogLevel=warn")
+START_SECONDS = 120.0
+PR_SET_PDEATHSIG = 1
+
+
+class NoBrokerError(FleetfuseError):
+    """This machine cannot run a local Kafka."""
+
+
+def free_port() -> int:
+    with socket.create_server((HOST, 0)) as probe:
+        return int(probe.getsockname()[1])
+
+
+def _java() -> str:
+    home = os.environ.get("JAVA_HOME")
+    for java in filter(
+        None, (shutil.which("java"), home and shutil.which("java", path=f"{home}/bin"))
+    ):
+        answer = subprocess.run([java, "-version"], capture_output=True, text=True, check=False)
+        version = re.search(r'version "(\d+)', answer.stderr)
+        if version and int(version[1]) >= 17:
+            return java
+    raise NoBrokerError("a local Kafka needs Java 17 or later, and none was found")
+
+
+def _jars() -> Path:
+    """Resolved by Maven on first use, and kept for this user."""
+    folder = user_cache("kafka") / hashlib.sha256(POM.read_bytes()).hexdigest()[:16]
+    if folder.is_dir():
+        return folder
+    if (maven := shutil.which("mvn")) is None:
+        raise NoBrokerError("a local Kafka needs Maven (mvn) to fetch it, and none was found")
+    print("Fetching Apache Kafka with Maven, once.", file=sys.stderr)
+    with tempfile.TemporaryDirectory(dir=folder.parent) as draft:
+        shutil.copy(POM, Path(draft, "pom.xml"))
+        command = [maven, "--quiet", "--batch-mode", COPY_JARS, "-DoutputDirectory=jars"]
+        answer = subprocess.run(command, cwd=draft, capture_output=True, text=True, check=False)
+        if answer.returncode:
+            lines = (answer.stdout + answer.stderr).strip().splitlines()
+            raise NoBrokerError(
+                f"Maven could not fetch Kafka: {lines[0][:300] if lines else 'no output'}"
+            )
+        try:
+            Path(draft, "jars").rename(folder)
+        except OSError:
+            if not folder.is_dir():  # else another process was quicker
+                raise
+    return folder
+
+
+def kafka_command() -> list[str]:
+    """Java with Kafka on its class path. Raises `NoBrokerError`."""
+    return [_java(), *JAVA_OPTIONS, "-cp", str(_jars() / "*")]
+
+
+def _property(value: object) -> str:
+    """As Java reads a properties file: Latin-1 with escapes."""
+    units = str(value).encode("utf-16-be")
+    codes = (int.from_bytes(units[i : i + 2]) for i in range(0, len(units), 2))
+    return "".join(
+        chr(code) if 32 <= code < 127 and code != 92 else f"\\u{code:04x}" for code in codes
+    )
+
+
+class LocalBroker:
+    """A context manager. Its data outlasts it, so it can be started again."""
+
+    def __init__(
+        self,
+        data_dir: Path,
+        port: int = 0,
+        properties: Mapping[str, str] | None = None,
+        format_options: Sequence[str] = (),
+    ) -> None:
+        self.port = port or free_port()
+        self.address = f"{HOST}:{self.port}"
+        self.process: subprocess.Popen[bytes] | None = None
+        self._folder = data_dir.resolve()
+        self._properties, self._format_options = dict(properties or {}), format_options
+
+    def __enter__(self) -> Self:
+        self.start()
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.stop()
+
+    def start(self) -> None:
+        command, log = kafka_command(), self._folder / "kafka.log"
+        try:
+            socket.create_server((HOST, self.port)).close()
+        except OSError as error:
+            raise FleetfuseError(
+                f"cannot listen on {self.address}: {error.strerror}; choose another --port"
+            ) from None
+        config = self._configure()
+        with log.open("wb") as output:
+            if not (self._folder / "data" / "meta.properties").exists():
+                cluster = base64.urlsafe_b64encode(uuid.uuid4().bytes).decode().rstrip("=")
+                tool = [
+                    "kafka.tools.StorageTool",
+                    "format",
+                    f"--cluster-id={cluster}",
+                    "--config",
+                    config,
+                ]
+                formatting = [*command, *tool, *self._format_options]
+                subprocess.run(formatting, stdout=output, stderr=output, check=False)
+            self.process = subprocess.Popen(
+                [*command, "kafka.Kafka", config],
+                stdin=subprocess.DEVNULL,
+                stdout=output,
+                stderr=output,
+                start_new_session=True,  # Ctrl-C is ours to handle, and the broker goes last
+                preexec_fn=_end_with_parent() if sys.platform == "linux" else None,  # noqa: PLW1509
+            )
+        deadline = time.monotonic() + START_SECONDS
+        while self.process.poll() is None and time.monotonic() < deadline:
+            with socket.socket() as probe:
+                if probe.connect_ex((HOST, self.port)) == 0:
+                    return
+            time.sleep(0.1)
+        self.stop()
+        raise FleetfuseError(f"Kafka did not start; its log is {log}")
+
+    def stop(self) -> None:
+        if self.process and self.process.poll() is None:
+            self.process.terminate()
+            try:
+                self.process.wait(20)
+            except subprocess.TimeoutExpired:
+                self.process.kill()
+                self.process.wait()
+
+    def wait(self) -> None:
+        if self.process:
+            self.process.wait()
+
+    def create_topics(self, settings: Settings, partitions: int | None = None) -> Settings:
+        """Gives the settings that reach them."""
+        changes = {"bootstrap_servers": self.address, "security_protocol": "PLAINTEXT"}
+        settings = settings.model_copy(update=changes)
+        asyncio.run(
+            topics.create(
+                settings.model_copy(update={"connect_seconds": START_SECONDS}), partitions
+            )
+        )
+        return settings
+
+    def _configure(self) -> str:
+        if "," in str(self._folder):
+            raise InputError(f"Kafka cannot keep its data in {self._folder}, because of the comma")
+        controller = f"{HOST}:{free_port()}"
+        more_listeners = self._properties.get("listeners")
+        properties = {
+            "process.roles": "broker,controller",
+            "node.id": 1,
+            "controller.quorum.voters": f"1@{controller}",
+            "controller.listener.names": "CONTROLLER",
+            "log.dirs": self._folder / "data",
+            "auto.create.topics.enable": "false",
+            "group.initial.rebalance.delay.ms": 0,
+            "group.min.session.timeout.ms": 1000,
+            "offsets.topic.num.partitions": 1,
+            "offsets.topic.replication.factor": 1,
+            "transaction.state.log.num.partitions": 1,
+            "transaction.state.log.replication.factor": 1,
+            "transaction.state.log.min.isr": 1,
+            "log.cleaner.dedupe.buffer.size": 2**24,
+            "log.index.size.max.bytes": 2**20,
+            **self._properties,
+            "listeners": ",".join(
+                filter(
+                    None,
+                    [f"PLAINTEXT://{self.address}", f"CONTROLLER://{controller}", more_listeners],
+                )
+            ),
+        }
+        path = self._folder / "server.properties"
+        try:
+            self._folder.mkdir(parents=True, exist_ok=True)
+            path.write_text(
+                "".join(f"{name}={_property(value)}\n" for name, value in properties.items())
+            )
+        except OSError as error:
+            raise InputError(
+                f"cannot keep Kafka's data in {self._folder}: {error.strerror}"
+            ) from None
+        return str(path)
+
+
+def _end_with_parent() -> functools.partial[int]:
+    """So that no broker is left behind if this process is killed."""
+    return functools.partial(ctypes.CDLL(None).prctl, PR_SET_PDEATHSIG, int(signal.SIGTERM))

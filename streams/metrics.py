@@ -1,0 +1,83 @@
+"""The worker's Prometheus metrics. No label's values grow with the fleet."""
+
+from prometheus_client import (
+    CollectorRegistry,
+    Counter,
+    Gauge,
+    Histogram,
+    ProcessCollector,
+    disable_created_metrics,
+)
+
+from schemas.screening import CAUSES
+from schemas.tables import INPUTS, STATUSES
+
+VEHICLE_STATUSES = (*STATUSES, "no_fix", "silent")
+REFUSALS = (
+    *CAUSES,
+    "bad_key",
+    "malformed",
+    "missing_column",
+    "ragged",
+    "too_large",
+    "too_many_waiting",
+    "too_many_vehicles",
+)
+SECONDS = (0.01, 0.025, 0.05, 0.1, 0.15, 0.25, 0.5, 1, 2.5, 5, 10, 30, 60, 300)
+
+
+class Metrics:
+    def __init__(self) -> None:
+        disable_created_metrics()  # type: ignore[no-untyped-call]
+        self.registry = CollectorRegistry()
+        ProcessCollector(registry=self.registry)
+        by_sensor = self._by_sensor
+        self.messages = by_sensor("messages", "Messages read")
+        self.samples = by_sensor("samples", "Samples accepted and archived")
+        self.late = by_sensor("late_samples", "Samples that came too late for the filter")
+        self.duplicates = by_sensor("duplicate_samples", "Samples that had come before")
+        self.misplaced = by_sensor(
+            "misplaced_samples", "Samples on another partition than their vehicle"
+        )
+        self.lost = by_sensor("lost_messages", "Messages that Kafka deleted before they were read")
+        self.refused_messages = self._counter("refused_messages", "Messages refused", "reason")
+        self.refused_samples = self._counter("refused_samples", "Samples dropped", "reason")
+        self.solutions = self._counter("solutions", "Solution rows settled")
+        self.positions = self._counter("positions", "Live positions published")
+        self.commits = self._counter("commits", "Checkpoints committed")
+        self.fenced = self._counter("fenced", "Times that another worker had taken a partition")
+        self.store_errors = self._counter("store_errors", "Store operations that were tried again")
+        self.damaged = self._counter("damaged_files", "State files that failed their checksum")
+        self.vehicles = self._gauge("vehicles", "Vehicles in memory", "status")
+        self.partitions = self._gauge("partitions", "Partitions owned")
+        self.lag = self._gauge("consumer_lag_messages", "Messages in Kafka not yet processed")
+        self.lag_seconds = self._gauge("consumer_lag_seconds", "Age of the oldest of them")
+        self.uncommitted = self._gauge("uncommitted_seconds", "Age of the oldest uncommitted work")
+        self.buffered = self._gauge("buffered_bytes", "Output not yet in the store")
+        self.waiting = self._gauge("waiting_samples", "Samples that have not settled")
+        self.latency = self._histogram(
+            "position_latency_seconds",
+            "From the broker's append to the position's publication",
+            SECONDS,
+        )
+        self.commit_seconds = self._histogram("commit_duration_seconds", "Time to commit", SECONDS)
+        # A series that starts at zero lets `increase` see its first event.
+        for reason in REFUSALS:
+            self.refused_messages.labels(reason)
+        for reason in CAUSES:
+            self.refused_samples.labels(reason)
+        for status in VEHICLE_STATUSES:
+            self.vehicles.labels(status)
+
+    def _counter(self, name: str, meaning: str, *labels: str) -> Counter:
+        return Counter(f"fleetfuse_{name}", meaning, labels, registry=self.registry)
+
+    def _by_sensor(self, name: str, meaning: str) -> dict[str, Counter]:
+        counter = self._counter(name, meaning, "sensor")
+        return {sensor: counter.labels(sensor) for sensor in INPUTS}
+
+    def _gauge(self, name: str, meaning: str, *labels: str) -> Gauge:
+        return Gauge(f"fleetfuse_{name}", meaning, labels, registry=self.registry)
+
+    def _histogram(self, name: str, meaning: str, buckets: tuple[float, ...]) -> Histogram:
+        return Histogram(f"fleetfuse_{name}", meaning, buckets=buckets, registry=self.registry)

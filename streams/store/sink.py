@@ -1,0 +1,57 @@
+"""Rows held for the next commit, and the files that they become."""
+
+from collections import defaultdict
+from collections.abc import Iterator, Mapping, Sequence
+
+import numpy as np
+import pyarrow as pa
+
+from schemas import parquet
+from schemas.tables import INPUTS, LATE_SPANS, SOLUTIONS, Samples, Table
+from streams.store import layout
+
+ROOTS = {table: f"raw/{name}" for name, table in INPUTS.items()}
+ROOTS |= {SOLUTIONS: "solutions", LATE_SPANS: layout.LATE}
+
+
+def by_day(table: Table, vehicles: Mapping[str, Sequence[bytes]]) -> Iterator[tuple[int, pa.Table]]:
+    """Packed rows as one table for each day, sorted by vehicle and time."""
+    ids = sorted(vehicles)
+    rows = np.frombuffer(b"".join(part for name in ids for part in vehicles[name]), table.dtype)
+    counts = [sum(map(len, vehicles[name])) // table.dtype.itemsize for name in ids]
+    owners, times = np.repeat(np.arange(len(ids), dtype=np.int32), counts), rows["time_us"]
+    if ((times[1:] < times[:-1]) & (owners[1:] == owners[:-1])).any():
+        rows = rows.take(np.lexsort((times, owners)))
+    whole = table.to_arrow(pa.DictionaryArray.from_arrays(owners, pa.array(ids, pa.string())), rows)
+    first, last = int(times.min()) // layout.DAY_US, int(times.max()) // layout.DAY_US
+    if first == last:
+        yield first, whole
+        return
+    days = rows["time_us"] // layout.DAY_US
+    for day in np.unique(days).tolist():
+        part = whole.filter(days == day)
+        ids_left = part["vehicle_id"].cast(pa.string()).dictionary_encode()
+        yield day, part.set_column(0, "vehicle_id", ids_left)
+
+
+class Sink:
+    def __init__(self) -> None:
+        self.size = 0  # bytes
+        self._parts: dict[Table, dict[str, list[bytes]]] = defaultdict(lambda: defaultdict(list))
+
+    def add(self, table: Table, vehicle_id: str, rows: Samples) -> None:
+        if len(rows):
+            self._parts[table][vehicle_id].append(rows.tobytes())
+            self.size += rows.nbytes + 64  # Python's own bytes count, for single samples
+
+    def files(self, name: str, buckets: int, below: str = "") -> Iterator[tuple[str, pa.Buffer]]:
+        """Each file's place in the store and its content. Empties the sink as it goes."""
+        while self._parts:
+            table, vehicles = self._parts.popitem()
+            shares: dict[int, dict[str, list[bytes]]] = defaultdict(dict)
+            for vehicle_id, parts in vehicles.items():
+                shares[layout.bucket_for(vehicle_id, buckets)][vehicle_id] = parts
+            for bucket, share in shares.items():
+                for day, rows in by_day(table, share):
+                    folder = layout.data_folder(below + ROOTS[table], day, bucket)
+                    yield f"{folder}/{name}.parquet", parquet.to_bytes(rows)

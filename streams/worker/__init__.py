@@ -1,0 +1,1 @@
+"""From messages to committed files, whatever carries the messages."""

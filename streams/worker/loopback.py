@@ -1,0 +1,87 @@
+"""A worker fed in process, with no broker: for the demo without Java, and for tests."""
+
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from schemas.tables import INPUTS
+from streams.metrics import Metrics
+from streams.settings import Settings
+from streams.store.layout import bucket_for
+from streams.store.objects import Store
+from streams.worker.outbox import Letter
+from streams.worker.worker import Worker
+
+
+@dataclass
+class Record:
+    offset: int
+    timestamp: int
+    key: bytes | None
+    value: bytes | None
+    headers: Sequence[tuple[str, bytes]] = ()
+
+
+class Loopback:
+    """Plays the broker: it numbers and stamps what goes in, and keeps what comes out."""
+
+    def __init__(
+        self, settings: Settings, partitions: int = 1, metrics: Metrics | None = None
+    ) -> None:
+        self.metrics = metrics or Metrics()
+        self.worker = Worker(settings, Store(settings.store, create=True), self.metrics, partitions)
+        self.worker.take(range(partitions))
+        self.positions = self.worker.context.positions
+        self.letters: list[Letter] = []
+        self._offsets = Counter(
+            {
+                (number, sensor): saved["next"]
+                for number, lane in self.worker.lanes.items()
+                for sensor, saved in lane.partition.offsets.items()
+            }
+        )
+
+    def append(
+        self,
+        sensor: str,
+        key: bytes | None,
+        value: bytes | None,
+        time_ms: int,
+        partition: int | None = None,
+    ) -> None:
+        if partition is None:
+            partition = bucket_for((key or b"").decode(errors="replace"), len(self.worker.lanes))
+        self.worker.offer(
+            partition, sensor, [Record(self._offsets[partition, sensor], time_ms, key, value)]
+        )
+        self._offsets[partition, sensor] += 1
+
+    def run_until(self, time_ms: int) -> None:
+        """Let the broker's clock reach this time, and do all that is then due."""
+        lanes = self.worker.lanes.values()
+        for lane in lanes:
+            for sensor in INPUTS:
+                lane.merge.complete(sensor, time_ms)
+        while True:
+            more = self.worker.work(1.0)
+            self._deliver()
+            if (
+                not more
+                and not self.worker.wait_for_commits()
+                and not any(len(lane.merge) for lane in lanes)
+            ):
+                return
+
+    def close(self, flush: bool = True) -> None:
+        if flush:
+            self.worker.flush()
+        self._deliver()
+        self.worker.release()
+
+    def _deliver(self) -> None:
+        for lane in self.worker.lanes.values():
+            outbox = lane.partition.outbox
+            while outbox.unsent:
+                number, letter = outbox.unsent.popleft()
+                self.letters.append(letter)
+                outbox.confirm(number)

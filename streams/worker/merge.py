@@ -1,0 +1,77 @@
+"""One partition's topics as a single stream, in the order in which the broker received them."""
+
+from collections import deque
+from collections.abc import Sequence
+from typing import Protocol
+
+from schemas.tables import INPUTS
+
+
+class Message(Protocol):
+    """What the worker needs of a Kafka record."""
+
+    offset: int
+    timestamp: int  # ms, when the broker appended it
+    key: bytes | None
+    value: bytes | None
+    headers: Sequence[tuple[str, bytes]]
+
+
+class Topic:
+    __slots__ = ("complete_ms", "messages", "size")
+
+    def __init__(self) -> None:
+        self.messages: deque[Message] = deque()
+        self.size = 0  # bytes
+        self.complete_ms = 0  # everything appended before this has been offered
+
+
+def _size(message: Message) -> int:
+    return len(message.value or b"") + 300  # the record and its fields as Python objects
+
+
+class Merge:
+    def __init__(self, slack_ms: int) -> None:
+        """A message may overtake those of another topic by `slack_ms`, which saves waiting."""
+        self.topics = {sensor: Topic() for sensor in INPUTS}
+        self._slack_ms = slack_ms
+
+    def __len__(self) -> int:
+        return sum(len(topic.messages) for topic in self.topics.values())
+
+    def offer(self, sensor: str, messages: Sequence[Message]) -> None:
+        topic = self.topics[sensor]
+        topic.messages.extend(messages)
+        topic.size += sum(map(_size, messages))
+        self.complete(sensor, messages[-1].timestamp)
+
+    def complete(self, sensor: str, time_ms: int) -> None:
+        topic = self.topics[sensor]
+        topic.complete_ms = max(topic.complete_ms, time_ms)
+
+    def now_ms(self) -> int:
+        """The time up to which every message has been taken."""
+        return min(
+            t.messages[0].timestamp if t.messages else t.complete_ms for t in self.topics.values()
+        )
+
+    def oldest_ms(self) -> int | None:
+        return min(
+            (t.messages[0].timestamp for t in self.topics.values() if t.messages), default=None
+        )
+
+    def peek(self) -> tuple[str, Message] | None:
+        """The next message, unless an earlier one may still be on its way."""
+        first, first_ms, limit_ms = None, 1 << 62, 1 << 62
+        for sensor, topic in self.topics.items():
+            if not topic.messages:
+                limit_ms = min(limit_ms, topic.complete_ms + self._slack_ms)
+            elif topic.messages[0].timestamp < first_ms:
+                first, first_ms = sensor, topic.messages[0].timestamp
+        if first is None or first_ms > limit_ms:
+            return None
+        return first, self.topics[first].messages[0]
+
+    def drop(self, sensor: str) -> None:
+        topic = self.topics[sensor]
+        topic.size -= _size(topic.messages.popleft())

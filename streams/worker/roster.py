@@ -1,0 +1,144 @@
+"""The vehicles of one partition: taking them up, noticing silence, and parking them."""
+
+from collections import OrderedDict
+from collections.abc import Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
+from typing import Any
+
+from fusion.queues import NEVER, Fetch
+from fusion.saving import load_vehicles, save_vehicles
+from fusion.vehicle import Vehicle
+from streams.store import garage
+from streams.store.ledger import RETAINED
+from streams.worker.context import Context
+
+Plain = dict[str, Any]
+
+RECHECK_US = 30_000_000  # before asking again for a vehicle that another partition has
+LOOKUPS_AT_ONCE = 16
+
+
+@dataclass(slots=True)
+class Resident:
+    vehicle_id: str
+    vehicle: Vehicle
+    generation: int
+    heard_us: int = NEVER
+    checkpoints: int = 0  # that have held it since it was taken up
+    reset: str = ""  # the last request for one that was carried out
+    snapshot_us: int = NEVER  # of the last state put in the history
+    published_us: int = NEVER  # the newest stamp when its position was last published
+    status: str = "no_fix"
+
+
+_SAVED = ("vehicle_id", "generation", "heard_us", "checkpoints", "reset", "snapshot_us", "status")
+
+
+def save_residents(residents: list[Resident]) -> Plain:
+    notes = [{name: getattr(resident, name) for name in _SAVED} for resident in residents]
+    return {"residents": notes, **save_vehicles([resident.vehicle for resident in residents])}
+
+
+def load_residents(saved: Plain, context: Context, fetch: Fetch) -> list[Resident]:
+    settings = [context.settings.filter_for(note["vehicle_id"]) for note in saved["residents"]]
+    vehicles = load_vehicles(saved, settings, fetch)
+    return [
+        Resident(vehicle=v, **note) for v, note in zip(vehicles, saved["residents"], strict=True)
+    ]
+
+
+class Roster:
+    def __init__(self, context: Context, partition: int, fetch: Fetch, saved: Plain | None) -> None:
+        self.residents: dict[str, Resident] = {}
+        self._context, self._partition, self._fetch = context, partition, fetch
+        # Those not yet flushed, for each length of wait, in the order last heard.
+        self._speaking: dict[int, OrderedDict[str, Resident]] = {}
+        self._leaving: dict[str, Resident] = {}  # parked by the commit under way
+        self._admissions: dict[str, garage.Admission] = {}
+        self._elsewhere: dict[str, tuple[int, int]] = {}  # the holder, and when to ask again
+        for resident in sorted(load_residents(saved, context, fetch) if saved else [], key=_heard):
+            self.residents[resident.vehicle_id] = resident
+            if resident.status != "silent":
+                self.hear(resident, resident.heard_us)
+
+    def look_up(self, vehicle_ids: Iterable[str]) -> None:
+        """Ask the store about several new vehicles at once, because each answer takes a while."""
+        known = (self.residents, self._leaving, self._admissions, self._elsewhere)
+        new = [name for name in vehicle_ids if not any(name in names for names in known)]
+        new = new[: max(self._context.room() - len(self._admissions), 0)]
+        if len(new) > 1:
+            with ThreadPoolExecutor(LOOKUPS_AT_ONCE) as pool:
+                self._admissions |= zip(new, pool.map(self._ask, new), strict=True)
+
+    def _ask(self, vehicle_id: str) -> garage.Admission:
+        context = self._context
+        return garage.admit(context.store, vehicle_id, self._partition, context.metrics.damaged.inc)
+
+    def take_up(self, vehicle_id: str, now_us: int) -> Resident | int:
+        """The vehicle, or the number of the other partition that has it."""
+        holder, recheck_us = self._elsewhere.get(vehicle_id, (0, NEVER))
+        if now_us < recheck_us:
+            return holder
+        self._elsewhere.pop(vehicle_id, None)
+        if resident := self._leaving.pop(vehicle_id, None):
+            generation = resident.generation + 1
+            holder = garage.lease(self._context.store, vehicle_id, generation, self._partition)
+        else:
+            admission = self._admissions.pop(vehicle_id, None)
+            holder, generation, parked = admission or self._ask(vehicle_id)
+            if parked:
+                resident = load_residents(parked, self._context, self._fetch)[0]
+        if holder != self._partition:
+            self._elsewhere[vehicle_id] = holder, now_us + RECHECK_US
+            return holder
+        if resident is None:
+            settings = self._context.settings.filter_for(vehicle_id)
+            resident = Resident(vehicle_id, Vehicle(settings, self._fetch), generation)
+        resident.generation, resident.checkpoints = generation, 0
+        self.residents[vehicle_id] = resident
+        return resident
+
+    def hear(self, resident: Resident, now_us: int) -> None:
+        resident.heard_us = now_us
+        speaking = self._speaking.setdefault(resident.vehicle.wait_us, OrderedDict())
+        speaking[resident.vehicle_id] = resident
+        speaking.move_to_end(resident.vehicle_id)
+
+    def next_silent(self, now_us: int) -> Resident | None:
+        """A vehicle whose wait has run out. Each is given once."""
+        for wait_us, speaking in self._speaking.items():
+            if speaking and now_us - next(iter(speaking.values())).heard_us >= wait_us:
+                return speaking.popitem(last=False)[1]
+        return None
+
+    def idle(self, now_us: int) -> Iterator[Resident]:
+        since_us = now_us - self._context.settings.idle_seconds * 1e6
+        return (
+            r for r in self.residents.values() if r.status == "silent" and r.heard_us <= since_us
+        )
+
+    def park(self, now_us: int) -> list[Resident]:
+        """Take out the idle vehicles, for the commit that is being prepared.
+
+        A vehicle stays until every retained checkpoint has it. Stepping back to one of those then
+        never meets a parked state that is newer.
+        """
+        leaving = [resident for resident in self.idle(now_us) if resident.checkpoints >= RETAINED]
+        self._leaving = {
+            resident.vehicle_id: self.residents.pop(resident.vehicle_id) for resident in leaving
+        }
+        self._elsewhere = {
+            name: entry for name, entry in self._elsewhere.items() if entry[1] > now_us
+        }
+        self._admissions.clear()
+        for resident in self.residents.values():
+            resident.checkpoints += 1
+        return leaving
+
+    def parked(self) -> None:
+        self._leaving = {}
+
+
+def _heard(resident: Resident) -> int:
+    return resident.heard_us

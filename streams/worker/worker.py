@@ -1,0 +1,230 @@
+"""A worker's partitions: whose turn it is, when to commit, and when to hold back."""
+
+import functools
+import math
+import time
+from collections import Counter
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import suppress
+from dataclasses import dataclass, field
+from typing import Any
+
+from fusion.samples import SENSORS
+from schemas.errors import Refusal
+from schemas.screening import vehicle_id_of
+from streams import logs
+from streams.metrics import VEHICLE_STATUSES, Metrics
+from streams.settings import Settings
+from streams.store import garage, layout
+from streams.store.ledger import FencedError, Ledger
+from streams.store.objects import Store
+from streams.worker.context import Context
+from streams.worker.merge import Merge, Message
+from streams.worker.partition import Cut, Partition
+
+Plain = dict[str, Any]
+Approve = Callable[[int, Plain | None, bool], None]
+
+MOST_SLACK_MS = 2000
+MOST_OUTBOX_BYTES = 16 * 2**20
+CHORES_SECONDS = 1.0
+COMMITS_AT_ONCE, CLAIMS_AT_ONCE = 2, 4
+
+
+@dataclass
+class Lane:
+    """One partition with its way in and its way out."""
+
+    partition: Partition
+    merge: Merge
+    ledger: Ledger
+    commit: Future[None] | None = None  # under way
+    commit_bytes: int = 0
+    committed: Plain = field(default_factory=dict)  # the offsets of the last commit
+    cut_at: float = field(default_factory=time.monotonic)
+    changed_at: float = math.inf  # when the oldest work that is not in a cut was done
+    commit_changed_at: float = math.inf
+    new_keys: set[bytes | None] = field(default_factory=set)  # to look up together, on S3
+
+
+class Worker:
+    """Not thread-safe: one caller at a time. Commits run in the background."""
+
+    def __init__(self, settings: Settings, store: Store, metrics: Metrics, partitions: int) -> None:
+        wanted = layout.Identity(settings.group_id, settings.topic_prefix, partitions)
+        buckets = layout.enter(store, wanted).buckets
+        store.patience, store.on_error = math.inf, metrics.store_errors.inc
+        self.lanes: dict[int, Lane] = {}
+        self.context = Context(settings, store, metrics, buckets, self._room)
+        self._budget = settings.buffer_megabytes * 2**20
+        self._committer = ThreadPoolExecutor(COMMITS_AT_ONCE, "commit")
+        self._resets: Future[dict[str, str]] | None = None
+        self._chores_at = 0.0
+
+    def take(self, numbers: Iterable[int], approve: Approve = lambda *_: None) -> None:
+        """Claim partitions and restore their vehicles. `approve` may refuse a checkpoint."""
+        context = self.context
+        slack_ms = round(min(MOST_SLACK_MS, context.settings.filter_for("").wait_seconds * 250))
+
+        def take(number: int) -> Lane:
+            ledger = Ledger(context.store, number, context.metrics.damaged.inc)
+            partition = Partition(context, number, ledger.claim(functools.partial(approve, number)))
+            logs.info("partition_taken", partition=number, vehicles=len(partition.roster.residents))
+            return Lane(partition, Merge(slack_ms), ledger, committed=dict(partition.offsets))
+
+        with ThreadPoolExecutor(CLAIMS_AT_ONCE) as pool:
+            self.lanes |= {lane.partition.number: lane for lane in pool.map(take, numbers)}
+        context.resets = garage.reset_requests(context.store)
+
+    def offer(self, number: int, sensor: str, messages: Sequence[Message]) -> None:
+        lane = self.lanes[number]
+        lane.merge.offer(sensor, messages)
+        if sensor in SENSORS and self.context.store.folder is None:
+            lane.new_keys.update(message.key for message in messages)
+
+    def work(self, seconds: float) -> bool:
+        """Do what can be done in about this long, and say whether more is waiting.
+
+        Raises `FencedError` once another worker has one of the partitions.
+        """
+        more = False
+        for number in list(self.lanes):
+            self._collect(self.lanes[number])
+            more |= self._process(self.lanes[number], seconds / len(self.lanes))
+        self._start_commits()
+        if time.monotonic() - self._chores_at > CHORES_SECONDS:
+            self._do_chores()
+        return more
+
+    def flush(self) -> None:
+        """Write every vehicle's last rows without waiting for it to fall silent."""
+        for lane in list(self.lanes.values()):
+            while lane.partition.flush_next_silent(1 << 62):
+                if self._buffered() > self._budget / 2:
+                    self._collect(lane, wait=True)
+                    self._start_commit(lane)
+
+    def wait_for_commits(self) -> bool:
+        """Says whether any was under way."""
+        lanes = [lane for lane in self.lanes.values() if lane.commit]
+        for lane in lanes:
+            self._collect(lane, wait=True)
+        return bool(lanes)
+
+    def release(self) -> Mapping[int, Lane]:
+        """Commit every partition that is still ours, and let go of all."""
+        for lane in list(self.lanes.values()):
+            with suppress(FencedError):
+                self._collect(lane, wait=True)
+                if lane.partition.changed:
+                    self._start_commit(lane)
+        for lane in list(self.lanes.values()):
+            with suppress(FencedError):
+                self._collect(lane, wait=True)
+        released, self.lanes = self.lanes, {}
+        self._report()
+        return released
+
+    def _room(self) -> int:
+        present = sum(len(lane.partition.roster.residents) for lane in self.lanes.values())
+        return self.context.settings.max_vehicles - present
+
+    def _buffered(self) -> int:
+        return sum(lane.partition.sink.size + lane.commit_bytes for lane in self.lanes.values())
+
+    def _process(self, lane: Lane, seconds: float) -> bool:
+        partition, merge, deadline = lane.partition, lane.merge, time.monotonic() + seconds
+        self._look_up(lane)
+        most_bytes = partition.sink.size + self._budget - self._buffered()
+        more = False
+        while partition.sink.size < most_bytes and partition.outbox.size < MOST_OUTBOX_BYTES:
+            following = merge.peek()
+            now_us = (following[1].timestamp if following else merge.now_ms()) * 1000
+            if not partition.flush_next_silent(now_us):
+                if following is None:
+                    partition.now_us = max(partition.now_us, now_us)
+                    break
+                partition.handle(*following)
+                merge.drop(following[0])
+            if more := time.monotonic() > deadline:
+                break
+        partition.publish_positions()
+        if partition.changed:
+            lane.changed_at = min(lane.changed_at, time.monotonic())
+        return more
+
+    def _look_up(self, lane: Lane) -> None:
+        vehicle_ids = []
+        for key in lane.new_keys:
+            with suppress(Refusal):
+                vehicle_ids.append(vehicle_id_of(key))
+        lane.new_keys.clear()
+        lane.partition.roster.look_up(vehicle_ids)
+
+    def _start_commits(self) -> None:
+        """No more at once than can run, because each holds a copy of its partition's states."""
+        free = [lane for lane in self.lanes.values() if lane.commit is None]
+        slots = COMMITS_AT_ONCE - (len(self.lanes) - len(free))
+        due_at = time.monotonic() - self.context.settings.checkpoint_seconds
+        due = [lane for lane in free if lane.cut_at <= due_at and lane.partition.changed]
+        due.sort(key=lambda lane: lane.cut_at)
+        if sum(lane.partition.sink.size for lane in free) > self._budget / 2:
+            due = sorted(free, key=lambda lane: -lane.partition.sink.size)[:1]
+        for lane in due[: max(slots, 0)]:
+            self._start_commit(lane)
+
+    def _start_commit(self, lane: Lane) -> None:
+        cut = lane.partition.cut(lane.ledger.sequence + 1)
+        lane.cut_at, lane.commit_bytes = time.monotonic(), cut.size
+        lane.commit_changed_at, lane.changed_at = lane.changed_at, math.inf
+        lane.commit = self._committer.submit(self._commit, lane, cut)
+
+    def _commit(self, lane: Lane, cut: Cut) -> None:
+        metrics = self.context.metrics
+        with metrics.commit_seconds.time():
+            lane.ledger.commit(cut.content, cut.files, cut.delete)
+        lane.committed = cut.content["offsets"]
+        metrics.commits.inc()
+
+    def _collect(self, lane: Lane, wait: bool = False) -> None:
+        if lane.commit is None or not (wait or lane.commit.done()):
+            return
+        try:
+            lane.commit.result()
+        except FencedError:
+            logs.warning("partition_lost", partition=lane.partition.number)
+            self.context.metrics.fenced.inc()
+            del self.lanes[lane.partition.number]
+            raise
+        lane.commit, lane.commit_bytes, lane.commit_changed_at = None, 0, math.inf
+        lane.partition.committed()
+
+    def _do_chores(self) -> None:
+        self._chores_at, context = time.monotonic(), self.context
+        if self._resets is None or self._resets.done():
+            context.resets = self._resets.result() if self._resets else context.resets
+            self._resets = self._committer.submit(garage.reset_requests, context.store)
+        for lane in self.lanes.values():
+            partition = lane.partition
+            if next(partition.roster.idle(partition.now_us), None) or partition.spills.last_needed:
+                partition.changed = True
+            for resident in partition.roster.residents.values() if context.resets else ():
+                partition.reset_if_asked(resident)
+        self._report()
+
+    def _report(self) -> None:
+        metrics, lanes = self.context.metrics, self.lanes.values()
+        residents = [
+            resident for lane in lanes for resident in lane.partition.roster.residents.values()
+        ]
+        statuses = Counter(resident.status for resident in residents)
+        for status in VEHICLE_STATUSES:
+            metrics.vehicles.labels(status).set(statuses[status])
+        metrics.partitions.set(len(lanes))
+        metrics.buffered.set(self._buffered())
+        metrics.waiting.set(sum(resident.vehicle.waiting_samples() for resident in residents))
+        oldest = min(
+            (min(lane.changed_at, lane.commit_changed_at) for lane in lanes), default=math.inf
+        )
+        metrics.uncommitted.set_function(lambda: max(time.monotonic() - oldest, 0.0))

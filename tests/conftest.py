@@ -1,0 +1,31 @@
+import os
+
+import pytest
+from hypothesis import settings
+
+from streams.kafka.broker import LocalBroker
+from tests.cluster import Cluster, require_kafka
+
+settings.register_profile("quick", derandomize=True, deadline=None, database=None, max_examples=60)
+settings.load_profile("quick")
+
+
+@pytest.fixture(autouse=True)
+def no_outside_settings(monkeypatch):
+    for name in os.environ:
+        if name.startswith(("FLEETFUSE_", "AWS_")) and name != "FLEETFUSE_CACHE_DIR":
+            monkeypatch.delenv(name)
+
+
+@pytest.fixture(scope="session")
+def broker(tmp_path_factory):
+    require_kafka()
+    with LocalBroker(tmp_path_factory.mktemp("kafka")) as running:
+        yield running
+
+
+@pytest.fixture
+def cluster(broker, tmp_path):
+    """Topics, a group and a store of this test's own."""
+    with Cluster(broker, tmp_path) as own:
+        yield own
