@@ -43,7 +43,5 @@ def start_seconds() -> list[float]:
 
 if __name__ == "__main__":
     for rate in (1, 10):
-        print(
-            f"{rate:2} Hz fixes: {samples_per_second(rate) / 1e6:.1f} million samples per CPU-second"
-        )
+        print(f"{rate:2} Hz fixes: {samples_per_second(rate) / 1e6:.1f} M samples per CPU-second")
     print("first start: {:.1f} CPU-seconds; later starts: {:.1f}".format(*start_seconds()))

@@ -15,8 +15,10 @@ def table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
 def publish(page: str, name: str, text: str) -> None:
     """Print it, and replace what stands between the page's two markers of this name."""
     print(f"{text}\n", flush=True)
-    path, between = DOCS / page, re.compile(f"(?<=<!-- {name} -->\n).*?(?=<!-- end -->)", re.DOTALL)
-    content, count = between.subn(lambda _: f"{text}\n", path.read_text(encoding="utf-8"))
+    path, between = DOCS / page, re.compile(f"<!-- {name} -->\n.*?<!-- end -->", re.DOTALL)
+    content, count = between.subn(
+        lambda _: f"<!-- {name} -->\n{text}\n<!-- end -->", path.read_text(encoding="utf-8")
+    )
     if count != 1:
         raise LookupError(f"{path} has {count} places for {name}")
     path.write_text(content, encoding="utf-8")

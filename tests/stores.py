@@ -1,6 +1,11 @@
 """Reading a store as a user would, and holding it against an undisturbed run."""
 
+import threading
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+
 import polars as pl
+import pyarrow.parquet as pq
 from polars.testing import assert_frame_equal
 
 from fusion.options import FilterSettings
@@ -38,6 +43,27 @@ def marked(store):
         inside = time_us.is_between(start_us - 3_000_000, until_us + 3_000_000)
         near |= (pl.col("vehicle_id") == vehicle_id) & inside
     return near
+
+
+@contextmanager
+def reading_all_the_while(store):
+    """A user's reader that globs the store over and over. It must never meet a partial file."""
+    done, seen = threading.Event(), set()
+
+    def keep_reading():
+        while not done.wait(0.02):
+            for path in set(store.rglob("*.parquet")) - seen:
+                pq.read_table(path, partitioning=None).validate(full=True)
+                seen.add(path)
+
+    with ThreadPoolExecutor(1) as pool:
+        reading = pool.submit(keep_reading)
+        try:
+            yield
+        finally:
+            done.set()
+        reading.result()
+    assert seen
 
 
 def assert_store_is_exact(store, drives, except_flushes=False):

@@ -39,4 +39,6 @@ def reset(
     from streams.store.objects import Store
 
     vehicles.reset(Store(settings_from(config, changes, store=store).store), vehicle_id)
-    print(f"{vehicle_id!r} will align afresh from its next message on")
+    print(
+        f"{vehicle_id!r} will align afresh: within seconds if it is sending, else when it next does"
+    )

@@ -10,8 +10,8 @@ from typing import Any, TypeVar
 
 from aiokafka import AIOKafkaProducer
 from aiokafka.admin import AIOKafkaAdminClient
+from aiokafka.conn import create_conn
 from aiokafka.errors import (
-    AuthenticationFailedError,
     KafkaConnectionError,
     KafkaError,
     SaslAuthenticationFailed,
@@ -94,33 +94,30 @@ def options(settings: Settings) -> dict[str, Any]:
 
 
 async def _diagnose(settings: Settings) -> FleetfuseError:
-    """aiokafka says only that it could not connect, so try the first broker by hand."""
-    (host, port), tls = servers(settings)[0], options(settings).get("ssl_context")
+    """A client says only that it could not connect, so try the first broker by hand."""
+    (host, port), shared = servers(settings)[0], options(settings)
+    login = {name: value for name, value in shared.items() if name.startswith(("s", "client"))}
     try:
-        _, writer = await asyncio.wait_for(
-            asyncio.open_connection(host, port, ssl=tls), TRY_SECONDS
+        (await asyncio.wait_for(create_conn(host, port, **login), TRY_SECONDS)).close()
+    except (SaslAuthenticationFailed, UnsupportedSaslMechanismError):
+        return FleetfuseError(
+            f"Kafka refused the {settings.sasl_mechanism} login of {settings.sasl_username!r}; "
+            "check sasl_username, the password and sasl_mechanism"
         )
     except ssl.SSLCertVerificationError as error:
         return FleetfuseError(
             f"the certificate of {host}:{port} is not trusted: {error.verify_message}; "
             "check ssl_ca_file"
         )
-    except (ssl.SSLError, ConnectionResetError):
-        return FleetfuseError(
-            f"the TLS handshake with {host}:{port} failed; check security_protocol"
-        )
+    except (KafkaError, ssl.SSLError, ConnectionResetError):
+        pass
     except OSError as error:
-        cause = (
-            "connection refused"
-            if isinstance(error, ConnectionError)
-            else error.strerror or "no answer"
-        )
+        cause = "connection refused" if isinstance(error, ConnectionError) else error.strerror
         return UnreachableError(
-            f"cannot reach Kafka at {settings.bootstrap_servers}: {cause}; "
+            f"cannot reach Kafka at {settings.bootstrap_servers}: {cause or 'no answer'}; "
             "check --bootstrap-servers, or start one with `fleetfuse broker`"
         )
-    writer.transport.abort()
-    also = ", and whether it wants another ssl_cert_file" if tls else ""
+    also = ", and whether it wants another ssl_cert_file" if "ssl_context" in shared else ""
     return UnreachableError(
         f"{host}:{port} answers, but not as Kafka over {settings.security_protocol}; "
         f"check the port and security_protocol{also}"
@@ -143,17 +140,6 @@ async def _start(settings: Settings, make: Callable[[], Any]) -> Any:
             client = make()
             try:
                 await asyncio.wait_for(client.start(), TRY_SECONDS)
-            except (
-                AuthenticationFailedError,
-                SaslAuthenticationFailed,
-                UnsupportedSaslMechanismError,
-            ):
-                await _close(client)
-                raise FleetfuseError(
-                    f"Kafka refused the {settings.sasl_mechanism} login "
-                    f"of {settings.sasl_username!r}; "
-                    "check sasl_username, the password and sasl_mechanism"
-                ) from None
             except (KafkaConnectionError, OSError):
                 await _close(client)
                 error = await _diagnose(settings)

@@ -11,7 +11,12 @@ from tests.cluster import COMMAND, fleetfuse, require_kafka
 
 
 def test_help_does_not_load_the_filter():
-    code = "import sys; from streams.cli import app; app(['fuse', '--help'], standalone_mode=False); print(*sys.modules)"
+    code = """
+import sys
+from streams.cli import app
+app(["fuse", "--help"], standalone_mode=False)
+print(*sys.modules)
+"""
     modules = subprocess.run(
         [sys.executable, "-c", code], capture_output=True, text=True, check=True
     ).stdout.split()

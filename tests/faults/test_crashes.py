@@ -1,0 +1,49 @@
+import itertools
+import random
+import sys
+import time
+
+from tests.cluster import Cluster
+from tests.faults import crashing
+from tests.faults.fleets import PATIENT, Traffic, drives, parcels
+from tests.stores import assert_store_is_exact, reading_all_the_while
+
+QUICK = {"session_timeout_seconds": 1.5, **PATIENT}
+
+
+def test_twenty_kills_at_random_moments_lose_and_double_nothing(cluster):
+    fleet, rng, commits = drives(8, 600), random.Random(0), 0
+    with reading_all_the_while(cluster.store):
+        with Traffic(cluster, fleet, seconds=300):
+            for _ in range(20):
+                worker = cluster.start("--checkpoint-seconds", 0.2, **QUICK)
+                if rng.random() < 0.8:
+                    worker.wait_for("messages_total")
+                time.sleep(rng.uniform(0, 1.5))
+                commits += worker.metric("commits_total")
+                worker.kill()
+        cluster.drain(**PATIENT)
+
+    assert commits > 20
+    assert_store_is_exact(cluster.store, fleet)
+
+
+def test_a_crash_between_any_two_steps_of_a_commit_loses_and_doubles_nothing(broker, tmp_path):
+    fleet, crashed_before = drives(2, 400), []
+    messages = parcels(fleet)
+    with Cluster(broker, tmp_path, partitions=1) as cluster, reading_all_the_while(cluster.store):
+        for step in itertools.count(1):
+            cluster.send_parcels(messages[:60])
+            del messages[:60]
+            command = [sys.executable, "-m", crashing.__name__, str(step)]
+            worker = cluster.start("--checkpoint-seconds", 0.7, command=command, **QUICK)
+            crashed_before.append(
+                worker.finish(crashing.STATUS).log.read_text().split("before ")[-1].strip()
+            )
+            if crashed_before[-1] == "telling Kafka":
+                break
+        cluster.send_parcels(messages)
+        cluster.drain(**PATIENT)
+
+    assert set(crashed_before) == {"put", "create", "names", "move", "delete", "telling Kafka"}
+    assert_store_is_exact(cluster.store, fleet)

@@ -1,0 +1,150 @@
+import signal
+
+import pytest
+from aiokafka.admin import NewPartitions, NewTopic, RecordsToDelete
+from aiokafka.structs import TopicPartition
+
+from schemas.tables import INPUTS
+from streams.kafka.broker import LocalBroker
+from tests.cluster import Cluster, require_kafka, wait_until
+from tests.faults.fleets import PATIENT, Traffic, drives, parcels
+from tests.stores import assert_store_is_exact, fused, read, reading_all_the_while
+
+OFTEN = {"checkpoint_seconds": 0.5, **PATIENT}
+
+
+def wait_until_shared(workers):
+    def shared():
+        counts = [worker.metric("partitions") for worker in workers]
+        return sum(counts) == 8 and min(counts) == 8 // len(workers)
+
+    wait_until(shared, f"{len(workers)} workers to share the partitions")
+    for worker in workers:
+        worker.wait_for("commits_total", worker.metric("commits_total") + 1)
+
+
+def test_going_from_one_worker_to_three_to_five_to_two_changes_no_row(cluster):
+    fleet, workers = drives(32, 200), []
+    with reading_all_the_while(cluster.store):
+        with Traffic(cluster, fleet, seconds=200):
+            for count in (1, 3, 5, 2):
+                workers += [cluster.start(**OFTEN) for _ in range(count - len(workers))]
+                while len(workers) > count:
+                    workers.pop(0).stop()
+                wait_until_shared(workers)
+        for worker in workers:
+            worker.stop()
+        cluster.drain(**PATIENT)
+
+    assert_store_is_exact(cluster.store, fleet)
+
+
+def test_a_frozen_worker_that_wakes_is_fenced_and_rejoins(cluster):
+    fleet = drives(32, 200)
+    with reading_all_the_while(cluster.store):
+        with Traffic(cluster, fleet, seconds=200):
+            frozen, other = cluster.start(checkpoint_seconds=3, **PATIENT), cluster.start(**OFTEN)
+            wait_until_shared([frozen, other])
+            frozen.wait_for("uncommitted_seconds", 0.01)
+            frozen.process.send_signal(signal.SIGSTOP)
+            wait_until_shared([other])
+            other.wait_for("commits_total", other.metric("commits_total") + 40)  # prunes its number
+            frozen.process.send_signal(signal.SIGCONT)
+            frozen.wait_for("fenced_total")
+            wait_until_shared([frozen, other])
+        frozen.stop(), other.stop()
+        cluster.drain(**PATIENT)
+
+    assert_store_is_exact(cluster.store, fleet)
+
+
+def test_a_broker_restart_changes_no_row(tmp_path):
+    require_kafka()
+    fleet = drives(8, 200)
+    with LocalBroker(tmp_path / "kafka") as broker, Cluster(broker, tmp_path) as cluster:
+        with reading_all_the_while(cluster.store), Traffic(cluster, fleet, seconds=200):
+            worker = cluster.start(**OFTEN)
+            worker.wait_for("commits_total", 3)
+            broker.stop()
+            wait_until(lambda: worker.events("kafka_unreachable"), "the worker to miss the broker")
+            broker.start()
+            worker.wait_for("messages_total", worker.metric("messages_total") + 50)
+        worker.stop()
+        cluster.drain(**PATIENT)
+
+    assert_store_is_exact(cluster.store, fleet)
+
+
+@pytest.fixture
+def halfway(broker, tmp_path):
+    """A store that has the first half of a drive, and the messages of the second."""
+    messages = parcels(drives(4, 120))
+    with Cluster(broker, tmp_path, partitions=2) as cluster:
+        cluster.send_parcels(messages[: len(messages) // 2])
+        worker = cluster.start(**PATIENT)
+        worker.wait_for("messages_total", len(messages) // 2)
+        worker.stop()
+        yield cluster, messages[len(messages) // 2 :]
+
+
+def test_a_store_is_refused_to_another_group(halfway):
+    done = halfway[0].command("run", "--set=group_id=other", check=False)
+
+    assert done.returncode == 2
+    assert f"belongs to the workers with group_id '{halfway[0].settings.group_id}'" in done.stderr
+
+
+def test_a_recreated_topic_is_refused_until_it_is_accepted(halfway):
+    cluster, rest = halfway
+    topic = cluster.settings.topic("imu")
+    cluster.administer(lambda admin: admin.delete_topics([topic]))
+    wait_until(
+        lambda: topic not in cluster.administer(lambda admin: admin.list_topics()), "the deletion"
+    )
+    again = NewTopic(topic, 2, 1, topic_configs={"message.timestamp.type": "LogAppendTime"})
+    cluster.administer(lambda admin: admin.create_topics([again]))
+    wait_until(
+        lambda: topic in cluster.administer(lambda admin: admin.list_topics()), "the new topic"
+    )
+    cluster.send_parcels(rest + rest[-100:])  # longer than the old log, so the offset exists
+
+    assert "was recreated" in cluster.start().finish(1).log.read_text()
+    assert cluster.drain(accept_recreated_topics=True, **PATIENT).events("topic_recreated")
+    cluster.drain()
+    assert_store_is_exact(cluster.store, drives(4, 120))
+
+
+def test_messages_lost_to_retention_are_reported_once_and_the_rest_is_processed(halfway):
+    cluster, rest = halfway
+    cluster.send_parcels(rest)
+    last = {record.partition: record.offset for record in cluster.consume("imu")}
+    gone = {
+        TopicPartition(cluster.settings.topic("imu"), p): RecordsToDelete(o - 20)
+        for p, o in last.items()
+    }
+    cluster.administer(lambda admin: admin.delete_records(gone))
+
+    lost = sum(event["count"] for event in cluster.drain(**PATIENT).events("messages_lost"))
+
+    assert lost == sum(message.sensor == "imu" for message in rest) - 2 * 21
+    assert not cluster.drain().events("messages_lost")
+    assert read(cluster.store).select("vehicle_id", "time").is_unique().all()
+
+
+def test_partitions_may_grow_while_the_fleet_is_parked(halfway):
+    cluster, rest = halfway
+    worker = cluster.start(wait_seconds=1, idle_seconds=1, checkpoint_seconds=0.2)
+    worker.wait_for("commits_total")
+    wait_until(lambda: worker.metric("vehicles") == 0, "all to be parked")
+    worker.stop()
+    grown = {cluster.settings.topic(sensor): NewPartitions(5) for sensor in INPUTS}
+    cluster.administer(lambda admin: admin.create_partitions(grown))
+    wait_until(
+        lambda: "imu: 5" in cluster.command("topics", check=False).stdout, "the new partitions"
+    )
+    cluster.send_parcels(rest)
+
+    assert len(cluster.drain(**PATIENT).events("partition_taken")) == 5
+    assert {record.partition for record in cluster.consume("imu")} - {0, 1}
+    assert_store_is_exact(cluster.store, drives(4, 120), except_flushes=True)
+    assert read(cluster.store).tail(100).equals(fused(drives(4, 120)).tail(100))
