@@ -31,6 +31,7 @@ bench: setup
 
 accuracy: setup
 	$(BIN)/python -m benchmarks.accuracy
+	$(BIN)/python -m benchmarks.alerts
 
 # Pins the newest versions that fit pyproject.toml.
 pins:

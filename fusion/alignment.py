@@ -47,12 +47,15 @@ MATCH_TIME = 90.0  # s over which the evidence fades
 CORRELATION_TIME = 3.0  # s, of what the model leaves unexplained
 YAW_CORRELATION_TIME = 1.0  # s, of the part of that which turns the answer
 FORCE_FLOOR, TURN_FLOOR = 0.07, 0.01  # m/s² and rad/s that it always leaves
+LUCK = 0.5  # m²/s³ added to the residual: among nine offsets, a few legs fit one by chance
 LAG_SIGMA = 1.0  # s, before any evidence
+MIRROR_POWER = 3.0  # m²/s³ of each kind of manoeuvre: one start and one corner
 LEAST_GAIN, MOST_GAIN = 0.3, 2.0  # of the acceleration felt over that expected
 
 # Columns of the marks, of each lag's trend, and of each lag's sums.
 FORCE, RATE, SWING = 0, 3, 6
-EVIDENCE, TURN_EVIDENCE, SWING_POWER, FORCE_POWER, RATE_POWER = 0, 3, 6, 15, 16
+EVIDENCE, SPEEDING_EVIDENCE, TURN_EVIDENCE, SWING_POWER = 0, 3, 6, 9
+FORCE_POWER, RATE_POWER = 18, 19
 
 
 class Match(NamedTuple):
@@ -61,7 +64,7 @@ class Match(NamedTuple):
     gain: float  # acceleration felt over that expected
     lag: float  # s, IMU stamp minus the stamp of the GNSS velocity
     lag_sigma: float
-    turn_gain: float  # turn rate felt over that of the course; NaN without turns
+    turn_gain: float  # turn rate felt over that of the course; NaN without turns, -1 if mirrored
 
 
 @kernel
@@ -120,6 +123,7 @@ def see_velocity(alignment: Alignment, velocity: Vec, age: float) -> None:
         motion = Vec(speeding, 0.0, 0.0) if math.isnan(turn) else Vec(speeding, speed * turn, turn)
         share = dt / max(min(now * STEP, MEAN_TIME), dt)
         alignment.mean_motion = blend(alignment.mean_motion, motion, share)
+        alignment.last_motion = motion
         if alignment.leg_start > REACH:
             leg = alignment.legs[alignment.legs_written % LEGS]
             leg[0], leg[1], leg[2], leg[3], leg[4] = alignment.leg_start, now, speed, speeding, turn
@@ -215,6 +219,7 @@ def compare_leg(alignment: Alignment) -> None:
         swing = high_pass(trend, SWING, (rate - bias) * speed, share)
         rate = high_pass(trend, RATE, rate, share)
         gather(sums, EVIDENCE, (force * speeding + cross(force, swing)) * weight, kept)
+        gather(sums, SPEEDING_EVIDENCE, force * (speeding * weight), kept)
         gather(sums, TURN_EVIDENCE, rate * (turn * turn_weight), kept)
         for axis in range(3):
             gather(sums, SWING_POWER + 3 * axis, swing * (swing[axis] * weight), kept)
@@ -245,6 +250,18 @@ def fit_forward(alignment: Alignment, lag: int, down: Vec) -> tuple[Vec, float, 
         explained,
         sums[FORCE_POWER] - 2.0 * explained + expected_power(alignment, lag, forward),
     )
+
+
+@kernel
+def is_mirrored(alignment: Alignment, lag: int, down: Vec) -> bool:
+    """Left-handed axes make speeding up and cornering point to opposite forwards."""
+    sums = alignment.sums[lag]
+    speeding = block(sums, SPEEDING_EVIDENCE)
+    cornering = block(sums, EVIDENCE) - speeding
+    swing_power = expected_power(alignment, lag, unit(speeding)) - alignment.speeding_power
+    clear = min(alignment.speeding_power, swing_power) > MIRROR_POWER
+    level = dot(speeding, cornering) - dot(speeding, down) * dot(cornering, down)
+    return clear and level < -0.3 * alignment.speeding_power * swing_power
 
 
 @kernel
@@ -281,7 +298,7 @@ def best_match(alignment: Alignment) -> Match:
 
     forward, explained, residual = fit_forward(alignment, best, down)
     gain = explained / expected_power(alignment, best, forward)
-    noise = 0.5 * residual / alignment.weight + FORCE_FLOOR**2
+    noise = 0.5 * (residual + LUCK) / alignment.weight + FORCE_FLOOR**2
     yaw_sigma = math.sqrt(noise * YAW_CORRELATION_TIME / (explained * min(gain, 1.0)))
     if not LEAST_GAIN < gain < MOST_GAIN:
         yaw_sigma = math.inf
@@ -289,5 +306,7 @@ def best_match(alignment: Alignment) -> Match:
     driving = forward * motion.x + cross(down, forward) * motion.y
     turned = dot(block(alignment.sums[best], TURN_EVIDENCE), down) / alignment.turn_power
     turn_gain = turned if alignment.turn_power > 0.1 else math.nan
+    if is_mirrored(alignment, LAGS // 2, down):
+        turn_gain = -1.0
     mounting = from_axes(forward, driving - alignment.mean_force)
     return Match(mounting, yaw_sigma, gain, mean, lag_sigma, turn_gain)

@@ -53,6 +53,6 @@ def cache_folder() -> Path:
     """A writable folder named after the sources: numba's own key misses edits to a callee."""
     digest = hashlib.sha256(f"{numba.__version__} {numba.config.BOUNDSCHECK}".encode())
     package = Path(__file__).parent
-    for source in sorted([*package.glob("*.py"), *package.glob("aids/*.py")]):
+    for source in sorted(package.rglob("*.py")):
         digest.update(source.read_bytes())
     return user_cache(f"kernels/{digest.hexdigest()[:16]}")

@@ -6,7 +6,7 @@ on those samples and the state, so a drive gives the same bits however it is cut
 
 import math
 
-from fusion import alignment, lifecycle, noise, recovery
+from fusion import alignment, lifecycle, noise
 from fusion.aids.body_velocity import constrain_lift, constrain_sideslip, limit_reversing
 from fusion.aids.heading import use_heading
 from fusion.aids.last_fix import lean_on_last_fix
@@ -19,11 +19,16 @@ from fusion.compiler import entry, kernel
 from fusion.errors import CLOCK_OFFSET, SPEED_LAG
 from fusion.feedback import feed_back
 from fusion.follower import MEAN_LAG, coast, follow, has_velocity
+from fusion.health import recovery
+from fusion.health.gnss import is_frozen, watch_fix
+from fusion.health.imu import watch_imu
+from fusion.health.track import watch_accuracy, watch_alignment
+from fusion.health.wheel import watch_wheel
 from fusion.kinematics import remember_motion
 from fusion.output import is_bridging, write_row
 from fusion.propagation import propagate
 from fusion.samples import Sample, Samples
-from fusion.state import STEP_US, State, Step
+from fusion.state import MOST_EVENTS, STEP_US, State, Step
 from fusion.strapdown import integrate, mechanise
 from fusion.tuning import CLASSICAL, OFF, Tuning
 from fusion.vectors import Vec
@@ -34,6 +39,7 @@ HOLD_US = 3_000_000  # rows go on for this long after the last sample
 LONGEST_FIX_INTERVAL = 12.0  # s; a receiver slower than this leaves gaps in the rows
 TRIP_GAP_US = 60_000_000
 HEIGHT_LOST_US = 120_000_000  # without a height, after which the road is assumed level
+OPINION_US = 4_000_000  # between alignment's checks of a running filter
 SETTLING_STEPS = 100  # after a start or a reset
 MOST_ROWS_PER_STEP = 10
 
@@ -112,6 +118,8 @@ def take_fix(state: State, tuning: Tuning, step: Step, fix: Sample) -> None:
         clock.fix_interval += 0.5 * (min(interval, 2.0 * usual, LONGEST_FIX_INTERVAL) - usual)
     clock.last_fix_us, interval = fix.time_us, max(interval, 0.01)
 
+    if is_frozen(state, step, fix):
+        return
     followed = follow(state.follower, fix, tuning.gnss_velocity)
     if followed:
         velocity, age = state.follower.mean_velocity, MEAN_LAG + 0.5 * min(interval, 2.0)
@@ -122,13 +130,16 @@ def take_fix(state: State, tuning: Tuning, step: Step, fix: Sample) -> None:
         if not state.navigation.aligned:
             lifecycle.try_alignment(state, tuning, math.radians(fix.heading))
     if state.navigation.aligned:
-        use_position(state, tuning, step, fix, interval)
         if tuning.gnss_velocity:
             use_velocity(state, tuning, step, fix, interval)
+        if state.candidate.wanted:  # the position is judged by the velocity, so correct that first
+            feed_back(state, tuning, step)
+        use_position(state, tuning, step, fix, interval)
         if tuning.gnss_heading and math.isfinite(fix.heading):
             use_heading(state, tuning, step, fix, interval)
         if followed:
-            recovery.cross_check(state, tuning, step, fix)
+            recovery.cross_check(state, tuning, step, fix, interval)
+    watch_fix(state, step, interval)
 
 
 @kernel
@@ -145,7 +156,10 @@ def take_speeds(state: State, tuning: Tuning, step: Step, speed: Samples) -> Non
         return
     interval = (clock.time_us - clock.last_speed_us) * 1e-6
     clock.last_speed_us, state.standstill.wheel_speed = clock.time_us, total / count
-    if state.navigation.aligned and tuning.wheel_speed and step.duration > 0.0:
+    if not tuning.wheel_speed:
+        return
+    watch_wheel(state, step, total / count)
+    if state.navigation.aligned and step.duration > 0.0 and not state.alarms.speed_fault.active:
         stamp_us = clock.speed_read_us + total_us // count
         use_speed(state, tuning, step, total / count, stamp_us, interval)
 
@@ -198,9 +212,23 @@ def correct(state: State, tuning: Tuning, step: Step, gnss: Samples, speed: Samp
         feed_back(state, tuning, step)
         if not is_bridging(state):
             lifecycle.settle_mounting(state, tuning)
-        recovery.check_constraints(state)
-        if state.navigation.steps % 50 == 49:
-            recovery.second_opinion(state, tuning)
+
+
+@kernel
+def check_health(state: State, tuning: Tuning, step: Step) -> None:
+    watch_imu(state, step)
+    if state.navigation.aligned:
+        recovery.check_sanity(state, tuning, step)
+    if state.navigation.aligned and state.alarms.imu_fault.active:
+        lifecycle.suspend(state, True)
+    if state.navigation.aligned:
+        recovery.check_constraints(state, tuning, step)
+    recovery.check_gravity(state, tuning, step)
+    if state.clock.time_us % (OPINION_US if state.navigation.aligned else 1_000_000) == 0:
+        recovery.second_opinion(state, tuning, step)
+    recovery.watch_recovery(state, step)
+    watch_accuracy(state, tuning, step)
+    watch_alignment(state, step)
 
 
 @entry
@@ -216,14 +244,16 @@ def advance(
 ) -> int:
     """Run as far as samples and room allow, and give the number of rows written.
 
+    The alarms that were raised or cleared are left in `step.events`.
+
     `complete_us` says, for each sensor, up to which stamp no more samples will come. The loop
     never runs past the last sample: whether rows are due there depends on what follows.
     """
-    clock, written = state.clock, 0
+    clock, written, step.event_count = state.clock, 0, 0
     step.next_imu = first_after(imu, clock.imu_read_us)
     step.next_fix = first_after(gnss, clock.time_us)
     step.next_speed = first_after(speed, clock.speed_read_us)
-    while written + MOST_ROWS_PER_STEP <= len(rows):
+    while written + MOST_ROWS_PER_STEP <= len(rows) and step.event_count < MOST_EVENTS // 2:
         due_us = next_sample_us(state, step, imu, gnss, speed)
         time_us = clock.time_us + STEP_US
         if not clock.active:
@@ -243,6 +273,7 @@ def advance(
         clock.speed_read_us = max(clock.speed_read_us, speed_us)
         predict(state, tuning, step, imu)
         correct(state, tuning, step, gnss, speed)
+        check_health(state, tuning, step)
         clock.active = is_sending(state)
         if clock.active and state.follower.accepted_us > 0:
             row_us = -(-time_us // tuning.period_us) * tuning.period_us

@@ -20,8 +20,9 @@ UNKNOWN_HEIGHT_VARIANCE = 1000.0**2  # m²; without heights the track starts on 
 USUAL_SIGMA = 2.0  # m, for a fix that claims none
 VELOCITY_VARIANCE = 0.3**2  # m²/s²; generous, because the velocity may lag
 MEAN_LAG = 0.7  # s; a velocity from positions alone needs this much averaging
+JUMP_US = 5_000_000  # after a longer gap, fixes that are elsewhere have not jumped
 GATE = 5.0  # sigmas
-MOST_REJECTIONS = 2  # in a row; the next fix is believed
+MOST_REJECTIONS = 7  # in a row, with one that is like the last counting three
 
 
 @kernel
@@ -100,16 +101,22 @@ def restart(follower: Follower, fix: Sample) -> None:
 def follow(follower: Follower, fix: Sample, use_velocity: bool) -> bool:
     """Take in a fix, unless it is an outlier."""
     coast(follower, fix.time_us)
-    claimed = claimed_variance(fix)
+    claimed, follower.jump = claimed_variance(fix), 0.0
     fresh = follower.accepted_us == 0 or fix.time_us - follower.accepted_us > 60_000_000
     if not fresh:
         latitude, longitude = math.radians(fix.lat), math.radians(fix.lon)
         offset = offset_to(follower.place, latitude, longitude, fix.height)
         outlier = level_norm(offset) > GATE * math.sqrt(follower.horizontal.x + claimed.x + 1.0)
-        if outlier and follower.rejections < MOST_REJECTIONS:
-            follower.rejections, follower.steady_since_us = follower.rejections + 1, fix.time_us
-            return False
+        if outlier:
+            # Fixes that agree with each other outvote the filter sooner than scattered ones.
+            alike = level_norm(offset - follower.last_miss) < 0.3 * level_norm(offset)
+            follower.rejections += 3 if alike else 1
+            follower.last_miss, follower.steady_since_us = Vec(offset.x, offset.y, 0.0), fix.time_us
+            if follower.rejections < MOST_REJECTIONS:
+                return False
         fresh = outlier
+        if outlier and fix.time_us - follower.accepted_us < JUMP_US:
+            follower.jump = level_norm(offset)
     if fresh:
         restart(follower, fix)
         follower.steady_since_us = fix.time_us
@@ -127,6 +134,6 @@ def follow(follower: Follower, fix: Sample, use_velocity: bool) -> bool:
     if use_velocity and math.isfinite(fix.vel_down):
         down = Vec(0.0, 0.0, fix.vel_down - follower.velocity.z)
         follower.vertical = see_velocity(follower, follower.vertical, down)
-    follower.slow_variance = claimed
+    follower.slow_variance, follower.last_miss = claimed, ZERO
     follower.accepted_us, follower.rejections = fix.time_us, 0
     return True

@@ -11,6 +11,7 @@ from fusion.errors import (
     ANTENNA,
     ATTITUDE,
     CLOCK_OFFSET,
+    DRIVING_SIZE,
     FIX_ERROR,
     GYRO_BIAS,
     HEADING,
@@ -54,6 +55,10 @@ MOVING_GYRO_SIGMA = math.radians(1.0)  # rad/s, of one averaged on the move
 SWITCH_ON_GYRO_SIGMA = math.radians(0.2)  # rad/s, of the change from one trip to the next
 SWITCH_ON_ACCEL_SIGMA = 0.05  # m/s²
 SWITCH_ON_CLOCK_SIGMA = 0.1  # s
+STEPPED_ACCEL_SIGMA = 1.0  # m/s², of a bias that may have made the filter diverge
+# After this much driving, with the mounting known this well, a failure is no false start.
+PROVEN_SECONDS, PROVEN_YAW_SIGMA = 12.0, math.radians(2.0)
+DOUBT_SECONDS = 25.0  # of driving without a verdict, after which the old mounting is tried
 RELOADING_SIGMA = math.radians(0.3)  # of the mounting's pitch, as the load changes
 UNMOVED_FORCE = 0.6  # m/s²; gravity felt this near to before means the same parking place
 UNMOVED_DISTANCE = 30.0  # m
@@ -76,6 +81,7 @@ def reset_calibration(state: State, tuning: Tuning) -> None:
     calibration.mounted, calibration.driven = tuning.mounting_given, 0.0
     calibration.mounting = tuning.mounting if tuning.mounting_given else IDENTITY
     calibration.forward_distance = SURE_DISTANCE if tuning.mounting_given else 0.0
+    calibration.proven, calibration.in_doubt, calibration.stale_biases = False, False, True
     state.navigation.pose_kept = False
 
 
@@ -99,6 +105,26 @@ def suspend(state: State, keep_pose: bool) -> None:
 
 
 @kernel
+def distrust(state: State, tuning: Tuning) -> None:
+    """Keep the mounting until alignment has had its say, and forget the biases."""
+    suspend(state, False)
+    aligning.reset(state.alignment)
+    reset_elements(state, tuning, GYRO_BIAS, DRIVING_SIZE - 1)
+    for axis in range(3):
+        forget(state, ACCEL_BIAS + axis, STEPPED_ACCEL_SIGMA)
+    state.covariance[CLOCK_OFFSET, CLOCK_OFFSET] += (0.5 * tuning.prior_sigma[CLOCK_OFFSET]) ** 2
+    state.calibration.in_doubt = state.calibration.stale_biases = True
+
+
+@kernel
+def unmount(state: State, tuning: Tuning) -> None:
+    """Leave the mounting to alignment, even if the user gave one."""
+    suspend(state, False)
+    reset_calibration(state, tuning)
+    state.calibration.mounted = False
+
+
+@kernel
 def forget_sensor(state: State, tuning: Tuning) -> None:
     suspend(state, False)
     aligning.reset(state.alignment)
@@ -108,6 +134,7 @@ def forget_sensor(state: State, tuning: Tuning) -> None:
     noise.fix_scatter = noise.fix_wander = noise.height_scatter = noise.height_wander = 0.0
     noise.velocity_scatter = noise.climb_scatter = noise.speed_scatter = 0.0
     standstill.parked_stir = standstill.moving_stir = 0.0
+    state.health.imu.peaks[:] = 0.0
     noise.windows, state.calibration.discard = 0, False
 
 
@@ -198,8 +225,9 @@ def try_alignment(state: State, tuning: Tuning, heading: float) -> None:
     calibration, follower = state.calibration, state.follower
     speed, speed_sigma = level_norm(follower.velocity), math.sqrt(follower.horizontal.z)
     has_course = speed > max(HEADING_SPEED, 2.0 * speed_sigma)
-    has_averages = calibration.driven > 0.0 or state.alignment.steps >= 5 * WINDOW
-    if not has_averages or state.imu.steps < WINDOW:
+    has_averages = not calibration.stale_biases or state.alignment.steps >= 5 * WINDOW
+    waiting = calibration.in_doubt and state.alignment.weight < DOUBT_SECONDS
+    if waiting or not has_averages or state.imu.steps < WINDOW or state.alarms.imu_fault.active:
         return
     if not calibration.mounted:
         match = aligning.best_match(state.alignment)
@@ -211,8 +239,9 @@ def try_alignment(state: State, tuning: Tuning, heading: float) -> None:
         heading = math.nan
         if not (has_course and speed > FORWARD_SPEED):
             return
-    if calibration.driven == 0.0:
+    if calibration.stale_biases:
         seed_biases(state)
+    calibration.in_doubt = calibration.stale_biases = False
     if math.isfinite(heading):
         bias_sigma = math.sqrt(state.covariance[HEADING_BIAS, HEADING_BIAS])
         start_moving(state, heading - state.estimate[HEADING_BIAS], bias_sigma + 0.1)
@@ -230,6 +259,8 @@ def try_kept_pose(state: State) -> None:
     if not navigation.pose_kept or state.imu.steps < WINDOW:
         return
     navigation.pose_kept = False
+    if state.alarms.imu_fault.active:
+        return
     force = state.calibration.mounting @ (window_mean(state, 0) - block(state.estimate, ACCEL_BIAS))
     if norm(force + navigation.attitude.z * navigation.place.gravity) > UNMOVED_FORCE:
         return
@@ -257,6 +288,8 @@ def settle_mounting(state: State, tuning: Tuning) -> None:
     if abs(speed) < 1.0:
         return
     calibration.driven += STEP
+    known = state.covariance[MOUNT_YAW, MOUNT_YAW] < PROVEN_YAW_SIGMA**2
+    calibration.proven |= calibration.driven > PROVEN_SECONDS and known
     if tuning.mounting_given:
         return
     calibration.forward_distance = min(calibration.forward_distance + speed * STEP, SURE_DISTANCE)

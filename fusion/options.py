@@ -22,6 +22,11 @@ class FilterSettings:
     reorder_seconds: float = _option(3.0, "s", "How far out of order samples may arrive", 0, 600)
     wait_seconds: float = _option(10.0, "s", "How long a quiet sensor is waited for", 0.1, 3600)
 
+    silent_seconds: float = _option(
+        30.0, "s", "Silence of a moving vehicle that raises an alert", 0.1, 86_400
+    )
+    accuracy_limit: float = _option(100.0, "m", "Horizontal sigma that raises an alert", 0.01, 1e6)
+
     mounting: Triple | None = _option(
         None, "deg", "Roll, pitch and yaw of the IMU's axes in the vehicle", -360, 360
     )

@@ -92,7 +92,8 @@ def write_followed(state: State, row: Sample) -> None:
     row.roll = row.pitch = row.yaw = math.nan
     row.horizontal_sigma = math.sqrt(follower.horizontal.x + follower.slow_variance.x)
     row.vertical_sigma = math.sqrt(follower.vertical.x + follower.slow_variance.z)
-    row.status = Status.GNSS_ONLY.value
+    lost = state.alarms.filter_diverged.active
+    row.status = Status.DIVERGED.value if lost else Status.GNSS_ONLY.value
     row.gnss_age = (row.time_us - follower.accepted_us) * 1e-6
 
 

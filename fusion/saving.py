@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from fusion import errors
+from fusion.health.alerts import Alert, AlertLog
 from fusion.horizon import Feed, Horizon
 from fusion.options import FilterSettings
 from fusion.queues import Fetch, Spill
@@ -82,6 +83,8 @@ def save_surroundings(vehicle: Vehicle) -> Plain:
             field: getattr(horizon, field) for field in Horizon.__slots__ if field != "feeds"
         },
         "written_us": vehicle.written_us,
+        "alerts": {"open_alerts": dict(vehicle.alerts.open), "seen_us": vehicle.alerts.seen_us},
+        "unread_alerts": [alert._asdict() for alert in vehicle.alerts.unread],
         "checksums": list(vehicle.checksums),
         "assumptions": assumptions(vehicle.settings),
     }
@@ -118,6 +121,8 @@ def load_vehicles(saved: Plain, settings: Sequence[FilterSettings], fetch: Fetch
         vehicle.state = State.copy_of(states[number : number + 1])
         adopt_settings(vehicle.state, plain["assumptions"], setting)
         vehicle.horizon = Horizon(**plain["horizon"])
+        vehicle.alerts = AlertLog(**plain["alerts"])
+        vehicle.alerts.unread = [Alert(**alert) for alert in plain["unread_alerts"]]
         vehicle.written_us = plain["written_us"]
         vehicle.checksums.extend(plain["checksums"])
         for index, name in enumerate(SENSORS):

@@ -16,6 +16,7 @@ STEP_US = 100_000
 STEP = STEP_US * 1e-6
 HISTORY = 24  # steps; covers the longest velocity lag
 WINDOW = 10  # steps over which the IMU is judged to be at rest
+MOST_EVENTS = 64  # of alarms, in one call
 LAGS = 9  # candidate clock offsets in alignment
 MARKS = 28  # half-second marks of the IMU's integrals kept for alignment
 LEGS = 8  # stretches between fixes that wait for the IMU to pass them
@@ -65,6 +66,9 @@ class Calibration(Record):
 
     mounting: Mat  # sensor to vehicle
     mounted: bool
+    proven: bool  # it has fitted a stretch of real driving
+    in_doubt: bool  # the filter diverged, and alignment has yet to confirm the mounting
+    stale_biases: bool
     discard: bool  # set from outside: the tracker was swapped
     forward_distance: float  # m driven forward less backward, which tells the two apart
     driven: float  # s of aligned driving
@@ -120,6 +124,8 @@ class Follower(Record):
     time_us: int
     accepted_us: int
     rejections: int
+    last_miss: Vec  # of the last fix, if it was rejected
+    jump: float  # m, if the last fix bore out a jump; else zero
     steady_since_us: int  # the last jump in the fixes
 
 
@@ -130,6 +136,7 @@ class Alignment(Record):
     mean_force: Vec
     mean_rate: Vec
     mean_motion: Vec  # forward and sideways acceleration, and turn rate, from GNSS
+    last_motion: Vec
     parked_rate: Vec
     parked_weight: float  # s
     tilting: Vec  # how the gyro says that gravity has moved in the specific force
@@ -149,7 +156,7 @@ class Alignment(Record):
     weight: float  # s
     speeding_power: float
     turn_power: float
-    sums: Annotated[Floats, LAGS, 17]
+    sums: Annotated[Floats, LAGS, 20]
 
 
 class AidStatus(Record):
@@ -185,8 +192,66 @@ class Aids(Record):
 class Recovery(Record):
     disagreeing_since_us: int  # zero while the fixes' velocity agrees with the filter's
     loosened_us: int
-    realigned_us: int
     strikes: float  # recent loosenings; fades with time
+
+
+class Alarm(Record):
+    active: bool
+    suspected_since_us: int  # zero without evidence
+    calm_since_us: int
+    cause: int
+    first: float  # the two numbers of the evidence
+    second: float
+
+
+class Alarms(Record):
+    """Named after the kinds of alert."""
+
+    filter_diverged: Alarm
+    position_uncertain: Alarm
+    gnss_inconsistent: Alarm
+    imu_fault: Alarm
+    mounting_changed: Alarm
+    speed_fault: Alarm
+    not_aligning: Alarm
+
+
+class Consistency(Record):
+    """Running statistics of the horizontal GNSS innovations, in sigmas."""
+
+    mean_square: float
+    inside: float  # the share within two
+    correlation: float  # of each with the one before
+    last: Vec
+    bias: Vec  # mean innovation along the road in m/s, and of sideslip and lift in sigmas
+    failing_seconds: float
+    seconds: float  # since the last outage or start
+
+
+class ImuWatch(Record):
+    liveliness: float  # the share of steps in which the readings change
+    unchanged_steps: int
+    unchanged_velocity: Vec  # when they last changed
+    peaks: Annotated[Floats, 6]
+    saturation: float  # the share of readings that equal a peak
+    limit: float  # that peak
+    turn_gain: float  # from alignment; zero without turns
+
+
+class GnssWatch(Record):
+    latitude: float  # degrees, of the last fix that differed
+    longitude: float
+    changed_us: int
+    drag: Vec  # how far the fixes have lately pulled the track
+
+
+class Health(Record):
+    consistency: Consistency
+    imu: ImuWatch
+    gnss: GnssWatch
+    felt: Vec  # the recent specific force, in vehicle axes
+    explained: Vec  # the part of it that GNSS sees as acceleration
+    unaligned_seconds: float  # of driving
 
 
 class Candidate(Record):
@@ -220,6 +285,8 @@ class State(Record):
     last_fix: LastFix
     candidate: Candidate
     recovery: Recovery
+    health: Health
+    alarms: Alarms
 
 
 class Step(Record):
@@ -247,6 +314,9 @@ class Step(Record):
     attitude_variance: Vec  # before the step's measurements, about each vehicle axis
     velocity_variance: Vec
     bias_variance: Vec
+    fix_residual: Vec  # what is left of the last fix's innovation once it is used
+    events: Annotated[Floats, MOST_EVENTS, 5]  # as `health.alerts.Event`
+    event_count: int
     # Where reading has got to in each array of samples.
     next_imu: int
     next_fix: int

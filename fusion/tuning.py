@@ -50,6 +50,7 @@ MODEL = {
 class Tuning(Record):
     period_us: int
     reference_point: int
+    accuracy_limit: float
     prior: Annotated[Floats, SIZE]
     prior_sigma: Annotated[Floats, SIZE]
     walk: Annotated[Floats, SIZE]
@@ -77,7 +78,7 @@ class Tuning(Record):
 _COPIED = (
     *("gyro_noise", "accel_noise", "gnss_sigma", "gnss_correlation_seconds"),
     *("last_fix_position", "last_fix_velocity", "standstill", "wheel_speed"),
-    *("gnss_velocity", "gnss_heading", "robust"),
+    *("gnss_velocity", "gnss_heading", "robust", "accuracy_limit"),
 )
 
 

@@ -14,6 +14,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from fusion.engine import FOREVER, advance
+from fusion.health.alerts import AlertLog, Event
+from fusion.health.causes import Cause
 from fusion.horizon import Horizon
 from fusion.options import FilterSettings
 from fusion.queues import NEVER, Fetch, Queue, in_order, is_increasing
@@ -63,6 +65,7 @@ class Vehicle:
         clock.time_us = clock.imu_read_us = clock.speed_read_us = NEVER // 4
         self.queues = [Queue(dtype) for dtype in SENSORS.values()]
         self.horizon = Horizon()
+        self.alerts = AlertLog()
         self.written_us = NEVER  # the last row given out
         self.flushed_us = [NEVER] * len(SENSORS)  # how far the last flush read each sensor
         self.checksums: deque[int] = deque(maxlen=REMEMBERED_MESSAGES)
@@ -138,9 +141,9 @@ class Vehicle:
         if head is None or head.clock.time_us < self.state.clock.time_us:
             head = self._head = self.state.copy()
         end_us, fronts = horizon.end_us(), horizon.fronts_us(now_us, self.wait_us)
-        rows = self._run(head, fronts, end_us)
+        rows = self._run(head, fronts, end_us, [])
         reach_us = min(*fronts, end_us) + self.wait_us + LIVE_REACH_US
-        rows = self._run(head.copy(), [reach_us] * len(SENSORS), end_us) or rows
+        rows = self._run(head.copy(), [reach_us] * len(SENSORS), end_us, []) or rows
         self._live = rows[-SOLUTION.itemsize :] or self._live
         return np.frombuffer(self._live, SOLUTION)
 
@@ -167,7 +170,9 @@ class Vehicle:
             while queue.spills:
                 queue.unspill(self._fetch)
 
-    def _run(self, state: State, complete_us: Sequence[int], end_us: int) -> bytes:
+    def _run(
+        self, state: State, complete_us: Sequence[int], end_us: int, events: list[Event]
+    ) -> bytes:
         """Advance a filter over the samples in memory that are stamped up to `end_us`."""
         imu, gnss, speed = (queue.until(end_us) for queue in self.queues)
         complete: Any = tuple(
@@ -178,14 +183,18 @@ class Vehicle:
         while True:
             count = advance(state, self._tuning, step, imu, gnss, speed, complete, rows)
             parts.append(rows[:count].tobytes())
-            if count < len(rows) // 2:
+            if step.event_count:
+                for time_us, cause, raised, *evidence in step.events[: step.event_count].tolist():
+                    events.append(Event(int(time_us), Cause(int(cause)), bool(raised), *evidence))
+            elif count < len(rows) // 2:
                 return b"".join(parts)
 
     def _run_through_spills(self, state: State, complete_us: Sequence[int], end_us: int) -> bytes:
         """Fetch spilled samples one lot at a time, as the filter gets to them."""
         parts = []
+        events: list[Event] = []
         while True:
-            parts.append(self._run(state, complete_us, end_us))
+            parts.append(self._run(state, complete_us, end_us, events))
             due: list[Queue] = []
             for queue, read_us, us in zip(
                 self.queues, _read_us(self.state), complete_us, strict=True
@@ -196,6 +205,7 @@ class Vehicle:
                 ):
                     due.append(queue)
             if not due:
+                self.alerts.note_run(events, state)
                 return b"".join(parts)
             min(due, key=lambda queue: queue.spills[0].first_us).unspill(self._fetch)
 

@@ -152,7 +152,7 @@ def _score_table(drives: dict[str, Drive], pattern: str) -> Table:
 def run_demo(settings: Settings, vehicles: int, seconds: float, pace: float) -> None:
     console = Console(highlight=False)
     settings = settings.model_copy(update={"group_id": GROUP})
-    drives = dict(fleet.simulate_fleet(vehicles, seconds, SEED))
+    drives = dict(fleet.simulate_fleet(vehicles, seconds, SEED, "gyro-step"))
     _clear_store(settings)
     warm_up()
     parcels = gateway.schedule(fleet.as_inputs(drives.items()), fleet.cellular(SEED))
@@ -173,5 +173,17 @@ def run_demo(settings: Settings, vehicles: int, seconds: float, pace: float) -> 
                 asyncio.run(_through_kafka(settings, parcels, pace, positions))
 
     pattern = f"{Path(settings.store).resolve()}/solutions/**/*.parquet"
-    console.print("\n", _score_table(drives, pattern), "\nRead the solutions with polars:")
+    console.print("\n", _score_table(drives, pattern))
+    if files := list(Path(settings.store, "alerts").rglob("*.parquet")):
+        console.print("\nAlerts (the first vehicle's gyro goes wrong halfway)")
+        alerts = (
+            pl.read_parquet(files)
+            .sort("time")
+            .select("time", "vehicle_id", "kind", "state", "detail")
+        )
+        for when, *words, detail in alerts.iter_rows():
+            console.print(
+                f"  {when:%H:%M:%S}", *words, f"\n    {detail}", markup=False, soft_wrap=True
+            )
+    console.print("\nRead the solutions with polars:")
     console.print(f"  pl.read_parquet({pattern!r})", markup=False, soft_wrap=True)

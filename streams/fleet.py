@@ -4,9 +4,14 @@ import itertools
 import time
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack
+from dataclasses import replace
 from pathlib import Path
+from typing import Any, get_args
+
+import numpy as np
 
 from fusion.simulator.drive import START_US, TRUTH_COLUMNS, Drive, simulate_drive
+from fusion.simulator.faults import Fault, with_fault
 from schemas import parquet
 from schemas.errors import InputError
 from schemas.tables import INPUTS, SOLUTIONS, Samples
@@ -25,11 +30,23 @@ def cellular(seed: int) -> Network:
     return Network(gnss_delay=0.3, jitter=0.7, duplicates=0.002, seed=seed)
 
 
-def simulate_fleet(vehicles: int, seconds: float, seed: int) -> Iterator[tuple[str, Drive]]:
+def simulate_fleet(
+    vehicles: int, seconds: float, seed: int, fault: Any = None
+) -> Iterator[tuple[str, Drive]]:
     """A vehicle's drive depends on the seed and its number, not on the size of the fleet."""
     if not 1 <= seconds <= MOST_SECONDS:
         raise InputError(f"--seconds is {seconds:g}; give a value from 1 to {MOST_SECONDS}")
-    drives = (simulate_drive((seed, number), seconds) for number in range(vehicles))
+    if fault and fault not in get_args(Fault):
+        raise InputError(f"there is no fault {fault!r}; choose from {', '.join(get_args(Fault))}")
+
+    def drive_of(number: int) -> Drive:
+        if number or not fault:
+            return simulate_drive((seed, number), seconds)
+        drive = simulate_drive((seed, number), seconds, tunnels=False, speed_hz=10)
+        halfway_us, rng = START_US + round(seconds * 5e5), np.random.default_rng(seed)
+        return replace(drive, samples=with_fault(drive.samples, fault, halfway_us, rng))
+
+    drives = map(drive_of, range(vehicles))
     return ((f"{drive.kind.name}-{number:04d}", drive) for number, drive in enumerate(drives, 1))
 
 
@@ -59,7 +76,7 @@ def write_fleet(fleet: Fleet, folder: Path, progress: Callable[[], None] = lambd
 
 async def send_fleet(
     settings: Settings,
-    vehicles: int,
+    fleet: Fleet,
     seconds: float,
     seed: int,
     real_time: bool,
@@ -73,12 +90,12 @@ async def send_fleet(
 
     await topics.check(settings)
     at_once = max(int(MOST_HELD_SECONDS / seconds), 1)
-    if real_time and vehicles > at_once:
-        raise InputError(
-            f"--real-time holds every drive; keep vehicles × seconds to {MOST_HELD_SECONDS}"
-        )
-    fleet, count = simulate_fleet(vehicles, seconds, seed), 0
+    fleet, count = iter(fleet), 0
     while group := list(itertools.islice(fleet, at_once)):
+        if real_time and next(fleet, None):
+            raise InputError(
+                f"--real-time holds every drive; keep vehicles × seconds to {MOST_HELD_SECONDS}"
+            )
         if real_time:
             shift_us = round(time.time()) * 1_000_000 - START_US
             for samples in (samples for _, drive in group for samples in drive.samples.values()):

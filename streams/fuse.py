@@ -1,8 +1,10 @@
 """Files in, solutions out: the worker's engine without a broker."""
 
 import warnings
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import ExitStack
 from pathlib import Path
+from typing import NamedTuple
 
 import polars as pl
 import pyarrow as pa
@@ -10,21 +12,32 @@ import pyarrow as pa
 from fusion.options import FilterSettings
 from fusion.samples import SENSORS
 from fusion.vehicle import Vehicle
-from schemas import parquet
+from schemas import alerts, parquet
 from schemas.errors import InputError
 from schemas.folders import Inputs
 from schemas.frames import Warn
+from schemas.json import iso_time
 from schemas.tables import SOLUTIONS, Samples
 from streams.settings import Settings, load_settings
 from streams.warmup import warm_up
 
 
-def fuse_vehicle(sensors: Mapping[str, Sequence[Samples]], settings: FilterSettings) -> Samples:
+class Fused(NamedTuple):
+    vehicle_id: str
+    rows: Samples
+    alerts: list[alerts.AlertRow]
+
+
+def loaded(sensors: Mapping[str, Sequence[Samples]], settings: FilterSettings) -> Vehicle:
     vehicle = Vehicle(settings)
     for sensor in SENSORS:
         for samples in sensors.get(sensor, ()):
             vehicle.add(sensor, samples)
-    return vehicle.finish()
+    return vehicle
+
+
+def fuse_vehicle(sensors: Mapping[str, Sequence[Samples]], settings: FilterSettings) -> Samples:
+    return loaded(sensors, settings).finish()
 
 
 def open_inputs(paths: Sequence[Path], warn: Warn) -> Inputs:
@@ -35,35 +48,42 @@ def open_inputs(paths: Sequence[Path], warn: Warn) -> Inputs:
     return inputs
 
 
-def fuse_inputs(inputs: Inputs, settings: Settings, warn: Warn) -> Iterator[tuple[str, Samples]]:
+def fuse_inputs(inputs: Inputs, settings: Settings, warn: Warn) -> Iterator[Fused]:
     warm_up()
     for vehicle_id, sensors in inputs:
-        rows = fuse_vehicle(sensors, settings.filter_for(vehicle_id))
+        vehicle = loaded(sensors, settings.filter_for(vehicle_id))
+        rows = vehicle.finish()
         if len(rows) == 0:
             warn(f"vehicle {vehicle_id!r} has no usable fix, and so no solutions")
-        yield vehicle_id, rows
+        raised = [alerts.alert_row(vehicle_id, *alert) for alert in vehicle.alerts.take()]
+        for alert in raised:
+            if alert.state == "raised" and alert.kind in ("imu_fault", "not_aligning"):
+                warn(f"vehicle {vehicle_id!r} at {iso_time(alert.time_us)}: {alert.detail}")
+        yield Fused(vehicle_id, rows, raised)
 
 
-def fuse_to_file(
-    inputs: Inputs, out: Path, settings: Settings, warn: Warn, progress: Callable[[int], None]
-) -> int:
-    """Gives the number of rows. Nothing is left at `out` unless all went well."""
-    if inputs.includes(out):
-        raise InputError(f"{out} is one of the inputs; choose another --out")
-    count = 0
-    with parquet.writing(out, SOLUTIONS.schema) as writer:
-        for vehicle_id, rows in fuse_inputs(inputs, settings, warn):
-            if len(rows):
-                writer.write_table(SOLUTIONS.of_vehicle(vehicle_id, rows))
-            count += len(rows)
-            progress(inputs.rows[vehicle_id])
-    return count
+def write_fused(fused: Iterable[Fused], out: Path, alerts_out: Path | None) -> tuple[int, int]:
+    """Gives the numbers of rows and of alerts raised. Nothing is written unless all goes well."""
+    count, raised = 0, []
+    with ExitStack() as files:
+        writer = files.enter_context(parquet.writing(out, SOLUTIONS.schema))
+        alert_writer = alerts_out and files.enter_context(
+            parquet.writing(alerts_out, alerts.SCHEMA)
+        )
+        for vehicle in fused:
+            if len(vehicle.rows):
+                writer.write_table(SOLUTIONS.of_vehicle(vehicle.vehicle_id, vehicle.rows))
+            count += len(vehicle.rows)
+            raised += vehicle.alerts
+        if alert_writer:
+            alert_writer.write_table(alerts.to_arrow(raised))
+    return count, sum(alert.state == "raised" for alert in raised)
 
 
 def fuse(*inputs: str | Path, settings: Settings | None = None) -> pl.DataFrame:
     """The solutions of these folders of input. A sample that is left out gets a Python warning."""
-    paths = [Path(path) for path in inputs]
-    fused = fuse_inputs(
-        open_inputs(paths, warnings.warn), settings or load_settings(), warnings.warn
+    opened = open_inputs([Path(path) for path in inputs], warnings.warn)
+    fused = fuse_inputs(opened, settings or load_settings(), warnings.warn)
+    return pl.DataFrame(
+        pa.concat_tables([SOLUTIONS.of_vehicle(v.vehicle_id, v.rows) for v in fused])
     )
-    return pl.DataFrame(pa.concat_tables([SOLUTIONS.of_vehicle(*vehicle) for vehicle in fused]))

@@ -1,4 +1,6 @@
-"""The worker's Prometheus metrics. No label's values grow with the fleet."""
+"""The worker's Prometheus metrics. The number of series does not grow with the fleet."""
+
+from collections.abc import Iterator, Sequence
 
 from prometheus_client import (
     CollectorRegistry,
@@ -8,7 +10,10 @@ from prometheus_client import (
     ProcessCollector,
     disable_created_metrics,
 )
+from prometheus_client.core import GaugeMetricFamily
+from prometheus_client.registry import Collector
 
+from fusion.health.causes import KINDS
 from schemas.screening import CAUSES
 from schemas.tables import INPUTS, STATUSES
 
@@ -23,7 +28,23 @@ REFUSALS = (
     "too_many_waiting",
     "too_many_vehicles",
 )
+METRES = (0.1, 0.3, 1, 2, 3, 5, 10, 20, 50, 100, 300, 1000)
+SQUARES = (0.1, 0.25, 0.5, 1, 2, 4, 8, 16)
 SECONDS = (0.01, 0.025, 0.05, 0.1, 0.15, 0.25, 0.5, 1, 2.5, 5, 10, 30, 60, 300)
+
+
+class NamedAlerts(Collector):
+    """The only series that name a vehicle. They are replaced at once, so no scrape sees a gap."""
+
+    def __init__(self) -> None:
+        self.open: Sequence[tuple[str, str]] = ()  # vehicle and kind
+
+    def collect(self) -> Iterator[GaugeMetricFamily]:
+        labels = ["vehicle_id", "kind", "severity"]
+        family = GaugeMetricFamily("fleetfuse_vehicle_alert", "An open alert", labels=labels)
+        for vehicle_id, kind in self.open:
+            family.add_metric([vehicle_id, kind, KINDS[kind]], 1)
+        yield family
 
 
 class Metrics:
@@ -49,12 +70,22 @@ class Metrics:
         self.store_errors = self._counter("store_errors", "Store operations that were tried again")
         self.damaged = self._counter("damaged_files", "State files that failed their checksum")
         self.vehicles = self._gauge("vehicles", "Vehicles in memory", "status")
+        self.alerts = self._counter("alerts", "Alerts raised", "kind")
+        self.in_alert = self._gauge("vehicles_in_alert", "Vehicles with an open alert", "kind")
+        self.named_alerts = NamedAlerts()
+        self.registry.register(self.named_alerts)
+        self.sigma = self._histogram(
+            "horizontal_sigma_meters", "Live sigma, sampled over vehicles", METRES
+        )
+        self.innovation = self._histogram(
+            "innovation_mean_square", "Of GNSS innovations in sigmas, sampled; 1 if honest", SQUARES
+        )
         self.partitions = self._gauge("partitions", "Partitions owned")
         self.lag = self._gauge("consumer_lag_messages", "Messages in Kafka not yet processed")
         self.lag_seconds = self._gauge("consumer_lag_seconds", "Age of the oldest of them")
         self.uncommitted = self._gauge("uncommitted_seconds", "Age of the oldest uncommitted work")
         self.buffered = self._gauge("buffered_bytes", "Output not yet in the store")
-        self.waiting = self._gauge("waiting_samples", "Samples that have not settled")
+        self.waiting = self._gauge("waiting_samples", "Samples not yet settled, estimated")
         self.latency = self._histogram(
             "position_latency_seconds",
             "From the broker's append to the position's publication",
@@ -66,6 +97,8 @@ class Metrics:
             self.refused_messages.labels(reason)
         for reason in CAUSES:
             self.refused_samples.labels(reason)
+        for kind in KINDS:
+            self.alerts.labels(kind)
         for status in VEHICLE_STATUSES:
             self.vehicles.labels(status)
 

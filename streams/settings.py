@@ -70,6 +70,9 @@ class Settings(BaseSettings):
 
     metrics_host: str = _setting("127.0.0.1", "", "Address of /metrics, /healthz and /readyz")
     metrics_port: int = _setting(9464, "", "Their port; 0 takes a free one", ge=0, le=65_535)
+    max_alert_series: int = _setting(
+        200, "", "Open alerts that get a series naming their vehicle", ge=0
+    )
     log_level: Literal["debug", "info", "warning", "error"] = _setting(
         "info", "", "Least level logged"
     )

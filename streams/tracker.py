@@ -10,6 +10,7 @@ from fusion.calibration import learned
 from fusion.options import FilterSettings
 from fusion.saving import load_vehicles, save_vehicles
 from fusion.vehicle import Vehicle, no_spills
+from schemas import alerts
 from schemas.envelope import seal, unseal
 from schemas.errors import InputError
 from schemas.frames import conform, to_samples
@@ -78,6 +79,11 @@ class Tracker:
     def flush(self) -> pl.DataFrame:
         """All rows not yet given. Feeding may go on afterwards."""
         return self._frame(self._vehicle.flush())
+
+    def alerts(self) -> pl.DataFrame:
+        """The alerts raised or cleared by the rows given since the last call."""
+        rows = (alerts.alert_row(self.vehicle_id, *alert) for alert in self._vehicle.alerts.take())
+        return pl.DataFrame(alerts.to_arrow(rows))
 
     def calibration(self) -> dict[str, Any]:
         """What the filter has learned about the vehicle."""

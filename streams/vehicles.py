@@ -48,6 +48,7 @@ def show(store: Store, vehicle_id: str) -> Plain:
         "sensors": [
             name for name, sensor in around["sensors"].items() if sensor["feed"]["front_us"] > 0
         ],
+        "open_alerts": sorted(around["alerts"]["open_alerts"]),
         "reset_pending": request > note["reset"] or state.calibration.discard,
         **learned(state),
     }

@@ -9,8 +9,9 @@ import pyarrow.parquet as pq
 from polars.testing import assert_frame_equal
 
 from fusion.options import FilterSettings
+from schemas.alerts import alert_row, to_arrow
 from schemas.tables import INPUTS, SOLUTIONS
-from streams.fuse import fuse_vehicle
+from streams.fuse import fuse_vehicle, loaded
 
 KEY = ["vehicle_id", "time"]
 
@@ -27,6 +28,17 @@ def fused(drives, settings=None):
         rows = fuse_vehicle(sensors, settings or FilterSettings())
         frames.append(pl.DataFrame(SOLUTIONS.of_vehicle(vehicle_id, rows)))
     return pl.concat(frames).sort(KEY)
+
+
+def alerts_of(drives):
+    rows = []
+    for vehicle_id, drive in drives.items():
+        vehicle = loaded(
+            {sensor: [each] for sensor, each in drive.samples.items()}, FilterSettings()
+        )
+        vehicle.finish()
+        rows += [alert_row(vehicle_id, *alert) for alert in vehicle.alerts.take()]
+    return pl.DataFrame(to_arrow(rows))
 
 
 def sent(drives, sensor):
@@ -67,13 +79,16 @@ def reading_all_the_while(store):
 
 
 def assert_store_is_exact(store, drives, except_flushes=False):
-    """Every solution once and bit for bit, and every sample kept once."""
+    """Every solution and alert once and bit for bit, and every sample kept once."""
     written, expected = read(store), fused(drives)
     assert_frame_equal(written.select(KEY), expected.select(KEY))
     if except_flushes:
         written, expected = written.filter(~marked(store)), expected.filter(~marked(store))
     assert written.height > 0
     assert_frame_equal(written, expected, check_exact=True)
+    alerts = read(store, "alerts")
+    raised = alerts.filter(pl.col("kind") != "vehicle_silent").rows() if alerts.height else []
+    assert sorted(raised) == sorted(alerts_of(drives).rows())
     for sensor in ("imu", "gnss", "speed"):
         if (samples := sent(drives, sensor)).height:
             assert_frame_equal(read(store, f"raw/{sensor}"), samples, check_exact=True)

@@ -102,7 +102,8 @@ def patience(state: State, jump: float) -> float:
     """How long fixes that agree with each other, but not with the filter, are held off."""
     aids = state.aids
     velocity_agrees = aids.vel_north.accepted_us >= aids.north.rejected_since_us
-    if aids.north.accepted_run < SURE_RUN or not velocity_agrees:
+    unfelt = velocity_agrees or state.alarms.gnss_inconsistent.active
+    if aids.north.accepted_run < SURE_RUN or not unfelt:
         return DOUBTFUL_PATIENCE
     return clip(PATIENCE_PER_METRE * jump, LEAST_PATIENCE, MOST_PATIENCE)
 
@@ -123,11 +124,13 @@ def use_horizontal(
 
     rejected_for = (state.clock.time_us - north.rejected_since_us) * 1e-6
     steady = level_norm(now - before) < 0.5 * jump or rejected_for > 10.0
-    if weight == 0.0 and north.rejected_since_us > 0 and steady:
-        if rejected_for >= patience(state, jump):
-            for axis in range(2):
-                state.covariance[POSITION + axis, POSITION + axis] += jump**2
-            north.accepted_run, weight = 0, 1.0
+    outlasted = north.rejected_since_us > 0 and steady and rejected_for >= patience(state, jump)
+    # A position that rests on one fix is worth no more than the next, if that is near at all.
+    one_against_one = north.accepted_run == 1 and jump < 2.0 * SCATTER_REACH
+    if weight == 0.0 and (outlasted or one_against_one):
+        for axis in range(2):
+            state.covariance[POSITION + axis, POSITION + axis] += jump**2
+        north.accepted_run, weight = 0, 1.0
     elif weight == 1.0 or (north.weight < 1.0 and jump < SCATTER_REACH):  # not a lone outlier
         size, echo = 0.5 * (n * n + e * e), 0.5 * (n * last_north + e * last_east)
         noise.fix_scatter, noise.fix_wander = learn_split(
@@ -140,6 +143,8 @@ def use_horizontal(
             row = fix_jacobian(state, step, time, axis)
             extra = (north.variance if axis == 0 else east.variance) * (1.0 / weight - 1.0)
             impose(state, step, residual[axis], row, variance + extra)
+        pulled = block(step.error, POSITION) + block(step.error, FIX_ERROR)
+        step.fix_residual = residual - pulled
 
 
 @kernel

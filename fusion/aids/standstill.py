@@ -118,7 +118,8 @@ def detect_standstill(state: State, tuning: Tuning, step: Step) -> None:
                 evidence = max(evidence, 0.0)
             elif speed > 0.4 + 2.0 * math.sqrt(state.follower.horizontal.z):
                 evidence = min(evidence, 0.0)
-        if tuning.wheel_speed and now_us - state.clock.last_speed_us < RECENT_US:
+        wheels = tuning.wheel_speed and not state.alarms.speed_fault.active
+        if wheels and now_us - state.clock.last_speed_us < RECENT_US:
             evidence = (
                 max(evidence + WHEEL_EVIDENCE, 0.0) if standstill.wheel_speed == 0.0 else -math.inf
             )

@@ -1,7 +1,8 @@
 """Commands that need no broker."""
 
+from collections.abc import Iterator
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 from typer import Argument, Option
@@ -33,19 +34,31 @@ def demo(
 def fuse(
     inputs: Annotated[list[Path], Argument(metavar="INPUT...", help="Folders of input.")],
     out: Annotated[Path, Option(metavar="FILE", help="The Parquet file of solutions.")],
+    alerts: Annotated[Path | None, Option(metavar="FILE", help="A Parquet file of alerts.")] = None,
     config: Config = None,
     changes: Changes = None,
 ) -> None:
     """Fuse recorded drives, with no broker."""
-    from streams.fuse import fuse_to_file, open_inputs
+    from streams.fuse import fuse_inputs, open_inputs, write_fused
     from streams.warmup import warm_up
 
     settings, warn = settings_from(config, changes), warner()
     opened = open_inputs(inputs, warn)
+    for path in filter(None, (out, alerts)):
+        if opened.includes(path):
+            raise InputError(f"{path} is one of the inputs; write somewhere else")
+    if alerts and alerts.resolve() == out.resolve():
+        raise InputError("--out and --alerts name the same file")
     warm_up()
     with progress("Fusing", sum(opened.rows.values())) as advance:
-        rows = fuse_to_file(opened, out, settings, warn, advance)
-    print(f"Wrote {rows} solutions of {len(opened.rows)} vehicle(s) to {out}")
+
+        def fused() -> Iterator[Any]:
+            for vehicle in fuse_inputs(opened, settings, warn):
+                yield vehicle
+                advance(opened.rows[vehicle.vehicle_id])
+
+        rows, raised = write_fused(fused(), out, alerts)
+    print(f"Wrote {rows} solutions of {len(opened.rows)} vehicle(s) to {out}; {raised} alert(s)")
 
 
 @commands.command()
@@ -58,6 +71,9 @@ def simulate(
     real_time: Annotated[
         bool, Option("--real-time", help="Stamp and send it as it happens.")
     ] = False,
+    fault: Annotated[
+        str | None, Option(metavar="NAME", help="Befalls the first vehicle halfway, as gyro-step.")
+    ] = None,
     config: Config = None,
     changes: Changes = None,
 ) -> None:
@@ -72,16 +88,15 @@ def simulate(
     )
     if to_kafka == bool(out):
         raise InputError("give either --out or --bootstrap-servers")
+    drives = fleet.simulate_fleet(vehicles, seconds, seed, fault)
     if out:
         with progress("Simulating", vehicles) as advance:
-            fleet.write_fleet(
-                fleet.simulate_fleet(vehicles, seconds, seed), out, lambda: advance(1)
-            )
+            fleet.write_fleet(drives, out, lambda: advance(1))
         print(f"Wrote {vehicles} vehicle(s) and their truth to {out}")
     else:
         with progress("Sending", vehicles * seconds) as advance:
             count = asyncio.run(
-                fleet.send_fleet(settings, vehicles, seconds, seed, real_time, advance)
+                fleet.send_fleet(settings, drives, seconds, seed, real_time, advance)
             )
         print(f"Sent {count} messages of {vehicles} vehicle(s)")
 

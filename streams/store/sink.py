@@ -6,7 +6,7 @@ from collections.abc import Iterator, Mapping, Sequence
 import numpy as np
 import pyarrow as pa
 
-from schemas import parquet
+from schemas import alerts, parquet
 from schemas.tables import INPUTS, LATE_SPANS, SOLUTIONS, Samples, Table
 from streams.store import layout
 
@@ -37,6 +37,7 @@ def by_day(table: Table, vehicles: Mapping[str, Sequence[bytes]]) -> Iterator[tu
 class Sink:
     def __init__(self) -> None:
         self.size = 0  # bytes
+        self.alerts: list[alerts.AlertRow] = []
         self._parts: dict[Table, dict[str, list[bytes]]] = defaultdict(lambda: defaultdict(list))
 
     def add(self, table: Table, vehicle_id: str, rows: Samples) -> None:
@@ -46,6 +47,12 @@ class Sink:
 
     def files(self, name: str, buckets: int, below: str = "") -> Iterator[tuple[str, pa.Buffer]]:
         """Each file's place in the store and its content. Empties the sink as it goes."""
+        groups = defaultdict(list)
+        for row in self.alerts:
+            day, bucket = row.time_us // layout.DAY_US, layout.bucket_for(row.vehicle_id, buckets)
+            groups[layout.data_folder(f"{below}alerts", day, bucket)].append(row)
+        for folder, group in groups.items():
+            yield f"{folder}/{name}.parquet", parquet.to_bytes(alerts.to_arrow(group))
         while self._parts:
             table, vehicles = self._parts.popitem()
             shares: dict[int, dict[str, list[bytes]]] = defaultdict(dict)

@@ -1,5 +1,6 @@
 """What one message does to its partition, and what the partition then has to commit."""
 
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
@@ -7,9 +8,11 @@ from typing import Any
 import msgspec
 import numpy as np
 
+from fusion.health.alerts import Event
+from fusion.health.causes import Cause
 from fusion.saving import assumptions
 from fusion.vehicle import SENSOR_INDEX
-from schemas import messages
+from schemas import alerts, messages
 from schemas.envelope import seal
 from schemas.errors import Refusal
 from schemas.json import as_record, iso_time
@@ -21,8 +24,8 @@ from streams.store.objects import Content
 from streams.store.sink import Sink
 from streams.worker.context import Context
 from streams.worker.merge import Message
-from streams.worker.outbox import Outbox, rejection
-from streams.worker.roster import Resident, Roster, save_residents
+from streams.worker.outbox import Letter, Outbox, rejection
+from streams.worker.roster import MOVING_SPEED, Resident, Roster, save_residents
 from streams.worker.spills import Spills
 
 Plain = dict[str, Any]
@@ -104,6 +107,8 @@ class Partition:
         self._moved[vehicle_id] = resident
         self._make_room(resident, len(samples))
         fresh, late, overdue = resident.vehicle.add(sensor, samples, self.now_us)
+        if "vehicle_silent" in resident.vehicle.alerts.open and len(fresh):
+            resident.vehicle.alerts.clear("vehicle_silent", int(fresh["time_us"][0]))
         self._archive(vehicle_id, sensor, fresh)
         if len(fresh) < len(samples):
             self._metrics.duplicates[sensor].inc(len(samples) - len(fresh))
@@ -156,6 +161,8 @@ class Partition:
         self.sink.add(LATE_SPANS, vehicle_id, np.array([span], LATE_SPANS.dtype))
 
     def _write(self, resident: Resident, rows: Samples) -> None:
+        if resident.vehicle.alerts.unread:
+            self._write_alerts(resident)
         if len(rows) == 0:
             return
         self.sink.add(SOLUTIONS, resident.vehicle_id, rows)
@@ -166,6 +173,24 @@ class Partition:
             state, absorbed = bytes(vehicle.state), assumptions(vehicle.settings)
             self._snapshots.append(history.Snapshot(resident.vehicle_id, time_us, state, absorbed))
             resident.snapshot_us = time_us
+
+    def _write_alerts(self, resident: Resident) -> None:
+        for alert in resident.vehicle.alerts.take():
+            row = alerts.alert_row(resident.vehicle_id, *alert)
+            self.sink.alerts.append(row)
+            self.outbox.post(Letter("alerts", row.vehicle_id.encode(), alerts.to_json(row), ()))
+            if row.state == "raised":
+                self._metrics.alerts.labels(row.kind).inc()
+        self.changed = True
+
+    def alert_on_silence(self, resident: Resident) -> None:
+        """Parking is no alert, so only a vehicle that was last seen moving raises one."""
+        vehicle, seconds = resident.vehicle, (self.now_us - resident.heard_us) / 1e6
+        if seconds >= vehicle.settings.silent_seconds and resident.speed > MOVING_SPEED:
+            time_us = vehicle.written_us + round(vehicle.settings.silent_seconds * 1e6)
+            vehicle.alerts.note(Event(time_us, Cause.SILENT, True, seconds, resident.speed))
+            resident.speed = 0.0
+            self._write_alerts(resident)
 
     def flush_next_silent(self, now_us: int) -> bool:
         """Write the last rows of one vehicle that was silent for its wait, if there is one."""
@@ -202,7 +227,8 @@ class Partition:
         resident.published_us, resident.status = resident.vehicle.horizon.lead_us, "no_fix"
         if len(rows):
             record = as_record(SOLUTIONS, resident.vehicle_id, rows[0])
-            resident.status = record["status"]
+            resident.status, resident.sigma = record["status"], record["horizontal_sigma"]
+            resident.speed = math.hypot(record["vel_north"], record["vel_east"])
             self._context.positions[resident.vehicle_id] = msgspec.json.encode(record), cause_us
 
     def cut(self, sequence: int) -> Cut:

@@ -15,6 +15,7 @@ from streams.worker.context import Context
 
 Plain = dict[str, Any]
 
+MOVING_SPEED = 2.0  # m/s; a vehicle that falls silent faster than this stays until it has alerted
 RECHECK_US = 30_000_000  # before asking again for a vehicle that another partition has
 LOOKUPS_AT_ONCE = 16
 
@@ -30,9 +31,20 @@ class Resident:
     snapshot_us: int = NEVER  # of the last state put in the history
     published_us: int = NEVER  # the newest stamp when its position was last published
     status: str = "no_fix"
+    speed: float = 0.0  # m/s, of that position
+    sigma: float = 0.0  # m
 
 
-_SAVED = ("vehicle_id", "generation", "heard_us", "checkpoints", "reset", "snapshot_us", "status")
+_SAVED = (
+    "vehicle_id",
+    "generation",
+    "heard_us",
+    "checkpoints",
+    "reset",
+    "snapshot_us",
+    "status",
+    "speed",
+)
 
 
 def save_residents(residents: list[Resident]) -> Plain:
@@ -115,7 +127,9 @@ class Roster:
     def idle(self, now_us: int) -> Iterator[Resident]:
         since_us = now_us - self._context.settings.idle_seconds * 1e6
         return (
-            r for r in self.residents.values() if r.status == "silent" and r.heard_us <= since_us
+            r
+            for r in self.residents.values()
+            if r.status == "silent" and r.heard_us <= since_us and r.speed <= MOVING_SPEED
         )
 
     def park(self, now_us: int) -> list[Resident]:

@@ -3,7 +3,6 @@
 import functools
 import math
 import time
-from collections import Counter
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import suppress
@@ -14,11 +13,12 @@ from fusion.samples import SENSORS
 from schemas.errors import Refusal
 from schemas.screening import vehicle_id_of
 from streams import logs
-from streams.metrics import VEHICLE_STATUSES, Metrics
+from streams.metrics import Metrics
 from streams.settings import Settings
 from streams.store import garage, layout
 from streams.store.ledger import FencedError, Ledger
 from streams.store.objects import Store
+from streams.worker import census
 from streams.worker.context import Context
 from streams.worker.merge import Merge, Message
 from streams.worker.partition import Cut, Partition
@@ -209,21 +209,19 @@ class Worker:
             partition = lane.partition
             if next(partition.roster.idle(partition.now_us), None) or partition.spills.last_needed:
                 partition.changed = True
-            for resident in partition.roster.residents.values() if context.resets else ():
-                partition.reset_if_asked(resident)
+            for resident in partition.roster.residents.values():
+                if context.resets:
+                    partition.reset_if_asked(resident)
+                if resident.status == "silent":
+                    partition.alert_on_silence(resident)
         self._report()
 
     def _report(self) -> None:
         metrics, lanes = self.context.metrics, self.lanes.values()
-        residents = [
-            resident for lane in lanes for resident in lane.partition.roster.residents.values()
-        ]
-        statuses = Counter(resident.status for resident in residents)
-        for status in VEHICLE_STATUSES:
-            metrics.vehicles.labels(status).set(statuses[status])
+        residents = [r for lane in lanes for r in lane.partition.roster.residents.values()]
+        census.report(residents, metrics, self.context.settings.max_alert_series)
         metrics.partitions.set(len(lanes))
         metrics.buffered.set(self._buffered())
-        metrics.waiting.set(sum(resident.vehicle.waiting_samples() for resident in residents))
         oldest = min(
             (min(lane.changed_at, lane.commit_changed_at) for lane in lanes), default=math.inf
         )

@@ -1,18 +1,29 @@
 import itertools
+import json
 import random
 import sys
 import time
+from dataclasses import replace
+from typing import get_args
 
+import numpy as np
+
+from fusion.simulator.drive import START_US
+from fusion.simulator.faults import Fault, with_fault
 from tests.cluster import Cluster
 from tests.faults import crashing
 from tests.faults.fleets import PATIENT, Traffic, drives, parcels
-from tests.stores import assert_store_is_exact, reading_all_the_while
+from tests.stores import alerts_of, assert_store_is_exact, reading_all_the_while
 
 QUICK = {"session_timeout_seconds": 1.5, **PATIENT}
 
 
 def test_twenty_kills_at_random_moments_lose_and_double_nothing(cluster):
-    fleet, rng, commits = drives(8, 600), random.Random(0), 0
+    fleet, rng, commits = dict(drives(8, 600)), random.Random(0), 0
+    for number, fault in enumerate(get_args(Fault), 1):
+        drive, time_us = fleet[f"v{number}"], START_US + (30 + 10 * number) * 1_000_000
+        samples = with_fault(drive.samples, fault, time_us, np.random.default_rng(number))
+        fleet[f"v{number}"] = replace(drive, samples=samples)
     with reading_all_the_while(cluster.store):
         with Traffic(cluster, fleet, seconds=300):
             for _ in range(20):
@@ -25,6 +36,12 @@ def test_twenty_kills_at_random_moments_lose_and_double_nothing(cluster):
         cluster.drain(**PATIENT)
 
     assert commits > 20
+    alerts = set(alerts_of(fleet).select("alert_id", "state").rows())
+    published = [json.loads(record.value) for record in cluster.consume("alerts")]
+    assert len(alerts) > 6
+    assert alerts == {
+        (a["alert_id"], a["state"]) for a in published if a["kind"] != "vehicle_silent"
+    }
     assert_store_is_exact(cluster.store, fleet)
 
 

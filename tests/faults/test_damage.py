@@ -86,7 +86,7 @@ def test_a_checkpoint_of_a_later_release_is_refused_and_not_taken_for_damage(tmp
 
 def test_a_damaged_parked_vehicle_is_reported_and_aligns_afresh(tmp_path, caplog):
     first, second = split(parcels({"v1": drives(2, 120)["v1"]}), 50)
-    play(broker := start(tmp_path, idle_seconds=1), first)
+    play(broker := start(tmp_path, idle_seconds=1, silent_seconds=1), first)
     idle(broker, 61)
     (parked,) = tmp_path.glob("_state/vehicles/*/*/parked")
     flip_a_bit(parked)

@@ -133,7 +133,7 @@ def test_messages_lost_to_retention_are_reported_once_and_the_rest_is_processed(
 
 def test_partitions_may_grow_while_the_fleet_is_parked(halfway):
     cluster, rest = halfway
-    worker = cluster.start(wait_seconds=1, idle_seconds=1, checkpoint_seconds=0.2)
+    worker = cluster.start(wait_seconds=1, idle_seconds=1, silent_seconds=1, checkpoint_seconds=0.2)
     worker.wait_for("commits_total")
     wait_until(lambda: worker.metric("vehicles") == 0, "all to be parked")
     worker.stop()

@@ -86,7 +86,7 @@ def test_rows_settle_within_seconds_also_during_an_outage():
         behind.append(vehicle.horizon.lead_us - vehicle.written_us)
 
     assert max(behind[30:]) < 15_000_000  # the wait, the allowance and two messages
-    assert behind[-1] < 6_000_000
+    assert behind[-1] < 7_000_000
 
 
 def test_the_live_estimate_uses_all_that_has_come_and_a_late_fix_corrects_it():

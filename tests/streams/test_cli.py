@@ -54,13 +54,15 @@ def test_an_error_is_a_message_and_a_status(arguments, status, words, tmp_path):
 
 def run_demo(store, **options):
     said = fleetfuse(
-        "demo", "--seconds", 60, "--pace", 30, "--vehicles", 3, "--store", store, **options
+        "demo", "--seconds", 150, "--pace", 50, "--vehicles", 3, "--store", store, **options
     ).stdout
     solutions = eval(said.splitlines()[-1], {"pl": pl})
     assert solutions["vehicle_id"].n_unique() == 3
     assert solutions.select("vehicle_id", "time").is_unique().all()
-    assert solutions.height > 1790
+    assert solutions.height > 4490
     assert "against the truth" in said
+    assert "filter_diverged raised" in said
+    assert "filter_diverged cleared" in said
     return said
 
 

@@ -1,0 +1,60 @@
+"""Raising and clearing, with hysteresis on the vehicle's own time."""
+
+from fusion.compiler import kernel
+from fusion.state import Alarm, State, Step
+from fusion.vectors import level_norm
+
+FOLLOWED_US = 3_000_000  # after its last fix, for which the follower's speed is current
+
+
+@kernel
+def announce(state: State, step: Step, alarm: Alarm, raised: bool) -> None:
+    alarm.active = raised
+    event = step.events[step.event_count]
+    event[0], event[1], event[2] = state.clock.time_us, alarm.cause, raised
+    event[3], event[4] = alarm.first, alarm.second
+    step.event_count += 1
+
+
+@kernel
+def suspect(
+    state: State, step: Step, alarm: Alarm, patience: float, cause: int, first: float, second: float
+) -> None:
+    """There is evidence now. Raise the alarm once it has not let up for `patience` seconds."""
+    now_us = state.clock.time_us
+    alarm.calm_since_us = 0
+    if alarm.active:
+        return
+    if alarm.suspected_since_us == 0:
+        alarm.suspected_since_us = now_us
+    if now_us - alarm.suspected_since_us >= patience * 1e6:
+        alarm.cause, alarm.first, alarm.second = cause, first, second
+        announce(state, step, alarm, True)
+
+
+@kernel
+def reassure(state: State, step: Step, alarm: Alarm, patience: float) -> None:
+    """All is seen to be well now. Clear the alarm once it has been for `patience` seconds."""
+    now_us = state.clock.time_us
+    alarm.suspected_since_us = 0
+    if not alarm.active:
+        return
+    if alarm.calm_since_us == 0:
+        alarm.calm_since_us = now_us
+    if now_us - alarm.calm_since_us >= patience * 1e6:
+        announce(state, step, alarm, False)
+
+
+@kernel
+def is_followed(state: State) -> bool:
+    return state.clock.time_us - state.follower.accepted_us <= max(
+        FOLLOWED_US, 1.5e6 * state.clock.fix_interval
+    )
+
+
+@kernel
+def known_speed(state: State) -> float:
+    """From GNSS if there is any, else from the inertial solution, else zero."""
+    if is_followed(state):
+        return level_norm(state.follower.velocity)
+    return level_norm(state.navigation.velocity) if state.navigation.aligned else 0.0

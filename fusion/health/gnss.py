@@ -1,0 +1,61 @@
+"""Fixes that jump, freeze, or are dragged away from the motion that the other sensors feel."""
+
+import math
+
+from fusion.aids.position import SURE_RUN
+from fusion.compiler import kernel
+from fusion.health.alarms import known_speed, reassure, suspect
+from fusion.health.causes import Cause
+from fusion.samples import Sample
+from fusion.state import State, Step
+from fusion.vectors import ZERO, Vec, level_norm
+
+LEAST_JUMP = 50.0  # m; a city's multipath stays below this
+FROZEN_SPEED, FROZEN_INERTIAL_SPEED = 2.0, 5.0  # m/s
+FROZEN_SECONDS = 3.0
+LONGEST_DISBELIEF = 30.0  # s, for which the inertial solution alone may call a fix frozen
+DRAG_TIME, LEAST_DRAG = 60.0, 60.0  # s and m
+CLEAR_SECONDS = 20.0
+
+
+@kernel
+def is_frozen(state: State, step: Step, fix: Sample) -> bool:
+    """Is this the last position again, though the vehicle has moved on? Then it is no fix."""
+    watch, navigation = state.health.gnss, state.navigation
+    if fix.lat != watch.latitude or fix.lon != watch.longitude:
+        watch.latitude, watch.longitude, watch.changed_us = fix.lat, fix.lon, fix.time_us
+        return False
+    seconds, speed = (
+        (fix.time_us - watch.changed_us) * 1e-6,
+        math.hypot(fix.vel_north, fix.vel_east),
+    )
+    if not speed > FROZEN_SPEED:
+        speed = level_norm(navigation.velocity)
+        sure = navigation.aligned and state.aids.north.accepted_run >= SURE_RUN
+        if not (sure and speed > FROZEN_INERTIAL_SPEED and 1.0 <= seconds < LONGEST_DISBELIEF):
+            return False
+    if seconds >= FROZEN_SECONDS:
+        alarm = state.alarms.gnss_inconsistent
+        suspect(state, step, alarm, 0.0, Cause.FROZEN_FIX.value, seconds, speed)
+    return True
+
+
+@kernel
+def watch_fix(state: State, step: Step, interval: float) -> None:
+    """Once the follower, and the filter if it runs, have judged a fix."""
+    watch, alarm, north = state.health.gnss, state.alarms.gnss_inconsistent, state.aids.north
+    miss = Vec(north.innovation, state.aids.east.innovation, 0.0)
+    judged = state.navigation.aligned and not state.candidate.wanted
+    if not judged or state.health.consistency.seconds < SURE_RUN:
+        watch.drag = ZERO
+    elif north.weight > 0.0:
+        watch.drag = watch.drag * math.exp(-interval / DRAG_TIME) + (miss - step.fix_residual)
+
+    if state.follower.jump > LEAST_JUMP:
+        suspect(state, step, alarm, 0.0, Cause.JUMP.value, state.follower.jump, known_speed(state))
+    elif level_norm(watch.drag) > LEAST_DRAG:
+        suspect(state, step, alarm, 3.0, Cause.DRAGGED.value, level_norm(watch.drag), DRAG_TIME)
+    elif judged and north.weight == 0.0 and level_norm(miss) > LEAST_JUMP:
+        alarm.calm_since_us = 0
+    else:
+        reassure(state, step, alarm, CLEAR_SECONDS)

@@ -1,0 +1,77 @@
+"""Faults that the IMU shows by itself: frozen, saturated, missing, in wrong units, or mirrored."""
+
+from fusion.compiler import kernel
+from fusion.earth import STANDARD_GRAVITY
+from fusion.health.alarms import known_speed, reassure, suspect
+from fusion.health.causes import Cause
+from fusion.state import STEP, State, Step
+from fusion.vectors import Vec, level_norm, norm
+
+MOVING = 2.0  # m/s
+LIVELY_TIME = 60.0  # s over which the share of steps with changing readings is averaged
+FROZEN_SECONDS = 1.0
+ROUNDING = 1e-26  # of the jitter, which equal readings leave
+FROZEN_MANOEUVRE = 3.0  # m/s of change that shows even a noiseless IMU to be frozen
+LEAST_FORCE_LIMIT, LEAST_RATE_LIMIT = 15.0, 0.4  # m/s² and rad/s; no range is smaller
+SATURATED_TIME, SATURATED_SHARE = 3.0, 0.15  # s, and the share of readings at the limit
+MISSING_US = 10_000_000
+GRAVITY_TOLERANCE = 0.25
+GRAVITY_STEPS = 50
+MOST_TURN_GAIN, MIRRORED_TURN_GAIN = 5.0, -0.4
+CLEAR_SECONDS = 10.0
+
+
+@kernel
+def frozen_seconds(state: State, step: Step) -> float:
+    """For how long the accelerometer or the gyro has repeated itself when it should not."""
+    watch, follower = state.health.imu, state.follower
+    if step.samples > 0:
+        if min(norm(step.force_jitter), norm(step.rate_jitter)) > ROUNDING:
+            watch.liveliness += (1.0 - watch.liveliness) * STEP / LIVELY_TIME
+            watch.unchanged_steps, watch.unchanged_velocity = 0, follower.velocity
+        else:
+            watch.unchanged_steps += 1
+            if known_speed(state) > MOVING and watch.unchanged_steps * STEP < FROZEN_SECONDS:
+                watch.liveliness -= watch.liveliness * 4.0 * STEP / LIVELY_TIME
+    manoeuvred = level_norm(follower.velocity - watch.unchanged_velocity) > FROZEN_MANOEUVRE
+    return watch.unchanged_steps * STEP if watch.liveliness > 0.3 or manoeuvred else 0.0
+
+
+@kernel
+def at_limit(state: State, reading: Vec, start: int, least: float) -> bool:
+    watch, found = state.health.imu, False
+    for axis in range(3):
+        size = abs(reading[axis])
+        if size == watch.peaks[start + axis] and size >= least:
+            watch.limit, found = size, True
+        watch.peaks[start + axis] = max(watch.peaks[start + axis], size)
+    return found
+
+
+@kernel
+def watch_imu(state: State, step: Step) -> None:
+    watch, alarm, clock = state.health.imu, state.alarms.imu_fault, state.clock
+    speed, frozen = known_speed(state), frozen_seconds(state, step)
+    if step.samples > 0 and watch.unchanged_steps == 0:
+        hit = at_limit(state, state.imu.force, 0, LEAST_FORCE_LIMIT)
+        hit |= at_limit(state, state.imu.rate, 3, LEAST_RATE_LIMIT)
+        watch.saturation += (hit - watch.saturation) * STEP / SATURATED_TIME
+    gravity, silent_us = norm(state.alignment.mean_force), clock.time_us - clock.last_imu_us
+    weighed = state.alignment.steps >= GRAVITY_STEPS
+
+    if clock.last_imu_us > 0 and silent_us > MISSING_US:
+        if speed > MOVING:
+            suspect(state, step, alarm, 0.0, Cause.MISSING_IMU.value, silent_us * 1e-6, speed)
+    elif frozen >= FROZEN_SECONDS:
+        if speed > MOVING:
+            suspect(state, step, alarm, 0.0, Cause.FROZEN_IMU.value, frozen, speed)
+    elif weighed and abs(gravity / STANDARD_GRAVITY - 1.0) > GRAVITY_TOLERANCE:
+        suspect(state, step, alarm, 3.0, Cause.ACCEL_UNITS.value, gravity, STANDARD_GRAVITY)
+    elif abs(watch.turn_gain) > MOST_TURN_GAIN:
+        suspect(state, step, alarm, 3.0, Cause.GYRO_UNITS.value, abs(watch.turn_gain), 0.0)
+    elif watch.turn_gain < MIRRORED_TURN_GAIN:
+        suspect(state, step, alarm, 3.0, Cause.MIRRORED.value, watch.turn_gain, 0.0)
+    elif watch.saturation > SATURATED_SHARE:
+        suspect(state, step, alarm, 0.0, Cause.SATURATED.value, watch.saturation, watch.limit)
+    elif step.samples > 0:
+        reassure(state, step, alarm, CLEAR_SECONDS)

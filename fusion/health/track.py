@@ -1,0 +1,54 @@
+"""A track that is too vague to use, and a filter that does not start."""
+
+import math
+
+from fusion.alignment import LEAST_GAIN, LONGEST_LEG, MOST_GAIN, best_match
+from fusion.compiler import kernel
+from fusion.health.alarms import is_followed, reassure, suspect
+from fusion.health.causes import Cause
+from fusion.state import STEP, State, Step
+from fusion.tuning import Tuning
+from fusion.vectors import level_norm
+
+ALIGNING_SECONDS = 240.0  # of driving; a quiet motorway can take half of this
+HOLDING_SECONDS = 60.0  # an alignment that lasts less was a false start
+DRIVING_SPEED = 3.0  # m/s
+CLEAR_SHARE, CLEAR_SECONDS = 0.5, 5.0
+
+
+@kernel
+def watch_accuracy(state: State, tuning: Tuning, step: Step) -> None:
+    alarm, follower = state.alarms.position_uncertain, state.follower
+    if state.navigation.aligned:
+        sigma = math.sqrt(0.5 * (state.covariance[0, 0] + state.covariance[1, 1]))
+        moving, fixed_us = not state.standstill.still, state.last_fix.time_us
+    else:
+        sigma, fixed_us = math.sqrt(follower.horizontal.x), follower.accepted_us
+        moving = level_norm(follower.velocity) > 1.0
+    if sigma > tuning.accuracy_limit and moving:
+        age = (state.clock.time_us - fixed_us) * 1e-6
+        suspect(state, step, alarm, 1.0, Cause.UNCERTAIN.value, sigma, age)
+    elif sigma < CLEAR_SHARE * tuning.accuracy_limit:
+        reassure(state, step, alarm, CLEAR_SECONDS)
+
+
+@kernel
+def watch_alignment(state: State, step: Step) -> None:
+    health, alarm = state.health, state.alarms.not_aligning
+    if state.navigation.aligned and state.navigation.steps * STEP > HOLDING_SECONDS:
+        health.unaligned_seconds = 0.0
+        reassure(state, step, alarm, CLEAR_SECONDS)
+        return
+    usable = state.imu.steps > 0 and is_followed(state) and not state.alarms.imu_fault.active
+    if usable and level_norm(state.follower.velocity) > DRIVING_SPEED:
+        health.unaligned_seconds += STEP
+    if health.unaligned_seconds < ALIGNING_SECONDS or alarm.active or state.navigation.aligned:
+        return
+    match, interval = best_match(state.alignment), state.clock.fix_interval
+    if interval > LONGEST_LEG * STEP:
+        cause, evidence = Cause.SPARSE_FIXES.value, interval
+    elif not LEAST_GAIN + 0.1 < match.gain < MOST_GAIN:
+        cause, evidence = Cause.NO_MATCH.value, match.gain if match.gain > 0.0 else 0.0
+    else:
+        cause, evidence = Cause.NO_MANOEUVRE.value, math.degrees(match.yaw_sigma)
+    suspect(state, step, alarm, 0.0, cause, health.unaligned_seconds, evidence)

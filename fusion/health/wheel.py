@@ -1,0 +1,30 @@
+"""Wheel speed that is stuck, or in the wrong unit."""
+
+import math
+
+from fusion.compiler import kernel
+from fusion.errors import VELOCITY
+from fusion.health.alarms import is_followed, known_speed, reassure, suspect
+from fusion.health.causes import Cause
+from fusion.state import State, Step
+
+LEAST_ERROR, ERROR_SHARE = 2.0, 0.15  # m/s, and of the speed
+RAISE_SECONDS, CLEAR_SECONDS = 4.0, 10.0  # longer than lags and wheelspin explain
+
+
+@kernel
+def watch_wheel(state: State, step: Step, reading: float) -> None:
+    alarm, speed = state.alarms.speed_fault, known_speed(state)
+    if is_followed(state):
+        variance = 0.0
+    elif state.navigation.aligned:
+        variance = (
+            state.covariance[VELOCITY, VELOCITY] + state.covariance[VELOCITY + 1, VELOCITY + 1]
+        )
+    else:
+        alarm.suspected_since_us = 0
+        return
+    if abs(reading - speed) > LEAST_ERROR + ERROR_SHARE * speed + 3.0 * math.sqrt(variance):
+        suspect(state, step, alarm, RAISE_SECONDS, Cause.WHEEL.value, reading, speed)
+    elif min(reading, speed) > LEAST_ERROR or not alarm.active:  # at rest a stuck zero is right
+        reassure(state, step, alarm, CLEAR_SECONDS)
