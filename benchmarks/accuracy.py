@@ -41,6 +41,7 @@ CLEAR_GAIN = 0.01  # in the logarithm of the drift; less is not worth changing a
 
 def headline() -> None:
     summaries = {name: outages.score(outages.cases(**options)) for name, options in RUNS.items()}
+    summaries["`-- --smooth`"] = outages.score(outages.cases(), smooth=True)
     overall = ([name, *outages.scorer().overall(s).values()] for name, s in summaries.items())
     publish(PAGE, "overall", table(["Run", "Drift, %", "Peak, %", "Inside 95 %"], overall))
     with_speed = {row["drive"]: row for row in summaries["`--speed`"].iter_rows(named=True)}

@@ -61,16 +61,20 @@ def recorded(drive: Path) -> dict[str, list[Samples]]:
     return as_samples({file.stem: pl.read_parquet(file) for file in files if file.exists()})
 
 
-def solve(chosen: Sequence[Any], settings: FilterSettings | None = None) -> list[pl.DataFrame]:
+def solve(
+    chosen: Sequence[Any], settings: FilterSettings | None = None, smooth: bool = False
+) -> list[pl.DataFrame]:
     def solve_one(case: Any) -> pl.DataFrame:
-        rows = fuse_vehicle(as_samples(case.inputs), settings or FilterSettings())
+        rows = fuse_vehicle(as_samples(case.inputs), settings or FilterSettings(), smooth)
         return pl.DataFrame(SOLUTIONS.of_vehicle(case.drive, rows))
 
     with ThreadPoolExecutor(2) as pool:
         return list(pool.map(solve_one, chosen))
 
 
-def score(chosen: Sequence[Any], settings: FilterSettings | None = None) -> pl.DataFrame:
+def score(
+    chosen: Sequence[Any], settings: FilterSettings | None = None, smooth: bool = False
+) -> pl.DataFrame:
     """One row for each drive."""
-    summary: pl.DataFrame = scorer().summarise(chosen, solve(chosen, settings))
+    summary: pl.DataFrame = scorer().summarise(chosen, solve(chosen, settings, smooth))
     return summary

@@ -6,6 +6,7 @@ from streams.fuse import fuse
 from streams.kafka.service import run_worker
 from streams.settings import Settings, load_settings
 from streams.tracker import Tracker
+from streams.tracks import best_track
 
 __all__ = [
     "FilterSettings",
@@ -13,6 +14,7 @@ __all__ = [
     "InputError",
     "Settings",
     "Tracker",
+    "best_track",
     "fuse",
     "load_settings",
     "run_worker",

@@ -44,8 +44,8 @@ def entry(function: Function) -> Function:
         numba.config.CACHE_DIR = others
 
 
-def is_cached() -> bool:
-    return any(cache_folder().rglob("engine.*.nbc"))
+def is_cached(module: str) -> bool:
+    return any(cache_folder().rglob(f"{module}.*.nbc"))
 
 
 @functools.cache

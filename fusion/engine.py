@@ -6,7 +6,7 @@ on those samples and the state, so a drive gives the same bits however it is cut
 
 import math
 
-from fusion import alignment, lifecycle, noise
+from fusion import alignment, journal, lifecycle, noise
 from fusion.aids.body_velocity import constrain_lift, constrain_sideslip, limit_reversing
 from fusion.aids.heading import use_heading
 from fusion.aids.last_fix import lean_on_last_fix
@@ -16,7 +16,7 @@ from fusion.aids.standstill import detect_standstill, hold_still
 from fusion.aids.velocity import use_velocity
 from fusion.aids.wheel import use_speed
 from fusion.compiler import entry, kernel
-from fusion.errors import CLOCK_OFFSET, SPEED_LAG
+from fusion.errors import CLOCK_OFFSET, SIZE, SPEED_LAG
 from fusion.feedback import feed_back
 from fusion.follower import MEAN_LAG, coast, follow, has_velocity
 from fusion.health import recovery
@@ -28,10 +28,10 @@ from fusion.kinematics import remember_motion
 from fusion.output import is_bridging, write_row
 from fusion.propagation import propagate
 from fusion.samples import Sample, Samples
-from fusion.state import MOST_EVENTS, STEP_US, State, Step
+from fusion.state import JOURNAL_ROWS, MOST_EVENTS, STEP_US, State, Step
 from fusion.strapdown import integrate, mechanise
 from fusion.tuning import CLASSICAL, OFF, Tuning
-from fusion.vectors import Vec
+from fusion.vectors import Floats, Vec
 
 FOREVER = 2**62
 IMU_LOST_US = 2_500_000  # without a sample, after which the motion can no longer be guessed
@@ -241,19 +241,24 @@ def advance(
     speed: Samples,
     complete_us: tuple[int, int, int],
     rows: Samples,
-) -> int:
-    """Run as far as samples and room allow, and give the number of rows written.
+    notes: Floats,
+) -> tuple[int, int]:
+    """Run as far as samples and room allow, and give the numbers of rows and notes written.
 
-    The alarms that were raised or cleared are left in `step.events`.
+    The alarms that were raised or cleared are left in `step.events`. The notes are the smoother's
+    journal, and none is kept if there is no room at all.
 
     `complete_us` says, for each sensor, up to which stamp no more samples will come. The loop
     never runs past the last sample: whether rows are due there depends on what follows.
     """
     clock, written, step.event_count = state.clock, 0, 0
+    noted, step.journalling = 0, len(notes) > 0
     step.next_imu = first_after(imu, clock.imu_read_us)
     step.next_fix = first_after(gnss, clock.time_us)
     step.next_speed = first_after(speed, clock.speed_read_us)
     while written + MOST_ROWS_PER_STEP <= len(rows) and step.event_count < MOST_EVENTS // 2:
+        if step.journalling and noted + JOURNAL_ROWS > len(notes):
+            break
         due_us = next_sample_us(state, step, imu, gnss, speed)
         time_us = clock.time_us + STEP_US
         if not clock.active:
@@ -271,13 +276,20 @@ def advance(
         clock.time_us = time_us
         clock.imu_read_us = max(clock.imu_read_us, imu_us)
         clock.speed_read_us = max(clock.speed_read_us, speed_us)
+        step.journal_count, epoch = 0, state.navigation.epoch
         predict(state, tuning, step, imu)
         correct(state, tuning, step, gnss, speed)
         check_health(state, tuning, step)
+        if step.journalling and state.navigation.epoch != epoch:
+            journal.note(step, journal.BREAK, 0.0, 0.0)
         clock.active = is_sending(state)
         if clock.active and state.follower.accepted_us > 0:
             row_us = -(-time_us // tuning.period_us) * tuning.period_us
             while row_us < time_us + STEP_US:
                 write_row(state, tuning, step, rows[written], row_us)
                 written, row_us = written + 1, row_us + tuning.period_us
-    return written
+        for index in range(step.journal_count):
+            for column in range(SIZE):
+                notes[noted + index, column] = step.journal[index, column]
+        noted += step.journal_count
+    return written, noted

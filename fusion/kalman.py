@@ -2,7 +2,7 @@
 
 import math
 
-from fusion import rows
+from fusion import journal, rows
 from fusion.compiler import kernel
 from fusion.errors import SIZE
 from fusion.state import AidStatus, State, Step
@@ -44,6 +44,10 @@ def absorb(state: State, step: Step, innovation: float, variance: float) -> None
     inverse_sigma = 1.0 / math.sqrt(variance)
     rows.scale(step.gain, inverse_sigma)
     rows.add_scaled(step.error, step.gain, innovation * inverse_sigma)
+    if journal.has_room(step):
+        journal.note_row(step, step.row)
+        journal.note_row(step, step.gain)
+        journal.note(step, journal.UPDATE, innovation * inverse_sigma, inverse_sigma)
     for i in range(SIZE):
         rows.add_scaled(state.covariance[i], step.gain, -step.gain[i])
 
@@ -104,8 +108,10 @@ def forget(state: State, index: int, sigma: float) -> None:
 
 
 @kernel
-def fade(state: State, index: int, kept: float, added_variance: float) -> None:
+def fade(state: State, step: Step, index: int, kept: float, added_variance: float) -> None:
     """One step of a Gauss-Markov element's covariance."""
+    if journal.has_room(step):
+        journal.note(step, journal.FADE, index * 1.0, kept)
     covariance = state.covariance
     rows.scale(covariance[index], kept)
     covariance[index, index] = covariance[index, index] * kept + added_variance

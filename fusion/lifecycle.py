@@ -92,6 +92,7 @@ def suspend(state: State, keep_pose: bool) -> None:
     if not navigation.aligned:
         return
     navigation.aligned = state.standstill.still = False
+    navigation.epoch += 1
     navigation.pose_kept = keep_pose and level_norm(navigation.velocity) < 0.5
     variance = max(state.covariance[0, 0], state.covariance[1, 1])
     if keep_pose and variance < follower.horizontal.x:
@@ -159,7 +160,7 @@ def begin_navigation(state: State) -> None:
     navigation, aids = state.navigation, state.aids
     navigation.acceleration = navigation.rate = navigation.gained = ZERO
     navigation.steps = state.standstill.steps = 0
-    navigation.aligned, navigation.pose_kept = True, False
+    navigation.aligned, navigation.pose_kept, navigation.epoch = True, False, navigation.epoch + 1
     for status in (aids.north, aids.east, aids.height, aids.vel_north, aids.vel_east, aids.wheel):
         status.rejected_since_us = status.accepted_run = 0
     for i in range(6):
@@ -296,6 +297,7 @@ def settle_mounting(state: State, tuning: Tuning) -> None:
     far = BACKWARD_DISTANCE if speed < -FORWARD_SPEED else SURE_DISTANCE
     if calibration.forward_distance < -far:
         remount(state, Vec(0.0, 0.0, math.pi))
+        navigation.epoch += 1
         calibration.forward_distance = -calibration.forward_distance
         reset_elements(state, tuning, MOUNT_PITCH, VEHICLE_END)
         reset_elements(state, tuning, HEADING_BIAS, HEADING_BIAS + 1)

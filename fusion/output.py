@@ -2,12 +2,22 @@
 
 import math
 
+from fusion import journal
 from fusion.compiler import kernel
 from fusion.earth import displaced
-from fusion.errors import ANTENNA, IMU_FORWARD
-from fusion.kalman import variance_of
+from fusion.errors import (
+    ANTENNA,
+    ATTITUDE,
+    CLOCK_OFFSET,
+    GYRO_BIAS,
+    IMU_FORWARD,
+    MOUNT_PITCH,
+    MOUNT_YAW,
+)
+from fusion.kalman import blank_row, variance_of
 from fusion.kinematics import (
     antenna_jacobian,
+    antenna_velocity_jacobian,
     point_offset,
     point_offset_jacobian,
     point_velocity,
@@ -18,7 +28,7 @@ from fusion.rows import inner
 from fusion.samples import Sample, Status
 from fusion.state import State, Step
 from fusion.tuning import AT_ANTENNA, AT_REAR_AXLE, Tuning
-from fusion.vectors import DOWN, EAST, NORTH, ZERO, Floats, Vec, add_block, block
+from fusion.vectors import DOWN, EAST, NORTH, ZERO, Floats, Vec, add_block, block, dot, set_block
 
 RECENT_FIX = 2.5  # fix intervals, or seconds if that is longer
 
@@ -56,6 +66,14 @@ def write_motion(row: Sample, position: Vec, velocity: Vec) -> None:
 
 
 @kernel
+def write_attitude(row: Sample, angles: Vec) -> None:
+    row.roll, row.pitch = math.degrees(angles.x), math.degrees(angles.y)
+    row.yaw = math.degrees(angles.z) % 360.0
+    if row.yaw >= 360.0:  # rounded up to single precision
+        row.yaw = 0.0
+
+
+@kernel
 def is_bridging(state: State) -> bool:
     age = (state.clock.time_us - state.aids.north.accepted_us) * 1e-6
     return age > RECENT_FIX * max(state.clock.fix_interval, 1.0)
@@ -67,11 +85,7 @@ def write_inertial(state: State, tuning: Tuning, step: Step, row: Sample) -> Non
     time, arm = time_of(state, row.time_us), reference_arm(state, tuning)
     position = displaced(navigation.place, point_offset(state, arm, time))
     write_motion(row, position, point_velocity(state, arm, time))
-    angles = to_euler(navigation.attitude) + navigation.rate * time
-    row.roll, row.pitch = math.degrees(angles.x), math.degrees(angles.y)
-    row.yaw = math.degrees(angles.z) % 360.0
-    if row.yaw >= 360.0:  # rounded up to single precision
-        row.yaw = 0.0
+    write_attitude(row, to_euler(navigation.attitude) + navigation.rate * time)
 
     north = variance_of(state, step, reference_jacobian(state, tuning, step, time, NORTH))
     eastward = reference_jacobian(state, tuning, step, time, EAST)
@@ -98,9 +112,53 @@ def write_followed(state: State, row: Sample) -> None:
 
 
 @kernel
+def note_inertial(state: State, tuning: Tuning, step: Step, time: float) -> None:
+    """For the smoother: P·hᵀ of position, velocity and attitude, and what it needs beside."""
+    attitude, calibration = state.navigation.attitude, state.calibration
+    north = east = down = both = 0.0
+    for axis in range(3):
+        row = reference_jacobian(state, tuning, step, time, axis)
+        both = inner(row, step.gain) if axis == EAST else both
+        north, east, down = east, down, variance_of(state, step, row)
+        journal.note_row(step, step.gain)
+    for axis in range(3):
+        row = antenna_velocity_jacobian(state, step, time, axis)
+        row[CLOCK_OFFSET] = state.navigation.acceleration[axis]
+        variance_of(state, step, row)
+        journal.note_row(step, step.gain)
+    for axis in range(3):
+        row = blank_row(step)
+        row[ATTITUDE + axis], row[CLOCK_OFFSET] = 1.0, dot(attitude[axis], state.navigation.rate)
+        row[MOUNT_PITCH], row[MOUNT_YAW] = -attitude[axis].y, -attitude[axis].z
+        variance_of(state, step, row)
+        journal.note_row(step, step.gain)
+    label = journal.note(step, journal.INERTIAL_ROW, both, 0.0)
+    set_block(label, 3, Vec(north, east, down))
+    set_block(label, 6, state.noise.lasting_variance)
+    for axis in range(3):
+        set_block(label, 9 + 3 * axis, calibration.mounting[axis])
+    set_block(label, 18, block(state.estimate, GYRO_BIAS))
+
+
+@kernel
+def note_followed(state: State, step: Step) -> None:
+    alarms, follower = state.alarms, state.follower
+    usable = state.imu.steps > 0 and not (alarms.imu_fault.active or alarms.filter_diverged.active)
+    label = journal.note(step, journal.FOLLOWED_ROW, 1.0 if usable else 0.0, 0.0)
+    set_block(label, 3, follower.horizontal)
+    set_block(label, 6, follower.vertical)
+    set_block(label, 9, follower.slow_variance)
+    set_block(label, 12, step.raw_rate)
+
+
+@kernel
 def write_row(state: State, tuning: Tuning, step: Step, row: Sample, time_us: int) -> None:
     row.time_us = time_us
     if state.navigation.aligned:
         write_inertial(state, tuning, step, row)
+        if step.journalling:
+            note_inertial(state, tuning, step, time_of(state, time_us))
     else:
         write_followed(state, row)
+        if step.journalling:
+            note_followed(state, step)

@@ -2,7 +2,7 @@
 
 import math
 
-from fusion import rows
+from fusion import journal, rows
 from fusion.compiler import kernel
 from fusion.errors import (
     ACCEL_BIAS,
@@ -144,7 +144,7 @@ def add_imu_noise(state: State, tuning: Tuning, step: Step) -> None:
 
 
 @kernel
-def drift_calibration(state: State, tuning: Tuning, dt: float) -> None:
+def drift_calibration(state: State, tuning: Tuning, step: Step, dt: float) -> None:
     """Biases are Gauss-Markov about their usual level; the rest of the calibration walks."""
     usual = state.calibration.usual_bias
     for i in range(6):
@@ -152,7 +152,7 @@ def drift_calibration(state: State, tuning: Tuning, dt: float) -> None:
         averaged = min(USUAL_BIAS_TIME, state.navigation.steps * 0.01 + dt)
         usual[i] += excess * dt / averaged
         state.estimate[GYRO_BIAS + i] -= excess * dt / BIAS_CORRELATION_TIME
-        fade(state, GYRO_BIAS + i, 1.0 - dt / BIAS_CORRELATION_TIME, 0.0)
+        fade(state, step, GYRO_BIAS + i, 1.0 - dt / BIAS_CORRELATION_TIME, 0.0)
     for axis in range(3):
         variance = tuning.walk[GYRO_BIAS] ** 2 * math.exp(state.noise.gyro_drift[axis]) * dt
         direction = state.calibration.mounting[axis]
@@ -171,6 +171,10 @@ def drift_calibration(state: State, tuning: Tuning, dt: float) -> None:
 def propagate(state: State, tuning: Tuning, step: Step) -> None:
     build_transition(state, tuning, step)
     transform_covariance(state, step)
+    if journal.has_room(step):
+        for i in range(NAVIGATION_SIZE):
+            journal.note_row(step, step.transition[i])
+        journal.note(step, journal.TRANSITION, 0.0, 0.0)
     add_imu_noise(state, tuning, step)
     if state.navigation.steps % FADE_EVERY == 0:
-        drift_calibration(state, tuning, FADE_EVERY * STEP)
+        drift_calibration(state, tuning, step, FADE_EVERY * STEP)

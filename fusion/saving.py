@@ -5,6 +5,7 @@ lacks starts at zero, and an element of the error state that it lacks starts at 
 """
 
 from collections.abc import Sequence
+from dataclasses import asdict
 from typing import Any
 
 import numpy as np
@@ -16,11 +17,16 @@ from fusion.options import FilterSettings
 from fusion.queues import Fetch, Spill
 from fusion.records import leaves
 from fusion.samples import SENSORS, Samples
-from fusion.state import State
+from fusion.state import Alarms, State
 from fusion.tuning import given_values, tune
 from fusion.vehicle import Vehicle
 
 Plain = dict[str, Any]
+
+_OUTPUT_SETTINGS = (
+    *("output_period_ms", "reference_point"),
+    *("reorder_seconds", "wait_seconds", "silent_seconds"),
+)
 
 
 def assumptions(settings: FilterSettings) -> Plain:
@@ -135,3 +141,21 @@ def load_vehicles(saved: Plain, settings: Sequence[FilterSettings], fetch: Fetch
                     queue.insert(np.frombuffer(sensor["samples"], queue.dtype))
         vehicles.append(vehicle)
     return vehicles
+
+
+def influences(settings: FilterSettings) -> Plain:
+    """The settings on which a filter's state depends, where they are not the defaults."""
+    usual = asdict(FilterSettings())
+    return {
+        name: list(value) if isinstance(value, tuple) else value
+        for name, value in asdict(settings).items()
+        if value != usual[name] and name not in _OUTPUT_SETTINGS
+    }
+
+
+def resume(vehicle: Vehicle, states: Samples) -> None:
+    """Put a new vehicle where one was when its state, the only element of `states`, was saved."""
+    vehicle.state = state = State.copy_of(states)
+    alarms = {kind: getattr(state.alarms, kind) for kind in Alarms.layout.names or ()}
+    raised = {kind: alarm.raised_us for kind, alarm in alarms.items() if alarm.active}
+    vehicle.alerts = AlertLog(raised, state.clock.time_us)

@@ -17,6 +17,7 @@ STEP = STEP_US * 1e-6
 HISTORY = 24  # steps; covers the longest velocity lag
 WINDOW = 10  # steps over which the IMU is judged to be at rest
 MOST_EVENTS = 64  # of alarms, in one call
+JOURNAL_ROWS = 320  # of one step: half for its measurements, half for its output
 LAGS = 9  # candidate clock offsets in alignment
 MARKS = 28  # half-second marks of the IMU's integrals kept for alignment
 LEGS = 8  # stretches between fixes that wait for the IMU to pass them
@@ -57,6 +58,7 @@ class Navigation(Record):
     history: Annotated[Floats, HISTORY, 4]  # IMU stamp, and the antenna's velocity gained by then
     gained: Vec  # the running sum behind `history`
     steps: int  # since alignment
+    epoch: int  # changes with each reset across which errors are unrelated
     aligned: bool
     pose_kept: bool  # not aligned, but left parked at a known position and heading
 
@@ -197,6 +199,7 @@ class Recovery(Record):
 
 class Alarm(Record):
     active: bool
+    raised_us: int
     suspected_since_us: int  # zero without evidence
     calm_since_us: int
     cause: int
@@ -317,7 +320,10 @@ class Step(Record):
     fix_residual: Vec  # what is left of the last fix's innovation once it is used
     events: Annotated[Floats, MOST_EVENTS, 5]  # as `health.alerts.Event`
     event_count: int
+    journalling: bool  # for the smoother
+    journal_count: int
     # Where reading has got to in each array of samples.
     next_imu: int
     next_fix: int
     next_speed: int
+    journal: Annotated[Floats, JOURNAL_ROWS, SIZE]

@@ -14,6 +14,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from fusion.engine import FOREVER, advance
+from fusion.errors import SIZE
 from fusion.health.alerts import AlertLog, Event
 from fusion.health.causes import Cause
 from fusion.horizon import Horizon
@@ -31,6 +32,9 @@ REMEMBERED_MESSAGES = 96  # by checksum, so that a resend is not taken for late 
 SMALLEST_SPILL_BYTES = 16_384
 
 
+Arguments = tuple[Samples, Samples, Samples, Any]  # each sensor's samples, and how far complete
+
+
 class Receipt(NamedTuple):
     """What became of the samples of one message."""
 
@@ -46,6 +50,7 @@ class _Scratch(threading.local):
 
 
 _scratch = _Scratch()
+_NO_NOTES = np.zeros((0, SIZE))
 
 
 def _read_us(state: State) -> tuple[int, int, int]:
@@ -179,15 +184,22 @@ class Vehicle:
             min(us, queue.spills[0].first_us - 1) if queue.spills else us
             for us, queue in zip(complete_us, self.queues, strict=True)
         )
-        step, rows, parts = _scratch.step, _scratch.rows, []
-        while True:
-            count = advance(state, self._tuning, step, imu, gnss, speed, complete, rows)
-            parts.append(rows[:count].tobytes())
+        step, parts, more = _scratch.step, [], True
+        while more:
+            packed, more = self._advance(state, step, (imu, gnss, speed, complete), _scratch.rows)
+            parts.append(packed)
             if step.event_count:
+                more = True
                 for time_us, cause, raised, *evidence in step.events[: step.event_count].tolist():
                     events.append(Event(int(time_us), Cause(int(cause)), bool(raised), *evidence))
-            elif count < len(rows) // 2:
-                return b"".join(parts)
+        return b"".join(parts)
+
+    def _advance(
+        self, state: State, step: Step, samples: Arguments, rows: Samples
+    ) -> tuple[bytes, bool]:
+        """One call of the kernel: its rows, and whether it stopped for want of room."""
+        count, _ = advance(state, self._tuning, step, *samples, rows, _NO_NOTES)
+        return rows[:count].tobytes(), count > len(rows) // 2
 
     def _run_through_spills(self, state: State, complete_us: Sequence[int], end_us: int) -> bytes:
         """Fetch spilled samples one lot at a time, as the filter gets to them."""
@@ -217,7 +229,3 @@ class Vehicle:
                 rows = rows[stamps.searchsorted(self.written_us, "right") :]
             self.written_us = max(self.written_us, int(stamps[-1]))
         return rows
-
-
-def compile_kernels() -> None:
-    Vehicle(FilterSettings()).finish()

@@ -51,7 +51,7 @@ def _open(table: Table, path: Path) -> Source:
     return Source(table, path, frame, dict(counts.select("vehicle_id", "len").iter_rows()))
 
 
-def _files(path: Path) -> list[tuple[Table, Path]]:
+def input_files(path: Path) -> list[tuple[Table, Path]]:
     if not path.exists():
         raise InputError(f"{path}: no such file or folder")
     names = {f"{name}.parquet": table for name, table in INPUTS.items()}
@@ -68,7 +68,9 @@ class Inputs:
     def __init__(
         self, paths: Sequence[Path], warn: Warn, tables: Sequence[str] = (*INPUTS,)
     ) -> None:
-        files = {file.resolve(): (table, file) for path in paths for table, file in _files(path)}
+        files = {
+            file.resolve(): (table, file) for path in paths for table, file in input_files(path)
+        }
         self._sources = [_open(*entry) for entry in files.values() if entry[0].name in tables]
         self._warn = warn
         self.rows: dict[str, int] = defaultdict(int)

@@ -8,7 +8,7 @@ import polars as pl
 
 from schemas.errors import InputError
 from schemas.messages import satellite_names
-from schemas.screening import CAUSES, EARLIEST_US, screen
+from schemas.screening import CAUSES, EARLIEST_US, Screened, screen
 from schemas.tables import Samples, Table
 
 AHEAD_US = 86_400_000_000  # that a file's stamps may be of this machine's clock
@@ -62,8 +62,7 @@ def _numbers(frame: pl.DataFrame, name: str, source: str) -> Samples:
     return numbers.to_numpy()
 
 
-def to_samples(table: Table, frame: pl.DataFrame, source: str, warn: Warn) -> Samples:
-    """The usable samples of a frame from `conform`. A warning names each cause of a loss."""
+def _screened(table: Table, frame: pl.DataFrame, source: str, warn: Warn) -> Screened:
     samples = np.empty(frame.height, table.dtype)
     samples["time_us"] = frame["time_us"].to_numpy()
     for column in table.columns:
@@ -78,4 +77,17 @@ def to_samples(table: Table, frame: pl.DataFrame, source: str, warn: Warn) -> Sa
     for cause, indices in dropped.items():
         more = f" and {len(indices) - 1} more" if len(indices) > 1 else ""
         warn(f"{source}, row {frame[ROW][int(indices[0])]}{more}: {CAUSES[cause]}")
-    return samples
+    return Screened(samples, dropped)
+
+
+def to_samples(table: Table, frame: pl.DataFrame, source: str, warn: Warn) -> Samples:
+    """The usable samples of a frame from `conform`. A warning names each cause of a loss."""
+    return _screened(table, frame, source, warn).samples
+
+
+def to_samples_with(
+    table: Table, frame: pl.DataFrame, labels: Samples, source: str, warn: Warn
+) -> tuple[Samples, Samples]:
+    """The same, with the labels of the rows that are kept."""
+    samples, dropped = _screened(table, frame, source, warn)
+    return samples, np.delete(labels, np.concatenate(list(dropped.values()))) if dropped else labels

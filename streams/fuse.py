@@ -11,6 +11,7 @@ import pyarrow as pa
 
 from fusion.options import FilterSettings
 from fusion.samples import SENSORS
+from fusion.smoothed import SmoothedVehicle
 from fusion.vehicle import Vehicle
 from schemas import alerts, parquet
 from schemas.errors import InputError
@@ -28,16 +29,20 @@ class Fused(NamedTuple):
     alerts: list[alerts.AlertRow]
 
 
-def loaded(sensors: Mapping[str, Sequence[Samples]], settings: FilterSettings) -> Vehicle:
-    vehicle = Vehicle(settings)
+def loaded(
+    sensors: Mapping[str, Sequence[Samples]], settings: FilterSettings, smooth: bool = False
+) -> Vehicle:
+    vehicle = (SmoothedVehicle if smooth else Vehicle)(settings)
     for sensor in SENSORS:
         for samples in sensors.get(sensor, ()):
             vehicle.add(sensor, samples)
     return vehicle
 
 
-def fuse_vehicle(sensors: Mapping[str, Sequence[Samples]], settings: FilterSettings) -> Samples:
-    return loaded(sensors, settings).finish()
+def fuse_vehicle(
+    sensors: Mapping[str, Sequence[Samples]], settings: FilterSettings, smooth: bool = False
+) -> Samples:
+    return loaded(sensors, settings, smooth).finish()
 
 
 def open_inputs(paths: Sequence[Path], warn: Warn) -> Inputs:
@@ -48,10 +53,10 @@ def open_inputs(paths: Sequence[Path], warn: Warn) -> Inputs:
     return inputs
 
 
-def fuse_inputs(inputs: Inputs, settings: Settings, warn: Warn) -> Iterator[Fused]:
-    warm_up()
+def fuse_inputs(inputs: Inputs, settings: Settings, warn: Warn, smooth: bool) -> Iterator[Fused]:
+    warm_up(smooth)
     for vehicle_id, sensors in inputs:
-        vehicle = loaded(sensors, settings.filter_for(vehicle_id))
+        vehicle = loaded(sensors, settings.filter_for(vehicle_id), smooth)
         rows = vehicle.finish()
         if len(rows) == 0:
             warn(f"vehicle {vehicle_id!r} has no usable fix, and so no solutions")
@@ -80,10 +85,12 @@ def write_fused(fused: Iterable[Fused], out: Path, alerts_out: Path | None) -> t
     return count, sum(alert.state == "raised" for alert in raised)
 
 
-def fuse(*inputs: str | Path, settings: Settings | None = None) -> pl.DataFrame:
+def fuse(
+    *inputs: str | Path, settings: Settings | None = None, smooth: bool = False
+) -> pl.DataFrame:
     """The solutions of these folders of input. A sample that is left out gets a Python warning."""
     opened = open_inputs([Path(path) for path in inputs], warnings.warn)
-    fused = fuse_inputs(opened, settings or load_settings(), warnings.warn)
+    fused = fuse_inputs(opened, settings or load_settings(), warnings.warn, smooth)
     return pl.DataFrame(
         pa.concat_tables([SOLUTIONS.of_vehicle(v.vehicle_id, v.rows) for v in fused])
     )

@@ -5,16 +5,18 @@ import sys
 import time
 
 from fusion import compiler
-from fusion.vehicle import compile_kernels
+from fusion.options import FilterSettings
+from fusion.smoothed import SmoothedVehicle
+from fusion.vehicle import Vehicle
 
 
 @functools.cache
-def warm_up() -> None:
-    cached, started = compiler.is_cached(), time.monotonic()
+def warm_up(smoother: bool = False) -> None:
+    cached, started = compiler.is_cached("smoother" if smoother else "engine"), time.monotonic()
     if not cached:
         print(
             "Compiling the filter for this CPU. That takes up to a minute, once.", file=sys.stderr
         )
-    compile_kernels()
+    (SmoothedVehicle if smoother else Vehicle)(FilterSettings()).finish()
     if not cached:
         print(f"Compiled in {time.monotonic() - started:.0f} s.", file=sys.stderr)

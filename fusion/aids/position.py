@@ -55,7 +55,7 @@ def slow_error_model(tuning: Tuning, claimed: float, wander: float) -> tuple[flo
 
 
 @kernel
-def age_fix_error(state: State, tuning: Tuning, claimed: Vec, dt: float) -> None:
+def age_fix_error(state: State, tuning: Tuning, step: Step, claimed: Vec, dt: float) -> None:
     """Bring the slow error forward to this fix. A changed claim means a partly new error."""
     noise, before = state.noise, state.noise.fix_variance
     level, level_time = slow_error_model(tuning, claimed.x, noise.fix_wander)
@@ -66,7 +66,7 @@ def age_fix_error(state: State, tuning: Tuning, claimed: Vec, dt: float) -> None
         if now[axis] < before[axis]:
             kept *= math.sqrt(now[axis] / before[axis])
         state.estimate[FIX_ERROR + axis] *= kept
-        fade(state, FIX_ERROR + axis, kept, now[axis] - kept * kept * before[axis])
+        fade(state, step, FIX_ERROR + axis, kept, now[axis] - kept * kept * before[axis])
 
 
 @kernel
@@ -198,7 +198,7 @@ def use_position(state: State, tuning: Tuning, step: Step, fix: Sample, interval
     ):
         state.aids.north.accepted_run = state.aids.north.rejected_since_us = 0
         state.candidate.held, state.candidate.wanted = 0, True
-    age_fix_error(state, tuning, claimed, interval)
+    age_fix_error(state, tuning, step, claimed, interval)
     time = time_of(state, fix.time_us)
     residual = fix_residual(state, fix, time)
     # Over a longer extrapolation, the acceleration may have been anything.

@@ -9,7 +9,7 @@ FOLLOWED_US = 3_000_000  # after its last fix, for which the follower's speed is
 
 @kernel
 def announce(state: State, step: Step, alarm: Alarm, raised: bool) -> None:
-    alarm.active = raised
+    alarm.active, alarm.raised_us = raised, state.clock.time_us
     event = step.events[step.event_count]
     event[0], event[1], event[2] = state.clock.time_us, alarm.cause, raised
     event[3], event[4] = alarm.first, alarm.second

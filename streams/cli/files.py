@@ -35,6 +35,7 @@ def fuse(
     inputs: Annotated[list[Path], Argument(metavar="INPUT...", help="Folders of input.")],
     out: Annotated[Path, Option(metavar="FILE", help="The Parquet file of solutions.")],
     alerts: Annotated[Path | None, Option(metavar="FILE", help="A Parquet file of alerts.")] = None,
+    smooth: Annotated[bool, Option("--smooth", help="Use later fixes too.")] = False,
     config: Config = None,
     changes: Changes = None,
 ) -> None:
@@ -49,11 +50,11 @@ def fuse(
             raise InputError(f"{path} is one of the inputs; write somewhere else")
     if alerts and alerts.resolve() == out.resolve():
         raise InputError("--out and --alerts name the same file")
-    warm_up()
+    warm_up(smooth)
     with progress("Fusing", sum(opened.rows.values())) as advance:
 
         def fused() -> Iterator[Any]:
-            for vehicle in fuse_inputs(opened, settings, warn):
+            for vehicle in fuse_inputs(opened, settings, warn, smooth):
                 yield vehicle
                 advance(opened.rows[vehicle.vehicle_id])
 

@@ -6,7 +6,8 @@ from typing import Annotated
 import typer
 from typer import Argument
 
-from streams.cli.options import Changes, Config, StoreOption, settings_from
+from schemas.errors import InputError
+from streams.cli.options import Changes, Config, Servers, StoreOption, settings_from
 
 commands = typer.Typer()
 vehicle = typer.Typer(
@@ -42,3 +43,38 @@ def reset(
     print(
         f"{vehicle_id!r} will align afresh: within seconds if it is sending, else when it next does"
     )
+
+
+@vehicle.command()
+def forget(
+    vehicle_id: VehicleId,
+    store: StoreOption = None,
+    bootstrap_servers: Servers = None,
+    config: Config = None,
+    changes: Changes = None,
+) -> None:
+    """Erase a vehicle from the store and from fleet.positions. Stop its gateway first."""
+    import asyncio
+
+    from streams.kafka import erasure as kafka
+    from streams.store import erasure
+    from streams.store.objects import Store
+
+    settings = settings_from(config, changes, store=store, bootstrap_servers=bootstrap_servers)
+    rows, had_state = erasure.forget(Store(settings.store, patience=60), vehicle_id)
+    found = rows or had_state
+    print(
+        f"Erased {rows} row(s) and the state of {vehicle_id!r}."
+        if found
+        else "The store has nothing of it."
+    )
+    if "bootstrap_servers" in settings.model_fields_set:
+        kept = asyncio.run(kafka.forget(settings, vehicle_id))
+        print("Its position is withdrawn, and goes for good when Kafka next compacts that topic.")
+        print("Kafka's retention still holds its messages:")
+        print(*(f"  {topic} for {time}" for topic, time in kept.items()), sep="\n")
+    else:
+        print("Kafka was not touched: it holds the messages until its retention ends, and the")
+        print("last position until you run this again with --bootstrap-servers.")
+    if not found and "bootstrap_servers" not in settings.model_fields_set:
+        raise InputError(f"{settings.store} has no vehicle {vehicle_id!r}")

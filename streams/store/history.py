@@ -1,19 +1,31 @@
 """Filter states of the past, from which a backfill can start."""
 
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from typing import Any, NamedTuple
 
-from fusion.saving import save_states
-from schemas.envelope import seal
+from fusion.saving import load_states, save_states
+from schemas.envelope import seal, unseal
 from streams.store import layout
+from streams.store.objects import Store
 
 
 class Snapshot(NamedTuple):
     vehicle_id: str
     time_us: int
-    state: bytes
-    assumptions: dict[str, Any]  # the settings that the state has absorbed
+    state: bytes  # the memory of this release's `State`
+    settings: dict[str, Any]  # as `fusion.saving.influences` gives them
+
+
+def pack(snapshots: Sequence[Snapshot]) -> dict[str, Any]:
+    ids, times, states, settings = zip(*snapshots, strict=True) if snapshots else [()] * 4
+    return {"ids": ids, "times_us": times, "settings": settings, "states": save_states(states)}
+
+
+def unpack(content: dict[str, Any]) -> list[Snapshot]:
+    states = load_states(content["states"])
+    memory = (states[index : index + 1].tobytes() for index in range(len(states)))
+    return list(map(Snapshot, content["ids"], content["times_us"], memory, content["settings"]))
 
 
 def files(
@@ -27,11 +39,40 @@ def files(
         )
         groups[layout.data_folder(layout.HISTORY, day, bucket)].append(snapshot)
     for folder, group in groups.items():
-        ids, times, states, assumptions = zip(*group, strict=True)
-        content = {
-            "ids": ids,
-            "times_us": times,
-            "assumptions": assumptions,
-            "states": save_states(states),
-        }
-        yield f"{folder}/{name}.states", seal(content)
+        yield f"{folder}/{name}.states", seal(pack(group))
+
+
+def read(store: Store, name: str, vehicle_ids: Collection[str]) -> list[Snapshot]:
+    """All the snapshots in a file, or none if it has none of these vehicles."""
+    sealed = store.get(name)
+    content = None if sealed is None else unseal(sealed, store.url(name))
+    return (
+        unpack(content) if content and any(each in vehicle_ids for each in content["ids"]) else []
+    )
+
+
+def last_before(
+    store: Store, wanted: Sequence[tuple[str, int]], buckets: int
+) -> dict[tuple[str, int], Snapshot]:
+    """For each vehicle and time, the latest snapshot before it, where there is one."""
+    found: dict[tuple[str, int], Snapshot] = {}
+    for folder in reversed(store.folders(layout.HISTORY)):
+        start_us, times = (layout.day_of(folder) or 0) * layout.DAY_US, defaultdict(list)
+        for vehicle_id, time_us in wanted:
+            if time_us > start_us and (vehicle_id, time_us) not in found:
+                times[vehicle_id].append(time_us)
+        for bucket in {layout.bucket_for(vehicle_id, buckets) for vehicle_id in times}:
+            for name in store.names(
+                layout.data_folder(layout.HISTORY, start_us // layout.DAY_US, bucket)
+            ):
+                for snapshot in read(store, name, times):
+                    for key in (
+                        (snapshot.vehicle_id, us) for us in times.get(snapshot.vehicle_id, ())
+                    ):
+                        if (
+                            (found[key].time_us if key in found else 0)
+                            < snapshot.time_us
+                            < key[1] - 100_000
+                        ):
+                            found[key] = snapshot
+    return found

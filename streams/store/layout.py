@@ -15,6 +15,8 @@ VERSION = 1
 DAY_US = 86_400_000_000
 
 IDENTITY = "_state/store.json"
+PARTITIONS = "_state/partitions"
+MAINTENANCE = -1  # the number under which `compact` and `forget` keep their ledger
 HISTORY = "_state/history"
 WAITING = "_state/waiting"
 LATE = "_state/late"
@@ -28,7 +30,7 @@ _BUCKET = re.compile(r"/bucket-(\d+)/")
 
 
 def partition_folder(partition: int) -> str:
-    return f"_state/partitions/{partition:05d}"
+    return "_state/maintenance" if partition == MAINTENANCE else f"{PARTITIONS}/{partition:05d}"
 
 
 def commit_name(partition: int, sequence: int) -> str:

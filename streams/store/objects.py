@@ -1,5 +1,6 @@
 """A folder or an S3 prefix as a set of named objects, each of which appears whole or not at all."""
 
+import io
 import math
 import os
 import random
@@ -59,6 +60,15 @@ class Store:
                 return None
 
         return self._persist("read", name, get)
+
+    def reader(self, name: str) -> Any:
+        """A path or a file that pyarrow can read parts of."""
+        return (
+            self.folder / name if self.folder else _Reader(obstore.open_reader(self._objects, name))
+        )
+
+    def polars_options(self) -> dict[str, str] | None:
+        return {"aws_allow_http": "true"} if _is_plain_http() and not self.folder else None
 
     def names(self, folder: str) -> list[str]:
         return sorted(self.sizes(folder))
@@ -150,6 +160,25 @@ class Store:
             pause = min(2 * pause, LONGEST_PAUSE)
 
 
+class _Reader(io.RawIOBase):
+    def __init__(self, source: Any) -> None:
+        self._source = source
+
+    def seekable(self) -> bool:
+        return True
+
+    def seek(self, offset: int, whence: int = os.SEEK_SET) -> int:
+        return int(self._source.seek(offset, whence))
+
+    def read(self, size: int = -1) -> bytes:
+        return bytes(self._source.read(None if size < 0 else size))
+
+
+def _is_plain_http() -> bool:
+    endpoint = os.environ.get("AWS_ENDPOINT_URL") or os.environ.get("AWS_ENDPOINT") or ""
+    return endpoint.startswith("http://")
+
+
 def _bytes(content: Content) -> Any:
     return memoryview(content).cast("B")
 
@@ -167,11 +196,10 @@ def _open_folder(folder: Path, create: bool) -> Path:
 
 def _open_s3(url: str) -> S3Store:
     """Region, endpoint and keys come from the usual AWS_* variables."""
-    endpoint = os.environ.get("AWS_ENDPOINT_URL") or os.environ.get("AWS_ENDPOINT") or ""
     try:
         return S3Store.from_url(
             url,
-            client_options={"allow_http": endpoint.startswith("http://"), "timeout": "120s"},
+            client_options={"allow_http": _is_plain_http(), "timeout": "120s"},
             retry_config={"max_retries": 1, "retry_timeout": timedelta(seconds=10)},
         )
     except (BaseError, ValueError) as error:

@@ -10,7 +10,7 @@ import numpy as np
 
 from fusion.health.alerts import Event
 from fusion.health.causes import Cause
-from fusion.saving import assumptions
+from fusion.saving import influences
 from fusion.vehicle import SENSOR_INDEX
 from schemas import alerts, messages
 from schemas.envelope import seal
@@ -170,7 +170,7 @@ class Partition:
         vehicle = resident.vehicle
         time_us = vehicle.state.clock.time_us
         if time_us > 0 and time_us // HOUR_US != resident.snapshot_us // HOUR_US:
-            state, absorbed = bytes(vehicle.state), assumptions(vehicle.settings)
+            state, absorbed = bytes(vehicle.state), influences(vehicle.settings)
             self._snapshots.append(history.Snapshot(resident.vehicle_id, time_us, state, absorbed))
             resident.snapshot_us = time_us
 

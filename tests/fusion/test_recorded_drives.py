@@ -44,6 +44,13 @@ def test_a_random_mounting_outliers_and_a_late_imu_cost_little(plain):
     assert scored(**outages.HOSTILE)[1]["drift_pct"] <= 1.1 * plain[1]["drift_pct"]
 
 
+def test_the_smoother_cuts_the_peak_to_a_fifth(plain):
+    overall = outages.scorer().overall(outages.score(outages.cases(), smooth=True))
+
+    assert overall["peak_pct"] <= plain[1]["peak_pct"] / 5
+    assert 85 <= overall["inside_95_pct"] <= 99
+
+
 def test_fixes_without_velocity_are_enough():
     drives = outages.score(outages.cases(), FilterSettings(gnss_velocity=False))
 

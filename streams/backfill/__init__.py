@@ -1,0 +1,1 @@
+"""Reprocessing history, on local cores or on Dask."""

@@ -1,0 +1,138 @@
+"""The second kind of task: run some vehicles' filters over their sorted samples."""
+
+import itertools
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from fusion.options import FilterSettings
+from fusion.samples import SENSORS
+from fusion.saving import resume
+from fusion.smoothed import SmoothedVehicle
+from fusion.state import State
+from fusion.vehicle import Vehicle
+from schemas.alerts import alert_row
+from schemas.errors import FleetfuseError, InputError
+from schemas.tables import SOLUTIONS, Samples
+from streams.backfill.plan import LIVE, Window
+from streams.backfill.sorting import TABLES, Segment, check_id
+from streams.store.objects import Store
+from streams.store.sink import Sink
+
+FILE_BYTES = 64 * 2**20  # of rows held before they are written
+MET_WITHIN = 0.02  # m from the live track
+
+
+class Job(NamedTuple):
+    vehicle_id: str
+    window: Window
+    settings: FilterSettings
+    state: bytes | None  # to start from
+    segments: list[Segment]  # by their first stamp
+
+
+def _fetch(store: Store, segment: Segment, window: Window) -> Samples:
+    content = store.get(segment.run, (segment.start, segment.size))
+    if content is None or len(content) != segment.size:
+        raise FleetfuseError(
+            f"{store.url(segment.run)} is missing or cut short; use another --name"
+        )
+    samples = np.frombuffer(content, TABLES[segment.table].dtype)
+    start, end = samples["time_us"].searchsorted([window.start_us, window.end_us])
+    return samples[start:end]
+
+
+def _rows(store: Store, job: Job, vehicle: Vehicle) -> Iterator[Samples]:
+    segments = [segment for segment in job.segments if segment.table != LIVE]
+    for segment, following in itertools.zip_longest(segments, segments[1:]):
+        vehicle.add(segment.table, _fetch(store, segment, job.window))
+        rows = (
+            vehicle.settle_until([following.first_us - 1] * len(SENSORS))
+            if following
+            else vehicle.finish()
+        )
+        start, end = rows["time_us"].searchsorted([job.window.from_us, job.window.to_us])
+        yield rows[start:end]
+
+
+def _until_it_meets(store: Store, job: Job, rows: Samples) -> Samples:
+    """Cut the rows where they have met the live track for good, so that there is no seam."""
+    parts = [
+        _fetch(store, segment, job.window) for segment in job.segments if segment.table == LIVE
+    ]
+    if not parts or len(rows) == 0:
+        return rows
+    live = np.concatenate(parts)
+    _, ours, theirs = np.intersect1d(rows["time_us"], live["time_us"], return_indices=True)
+    north = rows["lat"][ours] - live["lat"][theirs]
+    east = (rows["lon"][ours] - live["lon"][theirs] + 180) % 360 - 180
+    met = np.zeros(len(rows), bool)
+    met[ours] = (
+        np.hypot(north, east * np.cos(np.radians(live["lat"][theirs]))) * 111_250 < MET_WITHIN
+    )
+    met &= rows["time_us"] > job.window.late_until_us
+    if rows["time_us"][-1] >= job.window.to_us - 1_000_000 and met.any():
+        met[np.flatnonzero(met)[-1] :] = True  # the drive goes on: stop at the last meeting
+    return rows[: np.max(np.flatnonzero(~met), initial=-1) + 2]
+
+
+class _Output:
+    """Files are named by the task, so doing it again replaces them with the same."""
+
+    def __init__(self, store: Store, below: str, name: str, buckets: int) -> None:
+        self.store, self.sink, self.rows = store, Sink(), 0
+        self._below, self._name, self._buckets, self._numbers = (
+            below,
+            name,
+            buckets,
+            itertools.count(),
+        )
+
+    def add(self, vehicle_id: str, rows: Samples) -> None:
+        self.sink.add(SOLUTIONS, vehicle_id, rows)
+        self.rows += len(rows)
+        if self.sink.size > FILE_BYTES:
+            self.write()
+
+    def write(self) -> None:
+        name, sink, self.sink = f"{self._name}-{next(self._numbers):04d}", self.sink, Sink()
+        for path, content in sink.files(name, self._buckets, self._below):
+            self.store.put(path, content)
+
+
+def _filter_job(job: Job, smooth: bool, output: _Output) -> list[int]:
+    """Gives the first and last stamp of its rows, if it has any."""
+    check_id(job.vehicle_id)
+    vehicle, window = (SmoothedVehicle if smooth else Vehicle)(job.settings), job.window
+    if job.state:
+        resume(vehicle, np.frombuffer(job.state, State.layout))
+    parts = _rows(output.store, job, vehicle)
+    if window.late_until_us:
+        parts = iter([_until_it_meets(output.store, job, np.concatenate(list(parts)))])
+    stamps: list[int] = []
+    for rows in filter(len, parts):
+        output.add(job.vehicle_id, rows)
+        stamps += rows["time_us"][[0, -1]].tolist()
+    end_us = stamps[-1] + 1 if stamps and window.late_until_us else window.to_us
+    alerts = (alert for alert in vehicle.alerts.take() if window.from_us <= alert.time_us < end_us)
+    output.sink.alerts += [alert_row(job.vehicle_id, *alert) for alert in alerts]
+    return stamps[:1] + stamps[-1:]
+
+
+def filter_jobs(
+    location: str, below: str, name: str, jobs: Sequence[Job], smooth: bool, buckets: int
+) -> dict[str, Any]:
+    output, covered, failures = _Output(Store(location, patience=60), below, name, buckets), [], {}
+    for job in jobs:
+        try:
+            if stamps := _filter_job(job, smooth, output):
+                covered.append((job.vehicle_id, *stamps))
+        except InputError as error:
+            failures[job.vehicle_id] = str(error)
+        except (FleetfuseError, MemoryError):  # not this vehicle's fault
+            raise
+        except Exception as error:
+            failures[job.vehicle_id] = repr(error)
+    output.write()
+    return {"covered": covered, "failures": failures, "rows": output.rows}

@@ -1,0 +1,122 @@
+"""The first kind of task: read some input once, and lay it out so that a vehicle can fetch its own.
+
+A *run* is one file of packed samples, grouped by vehicle. Its index says where each group is.
+"""
+
+import itertools
+from collections.abc import Iterator, Mapping, Sequence
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+import polars as pl
+
+from schemas.errors import InputError, Refusal
+from schemas.frames import ROW, conform, to_samples_with
+from schemas.screening import vehicle_id_of
+from schemas.tables import INPUTS, Column, Samples, Table
+from streams.backfill.plan import CHUNK_ROWS, LIVE, Piece
+from streams.store import files
+from streams.store.objects import Store
+
+BATCH_ROWS = 1_000_000
+SEGMENT_ROWS = 250_000  # that a vehicle fetches at once
+TABLES = {**INPUTS, LIVE: Table(LIVE, (Column("lat", "f8"), Column("lon", "f8")))}
+
+
+class Segment(NamedTuple):
+    vehicle_id: str
+    table: str
+    first_us: int
+    last_us: int
+    run: str
+    start: int
+    size: int
+
+
+def _batches(piece: Piece) -> Iterator[tuple[str, pl.DataFrame]]:
+    store, table = Store(piece.location), TABLES[piece.table]
+    source = store.url(piece.name)
+    with files.opened(store, piece.name) as file:
+        row = sum(file.metadata.row_group(number).num_rows for number in range(piece.groups[0]))
+        columns = ["vehicle_id", "time", "lat", "lon"] if piece.table == LIVE else None
+        for batch in file.iter_batches(BATCH_ROWS, piece.groups, columns, use_threads=False):
+            frame = conform(table, pl.DataFrame(batch).lazy(), source).with_columns(
+                pl.col(ROW) + row
+            )
+            if "vehicle_id" not in frame.collect_schema():
+                frame = frame.with_columns(vehicle_id=pl.lit(Path(piece.location).name))
+            yield source, frame.collect()
+            row += batch.num_rows
+
+
+class _Run:
+    def __init__(
+        self, spans_us: Mapping[str, tuple[int, int]], usual_us: tuple[int, int] | None
+    ) -> None:
+        self.parts: dict[tuple[str, str], list[Samples]] = {}
+        self.rows = 0
+        self.warnings: list[str] = []
+        self._spans_us, self._usual_us = spans_us, usual_us
+
+    def add(self, table: str, source: str, frame: pl.DataFrame) -> None:
+        ids = frame["vehicle_id"].cast(pl.String).fill_null("")
+        names = ids.unique().sort()
+        codes = ids.cast(pl.Enum(names)).to_physical().to_numpy()
+        samples, codes = to_samples_with(TABLES[table], frame, codes, source, self.warnings.append)
+        if (codes[1:] < codes[:-1]).any():
+            order = np.argsort(codes, kind="stable")
+            samples, codes = samples.take(order), codes[order]
+        bounds = codes.searchsorted(np.arange(len(names) + 1))
+        for name, (start, end) in zip(names, itertools.pairwise(bounds), strict=True):
+            span_us, own = self._spans_us.get(name, self._usual_us), samples[start:end]
+            if span_us and len(own):
+                inside = (own["time_us"] >= span_us[0]) & (own["time_us"] <= span_us[1])
+                if inside.any():
+                    self.parts.setdefault((name, table), []).append(
+                        own if inside.all() else own[inside]
+                    )
+        self.rows += len(samples)
+
+    def write(self, store: Store, run: str) -> list[Segment]:
+        segments, content = [], bytearray()
+        while self.parts:
+            (vehicle_id, table), parts = self.parts.popitem()
+            samples = np.frombuffer(b"".join(part.tobytes() for part in parts), parts[0].dtype)
+            if (np.diff(samples["time_us"]) < 0).any():
+                samples = samples.take(np.argsort(samples["time_us"], kind="stable"))
+            for start in range(0, len(samples), SEGMENT_ROWS):
+                part = samples[start : start + SEGMENT_ROWS]
+                span_us = int(part["time_us"][0]), int(part["time_us"][-1])
+                segments.append(
+                    Segment(vehicle_id, table, *span_us, run, len(content), part.nbytes)
+                )
+                content += part.tobytes()
+        store.put(run, content)
+        self.rows = 0
+        return segments
+
+
+def sort_chunk(
+    location: str,
+    name: str,
+    pieces: Sequence[Piece],
+    spans_us: Mapping[str, tuple[int, int]],
+    usual_us: tuple[int, int] | None,
+) -> dict[str, Any]:
+    store, run = Store(location, patience=60), _Run(spans_us, usual_us)
+    segments: list[Segment] = []
+    for piece in pieces:
+        for source, frame in _batches(piece):
+            if run.rows >= CHUNK_ROWS:
+                segments += run.write(store, f"{name}-{len(segments)}.run")
+            run.add(piece.table, source, frame)
+    segments += run.write(store, f"{name}-{len(segments)}.run")
+    return {"segments": segments, "warnings": run.warnings[:20]}
+
+
+def check_id(vehicle_id: str) -> None:
+    try:
+        vehicle_id_of(vehicle_id.encode())
+    except Refusal as refusal:
+        raise InputError(str(refusal) if vehicle_id else "vehicle_id is empty") from None

@@ -1,0 +1,166 @@
+"""Commands that reprocess, read out and tidy what a store holds."""
+
+from datetime import UTC, datetime
+from pathlib import Path
+from typing import Annotated
+
+import typer
+from typer import Option
+
+from schemas.errors import FleetfuseError, InputError
+from streams.cli.options import (
+    Changes,
+    Config,
+    StoreOption,
+    number,
+    progress,
+    settings_from,
+    warner,
+)
+
+commands = typer.Typer()
+
+Start = Annotated[
+    str | None, Option("--from", metavar="TIME", help="ISO 8601; UTC without a zone.")
+]
+End = Annotated[str | None, Option("--to", metavar="TIME", help="Not included.")]
+Vehicles = Annotated[list[str] | None, Option("--vehicle", metavar="ID", help="May be repeated.")]
+MOST_SHOWN = 20
+
+
+@commands.command()
+def backfill(
+    store: StoreOption = None,
+    name: Annotated[
+        str | None, Option(help="Of the folder in backfills/; --late can do without.")
+    ] = None,
+    start: Start = None,
+    end: End = None,
+    vehicles: Vehicles = None,
+    smooth: Annotated[bool, Option("--smooth", help="Use later fixes too.")] = False,
+    late: Annotated[bool, Option("--late", help="Only the spans that had late data.")] = False,
+    inputs: Annotated[
+        list[Path] | None, Option("--input", metavar="DIR", help="Read this, not raw/.")
+    ] = None,
+    warm_up_seconds: Annotated[
+        float, number("Of data before --from, without a stored state.", 0, 1e9)
+    ] = 1800,
+    scheduler: Annotated[str | None, Option(metavar="ADDRESS", help="Of a Dask cluster.")] = None,
+    processes: Annotated[int | None, Option(min=1, max=512, help="All cores if not given.")] = None,
+    config: Config = None,
+    changes: Changes = None,
+) -> None:
+    """Reprocess history into backfills/NAME. Run it again to resume."""
+    from streams.backfill.executors import runner
+    from streams.backfill.plan import Request
+    from streams.backfill.run import Backfill
+    from streams.store.objects import Store
+    from streams.tracks import microseconds
+
+    settings = settings_from(config, changes, store=store)
+    if not (name or late):
+        raise InputError("give the backfill a --name")
+    name = name or f"late-{datetime.now(UTC):%Y%m%dT%H%M%S}"
+    span_us = [None if time is None else microseconds(time) for time in (start, end)]
+    folders = tuple(str(path.resolve()) for path in inputs or ())
+    request = Request(
+        span_us[0],
+        span_us[1],
+        tuple(sorted(set(vehicles or ()))),
+        folders,
+        smooth,
+        late,
+        warm_up_seconds,
+    )
+    opened = Store(settings.store, create=bool(inputs), patience=60)
+    with runner(scheduler, processes) as run:
+        manifest = Backfill(opened, name, request, settings, run, warner(), progress).run()
+    if manifest is None:
+        print("No late data is waiting.")
+        return
+    count = len({span[0] for span in manifest["covered"]})
+    print(
+        f"{opened.url('backfills')}/{name} has {manifest['rows']} solutions of {count} vehicle(s)"
+    )
+    if failures := list(manifest["failures"].items()):
+        told = "; ".join(f"{vehicle[:60]!r}: {why}" for vehicle, why in failures[:MOST_SHOWN])
+        raise FleetfuseError(f"{len(failures)} vehicle(s) failed, and the rest is done: {told}")
+
+
+@commands.command()
+def export(
+    out: Annotated[
+        Path, Option(metavar="FILE", help="Ends in .parquet, .csv, .geojson, .gpx or .kml.")
+    ],
+    store: StoreOption = None,
+    start: Start = None,
+    end: End = None,
+    vehicles: Vehicles = None,
+    form: Annotated[str | None, Option("--format", help="If the file's name does not say.")] = None,
+    config: Config = None,
+    changes: Changes = None,
+) -> None:
+    """Write the best track: the newest finished backfill where there is one, else live rows."""
+    from schemas import exports
+    from streams import tracks
+
+    form, location = exports.format_of(out, form), settings_from(config, changes, store=store).store
+    with tracks.reading():
+        rows = tracks.best_track(location, vehicles=vehicles or (), start=start, end=end)
+        counts = dict(rows.group_by("vehicle_id").len().collect(engine="streaming").iter_rows())
+        if unknown := [repr(name) for name in vehicles or () if name not in counts] or [
+            "any vehicle"
+        ] * (not counts):
+            raise InputError(f"{location} has no solutions of {', '.join(unknown)} in that range")
+        exports.export(rows, out, form)
+    print(f"Wrote {sum(counts.values())} solutions of {len(counts)} vehicle(s) to {out}")
+
+
+@commands.command()
+def compare(
+    name: Annotated[str, Option(help="A finished backfill.")],
+    against: Annotated[
+        str | None, Option(metavar="NAME", help="Another; live output if not given.")
+    ] = None,
+    store: StoreOption = None,
+    config: Config = None,
+    changes: Changes = None,
+) -> None:
+    """Say how far a backfill moved the tracks, and which alerts changed."""
+    import polars as pl
+
+    from streams import tracks
+    from streams.store.objects import Store
+
+    with tracks.reading():
+        moved, alerts = tracks.compare(
+            Store(settings_from(config, changes, store=store).store), name, against
+        )
+    plain = {"tbl_hide_dataframe_shape": True, "tbl_hide_column_data_types": True}
+    with pl.Config(tbl_rows=MOST_SHOWN, float_precision=2, tbl_formatting="NOTHING", **plain):  # type: ignore[arg-type]
+        print(f"{moved.height} vehicle(s), those that moved most first:\n{moved.head(MOST_SHOWN)}")
+        print(f"{alerts.height} alert(s) changed")
+        if alerts.height:
+            print(alerts.select("change", "vehicle_id", "time", "kind").head(MOST_SHOWN))
+
+
+@commands.command()
+def compact(
+    store: StoreOption = None,
+    keep_days: Annotated[
+        int | None, Option(min=1, help="Delete the days before so many ago.")
+    ] = None,
+    config: Config = None,
+    changes: Changes = None,
+) -> None:
+    """Merge the small files of closed hours. Safe beside running workers."""
+    from streams.store import compaction
+    from streams.store.objects import Store
+
+    opened = Store(settings_from(config, changes, store=store).store, patience=60)
+    with progress("Compacting", 1) as advance:
+        done = compaction.compact(opened, keep_days, advance)
+    print(
+        f"Merged {done.merged} file(s) into {done.written}, dropped {done.repeats} repeated "
+        f"sample(s), and deleted {done.expired} expired file(s)"
+    )

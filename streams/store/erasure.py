@@ -1,0 +1,138 @@
+"""Erasing one vehicle from everything in a store."""
+
+from collections.abc import Iterator
+from contextlib import suppress
+from typing import Any
+
+import pyarrow.compute as pc
+
+from fusion.saving import load_states, save_states
+from schemas import parquet
+from schemas.envelope import DamageError, seal, unseal
+from streams.store import files, history, layout, manifests
+from streams.store.compaction import ROOTS, maintenance, read_all
+from streams.store.ledger import RETAINED, FencedError, Ledger
+from streams.store.objects import Content, Store
+
+Plain = dict[str, Any]
+
+
+def _mentions(content: Plain | None, vehicle_id: str) -> bool:
+    notes, letters = (content["vehicles"]["residents"], content["outbox"]) if content else ((), ())
+    return any(n["vehicle_id"] == vehicle_id for n in notes) or any(
+        x["key"] == vehicle_id.encode() for x in letters
+    )
+
+
+def _without(content: Plain, vehicle_id: str) -> Plain:
+    saved = content["vehicles"]
+    kept = [
+        index for index, note in enumerate(saved["residents"]) if note["vehicle_id"] != vehicle_id
+    ]
+    vehicles = {
+        name: [saved[name][index] for index in kept] for name in ("residents", "surroundings")
+    }
+    states = load_states(saved["states"])
+    outbox = [letter for letter in content["outbox"] if letter["key"] != vehicle_id.encode()]
+    memory = [states[index : index + 1].tobytes() for index in kept]
+    return {**content, "vehicles": {**vehicles, "states": save_states(memory)}, "outbox": outbox}
+
+
+def _blanked_spills(store: Store, content: Plain) -> Iterator[tuple[str, Content]]:
+    """Each file of waiting samples with zeros wherever no remaining vehicle looks."""
+    sensors = (
+        s for around in content["vehicles"]["surroundings"] for s in around["sensors"].values()
+    )
+    addresses = [spill["address"] for sensor in sensors for spill in sensor["spills"]]
+    for name in content["spills"]:
+        if old := store.get(name):
+            new = bytearray(len(old))
+            for start, size in ((a["start"], a["size"]) for a in addresses if a["name"] == name):
+                new[start : start + size] = old[start : start + size]
+            yield name, new
+
+
+def _erase_from_checkpoints(store: Store, partition: int, vehicle_id: str) -> bool:
+    """A worker that has the partition is fenced, rejoins, and carries on without the vehicle."""
+    held = False
+    for name in store.names(f"{layout.partition_folder(partition)}/checkpoints"):
+        try:
+            held |= _mentions(
+                unseal(store.get(name) or seal({"content": None}), name)["content"], vehicle_id
+            )
+        except DamageError:
+            held = True
+    while held:
+        with suppress(FencedError):
+            ledger = Ledger(store, partition)
+            content = _without(ledger.claim(_refuse_to_step_back) or {}, vehicle_id)
+            for number in range(RETAINED):
+                ledger.commit(content, _blanked_spills(store, content) if number == 0 else (), [])
+            break
+    return held
+
+
+def _refuse_to_step_back(_: Plain | None, stepped_back: bool) -> None:
+    if stepped_back:
+        raise DamageError(
+            "a partition's newest checkpoint is damaged; let a worker recover it first"
+        )
+
+
+def forget(store: Store, vehicle_id: str) -> tuple[int, bool]:
+    """Gives the number of rows erased, and whether there was any state."""
+    identity, rows, had_state = layout.require_identity(store), 0, False
+    bucket = layout.bucket_for(vehicle_id, identity.buckets)
+    with maintenance(store) as ledger:
+        for folder in store.folders(layout.PARTITIONS):
+            if (number := folder.rpartition("/")[2]).isdigit():
+                had_state |= _erase_from_checkpoints(store, int(number), vehicle_id)
+
+        backfills = (
+            f"{folder}/{table}" for folder in store.folders("backfills") for table in ROOTS[:2]
+        )
+        for root in (*ROOTS, layout.LATE, *backfills):
+            names = [
+                n
+                for n in files.data_files(store, root)
+                if layout.bucket_of(n) in (bucket, None) or n.startswith("backfills/")
+            ]
+            for name in sorted(
+                {g.name for g in files.row_groups(store, names) if g.may_hold([vehicle_id])}
+            ):
+                table = read_all(store, [name])
+                kept = table.filter(pc.field("vehicle_id") != vehicle_id)
+                rows += table.num_rows - kept.num_rows
+                if kept.num_rows < table.num_rows:
+                    ledger.commit(
+                        {},
+                        [(name, parquet.to_bytes(kept))] if kept.num_rows else [],
+                        [] if kept.num_rows else [name],
+                    )
+        for name in (
+            name for name in store.names(layout.HISTORY) if layout.bucket_of(name) == bucket
+        ):
+            if snapshots := history.read(store, name, [vehicle_id]):
+                others = [snapshot for snapshot in snapshots if snapshot.vehicle_id != vehicle_id]
+                ledger.commit({}, [(name, seal(history.pack(others)))], [])
+
+        for manifest in manifests.every(store):
+            request = manifest["request"]
+            request["vehicles"] = [
+                "(erased)" if n == vehicle_id else n for n in request["vehicles"]
+            ]
+            manifest["settings"]["vehicles"].pop(vehicle_id, None)
+            if manifest["finished"]:
+                manifest["covered"] = [
+                    span for span in manifest["covered"] if span[0] != vehicle_id
+                ]
+                manifest["failures"].pop(vehicle_id, None)
+            manifests.write(store, manifest)
+        # An unfinished backfill has copies of raw samples; it starts over when it is run again.
+        leftovers = store.names(layout.vehicle_folder(vehicle_id))
+        resets = [
+            name for name in store.names(layout.RESETS) if layout.vehicle_key(vehicle_id) in name
+        ]
+        for name in (*leftovers, *resets, *store.names("_state/backfills")):
+            store.delete(name)
+    return rows, had_state or bool(leftovers)
