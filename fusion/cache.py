@@ -1,6 +1,9 @@
 """Where this user's compiled code and fetched tools are kept."""
 
+import atexit
+import contextlib
 import os
+import shutil
 import tempfile
 from pathlib import Path
 
@@ -13,5 +16,9 @@ def user_cache(name: str) -> Path:
         folder.mkdir(parents=True, exist_ok=True)
         tempfile.TemporaryFile(dir=folder).close()
     except OSError:
-        return Path(tempfile.mkdtemp(prefix="fleetfuse-"))
+        private = Path(tempfile.mkdtemp(prefix="fleetfuse-"))
+        atexit.register(shutil.rmtree, private, ignore_errors=True)
+        with contextlib.suppress(OSError):  # an image's code, compiled when it was built
+            shutil.copytree(folder, private, dirs_exist_ok=True)
+        return private
     return folder

@@ -51,7 +51,8 @@ def is_cached(module: str) -> bool:
 @functools.cache
 def cache_folder() -> Path:
     """A writable folder named after the sources: numba's own key misses edits to a callee."""
-    digest = hashlib.sha256(f"{numba.__version__} {numba.config.BOUNDSCHECK}".encode())
+    target = numba.__version__, numba.config.BOUNDSCHECK, numba.config.CPU_NAME, __file__
+    digest = hashlib.sha256(repr(target).encode())
     package = Path(__file__).parent
     for source in sorted(package.rglob("*.py")):
         digest.update(source.read_bytes())

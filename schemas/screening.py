@@ -6,10 +6,12 @@ from typing import NamedTuple
 import numpy as np
 
 from schemas.errors import Refusal
-from schemas.tables import GNSS, RANGES, Samples, Table
+from schemas.tables import GNSS, IMU, RANGES, Samples, Table
 
 MOST_ID_BYTES = 256
 EARLIEST_US = 978_307_200_000_000  # 2001; a clock that was never set says 1970, 1980 or 2000
+_MINUS_ZERO = np.uint32(0x8000_0000)
+_SMALLEST_BOUND = np.float32(min(column.high for column in IMU.columns)).view(np.uint32)
 
 
 class Screened(NamedTuple):
@@ -34,17 +36,27 @@ def numbers_of(table: Table, samples: Samples) -> Samples:
     return np.ndarray(shape, kind, samples, 8 if len(samples) else 0, strides)
 
 
+def _is_plainly_sound(imu: Samples) -> bool:
+    """The usual case, decided on the values' bits and so far more quickly."""
+    bits = imu.view(np.uint32).reshape(-1, 8).T[2:].copy()
+    if len(imu) == 0 or (bits == _MINUS_ZERO).any():
+        return False
+    bits &= ~_MINUS_ZERO
+    return bool(bits.max() <= _SMALLEST_BOUND)
+
+
 def screen(table: Table, samples: Samples, span_us: tuple[int, int]) -> Screened:
     """Null the impossible values of optional columns, in place, and drop what is unusable."""
     low, high, required = _bounds(table)
     values, times = numbers_of(table, samples), samples["time_us"]
-    with np.errstate(invalid="ignore"):
-        values += 0  # -0.0 becomes 0.0: a sample's identity is its bits
-    possible = (values >= low) & (values <= high)
     causes = {}
-    if not possible.all():
-        values[~possible] = np.nan
-        causes["bad_value"] = ~possible[:, required].all(axis=1)
+    if not (table is IMU and _is_plainly_sound(samples)):
+        with np.errstate(invalid="ignore"):
+            values += 0  # -0.0 becomes 0.0: a sample's identity is its bits
+        possible = (values >= low) & (values <= high)
+        if not possible.all():
+            values[~possible] = np.nan
+            causes["bad_value"] = ~possible[:, required].all(axis=1)
     if table is GNSS:
         causes["no_fix"] = ~values[:, :2].any(axis=1)
     if table is RANGES:

@@ -1,17 +1,17 @@
 """`fleetfuse demo`: a simulated fleet through the whole pipeline."""
 
 import asyncio
-import json
+import itertools
 import shutil
 import tempfile
 import time
-from collections.abc import Iterable
+from collections.abc import Awaitable, Callable, Iterable
+from functools import partial
 from pathlib import Path
-from typing import Any
 
+import msgspec
 import numpy as np
 import polars as pl
-from aiokafka import AIOKafkaConsumer
 from rich.console import Console
 from rich.live import Live
 from rich.table import Table
@@ -19,12 +19,14 @@ from rich.table import Table
 from fusion.simulator.drive import Drive, horizontal_errors
 from schemas.errors import InputError
 from streams import fleet, gateway
-from streams.kafka import connection, sender, service
+from streams.kafka import sender, service
 from streams.kafka.broker import LocalBroker, NoBrokerError, kafka_command
 from streams.settings import Settings
 from streams.store import layout
 from streams.store.objects import Store
 from streams.warmup import warm_up
+from streams.web import server
+from streams.web.fleet import Fleet
 from streams.worker.loopback import Loopback
 
 GROUP = "fleetfuse-demo"
@@ -32,7 +34,7 @@ PARTITIONS = 2
 SEED = 1
 COLOURS = {"fused": "green", "bridging": "yellow", "gnss_only": "blue", "diverged": "red"}
 
-Positions = dict[str, dict[str, Any]]
+Pipeline = Callable[[Fleet], Awaitable[None]]
 
 
 def _clear_store(settings: Settings) -> None:
@@ -48,7 +50,7 @@ def _clear_store(settings: Settings) -> None:
             raise InputError(f"{store.folder / name} exists already; give the demo another --store")
 
 
-def _fleet_table(positions: Positions) -> Table:
+def _fleet_table(seen: Fleet) -> Table:
     table = Table(
         "vehicle",
         "time",
@@ -62,7 +64,8 @@ def _fleet_table(positions: Positions) -> Table:
         box=None,
         pad_edge=False,
     )
-    for vehicle_id, row in sorted(positions.items()):
+    for vehicle_id, latest in sorted(seen.vehicles.copy().items()):
+        row = msgspec.structs.asdict(latest.position)
         table.add_row(
             vehicle_id,
             row["time"][11:19],
@@ -78,51 +81,47 @@ def _fleet_table(positions: Positions) -> Table:
 
 
 async def _through_kafka(
-    settings: Settings, parcels: Iterable[gateway.Parcel], pace: float, positions: Positions
+    settings: Settings, parcels: Iterable[gateway.Parcel], pace: float, seen: Fleet
 ) -> None:
-    async def watch() -> None:
-        watching = connection.connected(settings, AIOKafkaConsumer, auto_offset_reset="earliest")
-        async with watching as consumer:
-            consumer.subscribe([settings.topic("positions")])
-            async for record in consumer:
-                positions[record.key.decode()] = json.loads(record.value)
-
-    watcher, stop = asyncio.create_task(watch()), asyncio.Event()
+    following, stop = asyncio.create_task(server.follow(seen, settings)), asyncio.Event()
     sending = asyncio.create_task(sender.send(settings, parcels, pace=pace))
     try:
-        await service.serve(settings, stop, until_idle=1.5)
-        if not sending.done():  # the worker outran a slow start of the gateways
-            await sending
-            await service.serve(settings, stop, until_idle=1.5)
-        await sending
+        while True:  # again, if the worker fell idle while the gateways were held up
+            finished = sending.done()
+            await service.serve(settings, stop, until_idle=0.3 if finished else 1.5)
+            if finished:
+                sending.result()
+                return
     finally:
-        watcher.cancel()
+        following.cancel()
         sending.cancel()
-        await asyncio.gather(watcher, sending, return_exceptions=True)
+        await asyncio.gather(following, sending, return_exceptions=True)
 
 
-def _in_process(
-    settings: Settings, parcels: Iterable[gateway.Parcel], pace: float, positions: Positions
+async def _in_process(
+    settings: Settings, parcels: Iterable[gateway.Parcel], pace: float, seen: Fleet
 ) -> None:
-    loopback, started, now_ms = Loopback(settings, PARTITIONS), time.monotonic(), 0
+    loopback, started = Loopback(settings, PARTITIONS), time.monotonic()
     start_ms = time.time_ns() // 1_000_000
-
-    def catch_up() -> None:
-        loopback.run_until(start_ms + now_ms)
-        positions.update(
-            {name: json.loads(value) for name, (value, _) in loopback.positions.items()}
-        )
-
-    for parcel in parcels:
-        if parcel.due_us // 1000 > now_ms + 1000:
-            now_ms = parcel.due_us // 1000
-            time.sleep(max(started + now_ms / 1000 / pace - time.monotonic(), 0.0))
-            catch_up()
-        value, time_ms = parcel.value("protobuf"), start_ms + parcel.due_us // 1000
-        loopback.append(parcel.sensor, parcel.vehicle_id.encode(), value, time_ms)
-    now_ms += 2000
-    catch_up()
+    for second, due in itertools.groupby(parcels, lambda parcel: parcel.due_us // 1_000_000):
+        await asyncio.sleep(started + second / pace - time.monotonic())
+        for parcel in due:
+            value, time_ms = parcel.value("protobuf"), start_ms + parcel.due_us // 1000
+            loopback.append(parcel.sensor, parcel.vehicle_id.encode(), value, time_ms)
+        loopback.run_until(start_ms + (second + 1) * 1000)
+        while loopback.positions:
+            seen.see_position(None, loopback.positions.popitem()[1][0], time.time())
+        while loopback.letters:
+            seen.see_alert(loopback.letters.pop(0).value)
     loopback.close()
+
+
+async def _show(settings: Settings, console: Console, pipeline: Pipeline) -> None:
+    seen = Fleet()
+    async with server.serving(seen, settings, Store(settings.store)) as address:
+        console.print(f"The map is at {address} while they drive.")
+        with Live(console=console, get_renderable=lambda: _fleet_table(seen)):
+            await pipeline(seen)
 
 
 def _score_table(drives: dict[str, Drive], pattern: str) -> Table:
@@ -151,26 +150,23 @@ def _score_table(drives: dict[str, Drive], pattern: str) -> Table:
 
 def run_demo(settings: Settings, vehicles: int, seconds: float, pace: float) -> None:
     console = Console(highlight=False)
-    settings = settings.model_copy(update={"group_id": GROUP})
+    port = settings.map_port if "map_port" in settings.model_fields_set else 0
+    settings = settings.model_copy(update={"group_id": GROUP, "map_port": port})
     drives = dict(fleet.simulate_fleet(vehicles, seconds, SEED, "gyro-step"))
     _clear_store(settings)
     warm_up()
     parcels = gateway.schedule(fleet.as_inputs(drives.items()), fleet.cellular(SEED))
-    positions: Positions = {}
-    live = Live(console=console, get_renderable=lambda: _fleet_table(dict(positions)))
     console.print(f"{vehicles} vehicles drive for {seconds:g} s, at {pace:g} times real time.")
     try:
         kafka_command()
     except NoBrokerError as reason:
         console.print(f"Running without Kafka, in process: {reason}.", markup=False, soft_wrap=True)
-        with live:
-            _in_process(settings, parcels, pace, positions)
+        asyncio.run(_show(settings, console, partial(_in_process, settings, parcels, pace)))
     else:
         console.print("Starting a local Apache Kafka.")
         with tempfile.TemporaryDirectory() as folder, LocalBroker(Path(folder)) as broker:
             settings = broker.create_topics(settings, PARTITIONS)
-            with live:
-                asyncio.run(_through_kafka(settings, parcels, pace, positions))
+            asyncio.run(_show(settings, console, partial(_through_kafka, settings, parcels, pace)))
 
     pattern = f"{Path(settings.store).resolve()}/solutions/**/*.parquet"
     console.print("\n", _score_table(drives, pattern))

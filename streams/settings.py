@@ -18,6 +18,7 @@ from schemas.errors import InputError
 from schemas.text import decode_text
 
 ENV_PREFIX = "FLEETFUSE_"
+SECRETS = ("password", "token")  # how their names end
 NAME_PATTERN = r"^[A-Za-z0-9][A-Za-z0-9._-]{0,99}$"
 _FILTER_FIELDS = {option.name: option for option in dataclasses.fields(FilterSettings)}
 _FILTER_ADAPTER = TypeAdapter(FilterSettings)
@@ -70,6 +71,13 @@ class Settings(BaseSettings):
 
     metrics_host: str = _setting("127.0.0.1", "", "Address of /metrics, /healthz and /readyz")
     metrics_port: int = _setting(9464, "", "Their port; 0 takes a free one", ge=0, le=65_535)
+    map_host: str = _setting("127.0.0.1", "", "Address of the map; any but loopback needs a token")
+    map_port: int = _setting(8080, "", "Its port; 0 takes a free one", ge=0, le=65_535)
+    map_token: SecretStr | None = _setting(None, "", "Opens the map and its API; never from a flag")
+    tile_url: str | None = _setting(
+        None, "", "Map tiles, with {z}, {x} and {y}; none if not set", pattern=r"^https?://.*\{z\}"
+    )
+    tile_attribution: str = _setting("© OpenStreetMap contributors", "", "Credit for the tiles")
     max_alert_series: int = _setting(
         200, "", "Open alerts that get a series naming their vehicle", ge=0
     )
@@ -155,7 +163,7 @@ def _explain(error: ValidationError, sources: Mapping[str, str], default: str) -
         message = first["msg"].removeprefix("Value error, ")
         return InputError(f"{sources.get(message.split()[0], default)}: {message}")
     name = str(first["loc"][0])
-    given = "" if "password" in name else f" is {first['input']!r}"
+    given = "" if name.endswith(SECRETS) else f" is {first['input']!r}"
     return InputError(f"{sources.get(name, default)}: {name}{given}: {first['msg']}")
 
 

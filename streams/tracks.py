@@ -11,7 +11,7 @@ import polars as pl
 
 from schemas import alerts
 from schemas.errors import InputError
-from schemas.tables import SOLUTIONS
+from schemas.tables import INPUTS, SOLUTIONS
 from streams.store import files, layout, manifests
 from streams.store.files import EVER
 from streams.store.objects import Store
@@ -19,6 +19,7 @@ from streams.store.objects import Store
 Span = Sequence[Any]  # a vehicle, and the first and last stamp of its rows in a backfill
 
 SCHEMAS = {"solutions": SOLUTIONS.schema, "alerts": alerts.SCHEMA}
+SCHEMAS |= {f"raw/{name}": table.schema for name, table in INPUTS.items()}
 TIME_US = pl.col("time").dt.epoch("us")
 
 
@@ -29,6 +30,11 @@ def microseconds(time: datetime | str) -> int:
     except ValueError:
         raise InputError(f"{time!r} is not a time; write it as in 2025-01-31T14:00:00Z") from None
     return round((time if time.tzinfo else time.replace(tzinfo=UTC)).timestamp() * 1e6)
+
+
+def span_of(start: datetime | str | None, end: datetime | str | None) -> tuple[int, int]:
+    start_us = EVER[0] if start is None else microseconds(start)
+    return start_us, EVER[1] if end is None else microseconds(end)
 
 
 @contextmanager
@@ -129,11 +135,8 @@ def best_track(
 
     The column `source` says which. `end` is not included.
     """
-    span_us = (
-        EVER[0] if start is None else microseconds(start),
-        EVER[1] if end is None else microseconds(end),
-    )
-    return best_of(Store(store), [vehicles] if isinstance(vehicles, str) else vehicles, span_us)
+    ids = [vehicles] if isinstance(vehicles, str) else vehicles
+    return best_of(Store(store), ids, span_of(start, end))
 
 
 def compare(store: Store, name: str, against: str | None) -> tuple[pl.DataFrame, pl.DataFrame]:

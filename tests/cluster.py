@@ -4,6 +4,7 @@ import asyncio
 import json
 import os
 import secrets
+import shutil
 import signal
 import subprocess
 import sys
@@ -28,6 +29,11 @@ COMMAND = [sys.executable, "-m", "fleetfuse"]
 def missing(reason):
     """Skip for want of a tool, except in CI, which must run everything."""
     (pytest.fail if os.environ.get("CI") else pytest.skip)(reason)
+
+
+def tool(*names):
+    found = next(filter(None, map(shutil.which, names)), None)
+    return found or missing(f"{names[0]} is not installed")
 
 
 def require_kafka():

@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import polars as pl
 
+from fusion.queues import is_increasing
 from schemas.errors import InputError, Refusal
 from schemas.frames import ROW, conform, to_samples_with
 from schemas.screening import vehicle_id_of
@@ -19,7 +20,7 @@ from streams.backfill.plan import CHUNK_ROWS, LIVE, Piece
 from streams.store import files
 from streams.store.objects import Store
 
-BATCH_ROWS = 1_000_000
+BATCH_ROWS = 250_000
 SEGMENT_ROWS = 250_000  # that a vehicle fetches at once
 TABLES = {**INPUTS, LIVE: Table(LIVE, (Column("lat", "f8"), Column("lon", "f8")))}
 
@@ -50,6 +51,10 @@ def _batches(piece: Piece) -> Iterator[tuple[str, pl.DataFrame]]:
             row += batch.num_rows
 
 
+def _memory(samples: Samples) -> memoryview:
+    return samples.view(np.uint8).data
+
+
 class _Run:
     def __init__(
         self, spans_us: Mapping[str, tuple[int, int]], usual_us: tuple[int, int] | None
@@ -60,9 +65,9 @@ class _Run:
         self._spans_us, self._usual_us = spans_us, usual_us
 
     def add(self, table: str, source: str, frame: pl.DataFrame) -> None:
-        ids = frame["vehicle_id"].cast(pl.String).fill_null("")
-        names = ids.unique().sort()
-        codes = ids.cast(pl.Enum(names)).to_physical().to_numpy()
+        ids = frame["vehicle_id"].cast(pl.String).fill_null("").rle().struct.unnest()
+        names, codes = np.unique(ids["value"].to_numpy(), return_inverse=True)
+        codes = np.repeat(codes.astype(np.int32), ids["len"].to_numpy())
         samples, codes = to_samples_with(TABLES[table], frame, codes, source, self.warnings.append)
         if (codes[1:] < codes[:-1]).any():
             order = np.argsort(codes, kind="stable")
@@ -79,20 +84,23 @@ class _Run:
         self.rows += len(samples)
 
     def write(self, store: Store, run: str) -> list[Segment]:
-        segments, content = [], bytearray()
-        while self.parts:
-            (vehicle_id, table), parts = self.parts.popitem()
-            samples = np.frombuffer(b"".join(part.tobytes() for part in parts), parts[0].dtype)
-            if (np.diff(samples["time_us"]) < 0).any():
+        segments, pieces, size = [], [], 0
+        for (vehicle_id, table), parts in self.parts.items():
+            samples = (
+                parts[0]
+                if len(parts) == 1
+                else np.frombuffer(b"".join(map(_memory, parts)), parts[0].dtype)
+            )
+            if not is_increasing(samples):
                 samples = samples.take(np.argsort(samples["time_us"], kind="stable"))
             for start in range(0, len(samples), SEGMENT_ROWS):
                 part = samples[start : start + SEGMENT_ROWS]
                 span_us = int(part["time_us"][0]), int(part["time_us"][-1])
-                segments.append(
-                    Segment(vehicle_id, table, *span_us, run, len(content), part.nbytes)
-                )
-                content += part.tobytes()
-        store.put(run, content)
+                segments.append(Segment(vehicle_id, table, *span_us, run, size, part.nbytes))
+                pieces.append(_memory(part))
+                size += part.nbytes
+        store.put(run, b"".join(pieces))
+        self.parts = {}
         self.rows = 0
         return segments
 

@@ -5,7 +5,7 @@ import sys
 import typer
 
 from schemas.errors import FleetfuseError, InputError
-from streams.cli import files, history, kafka, store
+from streams.cli import files, history, kafka, store, viewing
 
 app = typer.Typer(
     help="GNSS and IMU fusion for whole fleets: Kafka in, Parquet and Prometheus out.",
@@ -14,7 +14,7 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
 )
-for module in (files, history, kafka, store):
+for module in (files, history, kafka, store, viewing):
     app.add_typer(module.commands)
 
 

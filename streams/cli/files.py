@@ -18,7 +18,7 @@ def demo(
     seconds: Annotated[float, number("Seconds of driving.", 1)] = 240,
     store: Annotated[str, Option(metavar="DIR", help="Where to write.")] = "demo-store",
     vehicles: Annotated[int, Option(min=1, max=200, help="Size of the fleet.")] = 6,
-    pace: Annotated[float, number("Times real time.", 0.1)] = 12,
+    pace: Annotated[float, number("Times real time.", 0.1)] = 6,
     config: Config = None,
     changes: Changes = None,
 ) -> None:

@@ -38,12 +38,12 @@ StoreOption = Annotated[str | None, Option(metavar="DIR", help="A folder or an s
 
 def settings_from(config: Path | None, changes: list[str] | None, **flags: Any) -> "Settings":
     from streams import logs
-    from streams.settings import load_settings
+    from streams.settings import SECRETS, load_settings
 
     values = {}
     for change in changes or ():
         name, equals, value = change.partition("=")
-        if name.strip().lower().endswith("password"):
+        if name.strip().lower().endswith(SECRETS):
             raise InputError(
                 f"a flag shows in the list of processes; set FLEETFUSE_{name.upper()} instead"
             )

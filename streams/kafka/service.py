@@ -2,7 +2,6 @@
 
 import asyncio
 import contextlib
-import signal
 import time
 
 from aiokafka import AIOKafkaConsumer
@@ -20,6 +19,7 @@ from streams.kafka.publisher import Publisher
 from streams.kafka.session import BrokerClock, Session, UnevenTopicsError
 from streams.metrics import Metrics
 from streams.settings import Settings
+from streams.signals import stop_on_signals
 from streams.store.ledger import FencedError
 from streams.store.objects import Store
 from streams.warmup import warm_up
@@ -106,10 +106,6 @@ def run_worker(settings: Settings, until_idle: float | None = None) -> None:
     """Run a worker in this process until SIGTERM or Ctrl-C, then commit and return."""
 
     async def main() -> None:
-        stop = asyncio.Event()
-        for number in (signal.SIGINT, signal.SIGTERM):
-            with contextlib.suppress(NotImplementedError, RuntimeError):  # Windows, or a thread
-                asyncio.get_running_loop().add_signal_handler(number, stop.set)
-        await serve(settings, stop, until_idle)
+        await serve(settings, stop_on_signals(), until_idle)
 
     asyncio.run(main())

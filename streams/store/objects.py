@@ -180,7 +180,7 @@ def _is_plain_http() -> bool:
 
 
 def _bytes(content: Content) -> Any:
-    return memoryview(content).cast("B")
+    return content if isinstance(content, bytes) else memoryview(content).cast("B")
 
 
 def _open_folder(folder: Path, create: bool) -> Path:

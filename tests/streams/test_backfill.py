@@ -306,7 +306,10 @@ def test_every_export_has_every_row_and_keeps_ids_as_text(tmp_path, form):
 
 def by_duckdb(store, table):
     query = "select * from read_parquet(?, hive_partitioning = true) order by vehicle_id, time"
-    return pl.DataFrame(duckdb.sql(query, params=[f"{store}/{table}/**/*.parquet"]))
+    with duckdb.connect() as database:
+        return pl.DataFrame(
+            database.execute(query, [f"{store}/{table}/**/*.parquet"]).to_arrow_table()
+        )
 
 
 def test_compacting_keeps_every_row_for_duckdb_and_drops_repeats(store, history):

@@ -61,6 +61,7 @@ def run_demo(store, **options):
     assert solutions.select("vehicle_id", "time").is_unique().all()
     assert solutions.height > 4490
     assert "against the truth" in said
+    assert "The map is at http://127.0.0.1:" in said
     assert "filter_diverged raised" in said
     assert "filter_diverged cleared" in said
     return said

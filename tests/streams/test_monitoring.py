@@ -3,7 +3,6 @@
 import json
 import math
 import re
-import shutil
 import subprocess
 import threading
 import urllib.parse
@@ -20,7 +19,7 @@ from dashboards import build
 from fusion.simulator.drive import START_US, simulate_drive
 from fusion.simulator.faults import with_fault
 from streams.kafka.broker import free_port
-from tests.cluster import fetch, missing, wait_until
+from tests.cluster import fetch, tool, wait_until
 from tests.faults.fleets import parcels
 from tests.faults.test_gateways import count, idle, play, retimed, split, start
 from tests.fusion.driving import town
@@ -28,12 +27,6 @@ from tests.stores import read
 
 ROOT = Path(__file__).resolve().parents[2]
 DEPLOY = ROOT / "deploy" / "prometheus"
-
-
-def tool(*names):
-    return next(filter(None, map(shutil.which, names)), None) or missing(
-        f"{names[0]} is not installed"
-    )
 
 
 def load(name):

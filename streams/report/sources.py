@@ -1,0 +1,69 @@
+"""The samples of the one vehicle that a report is about."""
+
+from collections.abc import Collection
+from pathlib import Path
+
+import polars as pl
+
+from fusion.samples import SENSORS
+from schemas.errors import InputError
+from schemas.frames import Warn, conform, to_samples
+from schemas.tables import INPUTS, Samples
+from streams import tracks
+from streams.fuse import open_inputs
+from streams.store.files import EVER
+from streams.store.objects import Store
+
+Sensors = dict[str, list[Samples]]
+
+USUAL_SPAN_US, LONGEST_SPAN_US = 6 * 3_600_000_000, 48 * 3_600_000_000  # of a store
+
+
+def _choose(present: Collection[str], wanted: str | None, source: str) -> str:
+    if wanted in present or (wanted is None and len(present) == 1):
+        return wanted or next(iter(present))
+    some = ", ".join(map(repr, sorted(present)[:10])) + (", ..." if len(present) > 10 else "")
+    trouble = "choose a --vehicle" if wanted is None else f"there is no vehicle {wanted!r}"
+    raise InputError(f"{source}: {trouble}; it has {some or 'none in that range'}")
+
+
+def _from_store(
+    store: Store, wanted: str | None, span_us: tuple[int, int], warn: Warn
+) -> tuple[str, Sensors]:
+    with tracks.reading():
+        fixes = tracks.scan(store, "raw/gnss", "", [wanted] if wanted else (), span_us)
+        last_us = dict(
+            fixes.group_by("vehicle_id")
+            .agg(tracks.TIME_US.max())
+            .collect(engine="streaming")
+            .rows()
+        )
+        vehicle_id = _choose(last_us, wanted, store.location)
+        end_us = min(span_us[1], last_us[vehicle_id] + 60_000_000)
+        start_us = end_us - USUAL_SPAN_US if span_us[0] in EVER else span_us[0]
+        if span_us[1] in EVER:
+            end_us = min(end_us, start_us + USUAL_SPAN_US)
+        if end_us - start_us > LONGEST_SPAN_US:
+            raise InputError("a report covers two days at most; bring --from and --to closer")
+        sensors = {}
+        for name in SENSORS:
+            rows = tracks.scan(store, f"raw/{name}", "", [vehicle_id], (start_us, end_us))
+            frame: pl.DataFrame = conform(INPUTS[name], rows, name).collect()
+            sensors[name] = [to_samples(INPUTS[name], frame, name, warn)]
+    return vehicle_id, sensors
+
+
+def load(
+    source: str, wanted: str | None, span_us: tuple[int, int], warn: Warn
+) -> tuple[str, Sensors]:
+    if "://" in source or Path(source, "raw").is_dir():
+        return _from_store(Store(source), wanted, span_us, warn)
+    inputs = open_inputs([Path(source)], warn)
+    vehicle_id = _choose(inputs.rows, wanted, source)
+    sensors = next(found for name, found in inputs if name == vehicle_id)
+    return vehicle_id, {
+        name: [
+            each[(each["time_us"] >= span_us[0]) & (each["time_us"] < span_us[1])] for each in parts
+        ]
+        for name, parts in sensors.items()
+    }

@@ -1,0 +1,171 @@
+// The page: the event stream, the lists beside the map, and the chosen vehicle.
+// Whatever comes from a vehicle is only ever set as text.
+
+import { Painter, age, colour, look, project } from "./painter.js";
+
+const MOST_LISTED = 50;
+const NAMES = { fused: "fused", bridging: "bridging", gnss_only: "GNSS only", diverged: "diverged", stale: "stale" };
+const $ = (id) => document.getElementById(id);
+const byName = new Intl.Collator(undefined, { numeric: true }).compare;
+
+const vehicles = new Map();
+let sortedIds = [];
+let framed = false;
+const map = L.map("map", { zoomAnimation: false, maxZoom: 21, minZoom: 2 }).setView([30, 0], 2);
+const painter = new Painter(map, vehicles);
+const trail = L.geoJSON(null, {
+  interactive: false,
+  style: ({ properties: { status } }) => ({
+    color: colour(status),
+    weight: 4,
+    dashArray: status === "bridging" ? "2 8" : null,
+    className: `trail-${status}`,
+  }),
+}).addTo(map);
+L.control.scale({ imperial: false }).addTo(map);
+map.attributionControl.setPrefix(false);
+
+function element(tag, text, className = "") {
+  return Object.assign(document.createElement(tag), { textContent: text, className });
+}
+
+/** Keeps the buttons that are there, so that an update takes no click or focus away. */
+function fillList(list, rows) {
+  while (list.children.length > rows.length) list.lastChild.remove();
+  rows.forEach(({ id, className = "", parts }, index) => {
+    const item = list.children[index] ?? list.appendChild(element("li", ""));
+    const button = item.firstChild ?? item.appendChild(element("button", ""));
+    Object.assign(button, { className, onclick: () => choose(id, true) });
+    parts.forEach(([tag, text, className = ""], place) => {
+      const part = button.children[place] ?? button.appendChild(element(tag, ""));
+      if (part.textContent !== text) part.textContent = text;
+      part.className = className;
+    });
+  });
+}
+
+function duration(seconds) {
+  if (seconds < 120) return `${Math.round(seconds)} s`;
+  return seconds < 7200 ? `${Math.round(seconds / 60)} min` : `${Math.round(seconds / 3600)} h`;
+}
+
+const speed = (vehicle) => `${Math.round(vehicle.speed * 3.6)} km/h`;
+
+function showVehicles() {
+  const counts = Object.fromEntries(Object.keys(NAMES).map((name) => [name, 0]));
+  for (const vehicle of vehicles.values()) counts[look(vehicle)] += 1;
+  $("counts").replaceChildren(...Object.entries(counts).map(([name, n]) => element("li", `${n} ${NAMES[name]}`, `dot ${name}`)));
+
+  const wanted = $("search").value.trim().toLowerCase();
+  const matches = sortedIds.filter((id) => id.toLowerCase().includes(wanted));
+  $("alerts-section").hidden = wanted !== "";
+  $("match-count").textContent = matches.length > MOST_LISTED ? `${MOST_LISTED} of ${matches.length}` : matches.length || "none";
+  const rows = matches.slice(0, MOST_LISTED).map((id) => {
+    const [vehicle, state] = [vehicles.get(id), look(vehicles.get(id))];
+    const note = state === "stale" ? `seen ${duration(age(vehicle))} ago` : `${NAMES[state]}, ${speed(vehicle)}`;
+    return { id, parts: [["span", id, `dot ${state}`], ["small", note]] };
+  });
+  fillList($("vehicles"), rows);
+  showChosen();
+  painter.request();
+}
+
+function showAlerts(alerts) {
+  $("alert-count").textContent = alerts.length || "none";
+  const rows = alerts.slice(0, MOST_LISTED).map((alert) => ({
+    id: alert.vehicle_id,
+    className: alert.severity,
+    parts: [["strong", alert.vehicle_id], ["span", alert.kind.replaceAll("_", " ")], ["small", alert.detail]],
+  }));
+  fillList($("alerts"), rows);
+}
+
+async function showChosen() {
+  const vehicle = vehicles.get(painter.chosen);
+  $("chosen").hidden = !vehicle;
+  if (!vehicle) return trail.clearLayers();
+  $("chosen-id").textContent = vehicle.vehicle_id;
+  const facts = {
+    Status: NAMES[vehicle.status] + (look(vehicle) === "stale" ? ", stale" : ""),
+    Motion: speed(vehicle) + (vehicle.heading === null ? "" : `, heading ${Math.round(vehicle.heading)}°`),
+    Position: `${vehicle.lat.toFixed(5)}, ${vehicle.lon.toFixed(5)}`,
+    Accuracy: `within ${(2.45 * vehicle.sigma).toFixed(1)} m (95 %)`,
+    Updated: `${duration(age(vehicle))} ago`,
+  };
+  $("facts").replaceChildren(...Object.entries(facts).flatMap(([name, value]) => [element("dt", name), element("dd", value)]));
+  const answer = await fetch(`api/trail?${new URLSearchParams({ vehicle: vehicle.vehicle_id })}`).catch(() => null);
+  const lines = answer?.ok && (await answer.json());
+  if (lines && painter.chosen === vehicle.vehicle_id) trail.clearLayers().addData(lines);
+}
+
+function choose(id, centre) {
+  painter.chosen = id;
+  const vehicle = vehicles.get(id);
+  if (vehicle && centre) map.setView([vehicle.lat, vehicle.lon], Math.max(map.getZoom(), 15), { animate: false });
+  trail.clearLayers();
+  showVehicles();
+  if (vehicle) $("chosen").scrollIntoView({ block: "nearest" });
+}
+
+function showEverything() {
+  const places = [...vehicles.values()].map((vehicle) => [vehicle.lat, vehicle.lon]);
+  if (places.length) map.fitBounds(places, { padding: [50, 50], maxZoom: 16, animate: false });
+}
+
+function receive(positions) {
+  const received = performance.now();
+  let changed = false;
+  for (const position of positions) {
+    const before = vehicles.get(position.vehicle_id);
+    changed ||= !before || position.gone;
+    if (position.gone) {
+      vehicles.delete(position.vehicle_id);
+    } else {
+      const to = project(position.lat, position.lon);
+      const from = before && Math.abs(before.to.x - to.x) < 0.5 ? before.to : to;
+      vehicles.set(position.vehicle_id, Object.assign(position, { received, from, to }));
+    }
+  }
+  if (changed) sortedIds = [...vehicles.keys()].sort(byName);
+  if (changed && !framed) showEverything();
+  showVehicles();
+}
+
+function showConnection(live) {
+  Object.assign($("connection"), { textContent: live ? "live" : "reconnecting", className: live ? "" : "lost" });
+}
+
+function listen() {
+  const events = new EventSource("api/events");
+  events.addEventListener("fleet", ({ data }) => {
+    vehicles.clear();
+    sortedIds = [];
+    receive(JSON.parse(data));
+    showConnection(true);
+  });
+  events.addEventListener("positions", ({ data }) => receive(JSON.parse(data)));
+  events.addEventListener("alerts", ({ data }) => showAlerts(JSON.parse(data)));
+  events.onerror = () => {
+    events.close();
+    showConnection(false);
+    showVehicles();
+    setTimeout(listen, 2000);
+  };
+}
+
+$("search").oninput = showVehicles;
+$("search").addEventListener("keydown", ({ key }) => {
+  if (key === "Enter") $("vehicles").querySelector("button")?.click();
+});
+$("close").onclick = () => choose(null);
+$("everything").onclick = showEverything;
+map.on("click", (event) => choose(painter.hit(event.containerPoint)?.vehicle_id ?? null));
+// The view follows the fleet as it appears, until the user takes over.
+for (const kind of ["pointerdown", "wheel", "keydown"]) addEventListener(kind, () => (framed = true), true);
+listen();
+
+const tiles = await (await fetch("api/tiles")).json();
+if (tiles.url) {
+  const attribution = element("span", tiles.attribution).innerHTML;
+  L.tileLayer(tiles.url, { attribution, maxNativeZoom: 19, maxZoom: 21 }).addTo(map);
+}
