@@ -21,6 +21,7 @@ OPTIONS = {
     "no_cfunc_wrapper": True,
     "fastmath": {"contract"},
 }
+WITHOUT_KERNELS = ("analysis", "simulator")
 
 
 def kernel(function: Function) -> Function:
@@ -55,5 +56,6 @@ def cache_folder() -> Path:
     digest = hashlib.sha256(repr(target).encode())
     package = Path(__file__).parent
     for source in sorted(package.rglob("*.py")):
-        digest.update(source.read_bytes())
+        if source.parent.name not in WITHOUT_KERNELS:
+            digest.update(source.read_bytes())
     return user_cache(f"kernels/{digest.hexdigest()[:16]}")

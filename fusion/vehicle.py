@@ -147,7 +147,9 @@ class Vehicle:
             head = self._head = self.state.copy()
         end_us, fronts = horizon.end_us(), horizon.fronts_us(now_us, self.wait_us)
         rows = self._run(head, fronts, end_us, [])
-        reach_us = min(*fronts, end_us) + self.wait_us + LIVE_REACH_US
+        # A vehicle's first stamps have no witness yet. They may not settle rows, but they can show.
+        front_us = end_us if horizon.lead_us == NEVER else min(*fronts, end_us)
+        reach_us = front_us + self.wait_us + LIVE_REACH_US
         rows = self._run(head.copy(), [reach_us] * len(SENSORS), end_us, []) or rows
         self._live = rows[-SOLUTION.itemsize :] or self._live
         return np.frombuffer(self._live, SOLUTION)

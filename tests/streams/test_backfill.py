@@ -364,6 +364,7 @@ def test_compacting_and_forgetting_are_safe_beside_a_running_worker(cluster):
     cluster.send({"secret-van": fleet.pop("v0")})
     with Traffic(cluster, fleet, seconds=100):
         worker, merged = cluster.start(checkpoint_seconds=0.2, **PATIENT), 0
+        wait_until(cluster.store.exists, "the store")
         while merged < 20:
             merged += int(cluster.command("compact").stdout.split()[1])
         said = cluster.command("vehicle", "forget", "secret-van").stdout

@@ -1,0 +1,74 @@
+"""What a release stored opens, whole, in every later one."""
+
+import tarfile
+from datetime import timedelta
+from pathlib import Path
+
+import polars as pl
+import pytest
+from polars.testing import assert_frame_equal
+
+import fleetfuse as api
+from fusion.simulator.drive import START_US
+from schemas.folders import Inputs
+from streams import gateway, vehicles
+from streams.store import compaction, garage, history, layout
+from streams.store.objects import Store
+from tests.faults.test_gateways import play, split, start
+from tests.formats.sample import CUT_SECONDS
+from tests.stores import KEY, read
+
+
+@pytest.fixture(params=["version-1.tar.xz"])
+def old(request, tmp_path):
+    with tarfile.open(Path(__file__).with_name(request.param)) as archive:
+        archive.extractall(tmp_path, filter="data")
+    return tmp_path
+
+
+def assert_carries_on(rows, old):
+    """Without a gap, without aligning again, and near the truth."""
+    assert (rows["time"].diff().drop_nulls() == timedelta(milliseconds=100)).all()
+    assert set(rows["status"]) <= {"fused", "bridging"}
+    both = rows.join(pl.read_parquet(old / "input/truth.parquet"), on="time")
+    assert both.height > 250
+    assert (both["lat"] - both["lat_right"]).abs().max() * 111_000 < 10
+
+
+def test_a_worker_carries_on_from_the_checkpoint(old):
+    before = read(old / "store").filter(vehicle_id="driving")
+    messages = list(gateway.schedule(Inputs([old / "input"], pytest.fail), gateway.Network()))
+    play(broker := start(old / "store"), split(messages, CUT_SECONDS)[1])
+    broker.close()
+
+    after = read(old / "store").filter(vehicle_id="driving")
+    assert_frame_equal(after.head(before.height), before, check_exact=True)
+    assert_carries_on(after[before.height - 1 :], old)
+    raw = read(old / "store", "raw/imu").filter(vehicle_id="driving")
+    assert_frame_equal(raw, pl.read_parquet(old / "input/imu.parquet"), check_exact=True)
+
+
+def test_a_saved_tracker_carries_on(old):
+    tracker = api.Tracker.restore((old / "tracker").read_bytes())
+    rest = pl.col("time").dt.epoch("us") >= START_US + CUT_SECONDS * 10**6
+    sensors = {name: old / f"input/{name}.parquet" for name in ("imu", "gnss", "speed")}
+    rows = tracker.feed(**{name: pl.read_parquet(at).filter(rest) for name, at in sensors.items()})
+    assert_carries_on(pl.concat([rows, tracker.flush()]), old)
+
+
+def test_parked_vehicles_past_states_and_backfills_open(old):
+    store = Store(old / "store")
+    assert garage.read_parked(store, "parked")["generation"] == 1
+    assert vehicles.show(store, "parked")["aligned"]
+    past = [
+        s for name in store.names(layout.HISTORY) for s in history.read(store, name, {"parked"})
+    ]
+    assert "parked" in {snapshot.vehicle_id for snapshot in past}
+
+    best = api.best_track(old / "store").collect().sort(KEY)
+    assert set(best.select("vehicle_id", "source").rows()) == {
+        ("driving", "live"),
+        ("parked", "old"),
+    }
+    assert compaction.compact(store).merged
+    assert_frame_equal(api.best_track(old / "store").collect().sort(KEY), best, check_exact=True)
