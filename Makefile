@@ -28,6 +28,9 @@ lint: setup
 
 bench: setup
 	$(BIN)/python -m benchmarks.filter_speed
+	$(BIN)/python -m benchmarks.backfill_speed
+	$(BIN)/python -m benchmarks.device_logs
+	$(BIN)/python -m benchmarks.map_load
 
 accuracy: setup
 	$(BIN)/python -m benchmarks.accuracy

@@ -1,17 +1,12 @@
 """A backfill from Parquet to Parquet: CPU time, memory, and how both grow."""
 
-import resource
-import subprocess
 import sys
 import tempfile
-import time
 from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
-from typing import NamedTuple
 
-import psutil
-
+from benchmarks.costs import Cost, cost
 from benchmarks.pages import publish, table
 from fusion.simulator.drive import Drive, simulate_drive
 from streams.fleet import write_fleet
@@ -20,31 +15,10 @@ from streams.warmup import warm_up
 SECONDS = 300
 
 
-class Cost(NamedTuple):
-    cpu: float
-    wall: float
-    megabytes: float  # of the largest process
-
-
-def children_cpu() -> float:
-    usage = resource.getrusage(resource.RUSAGE_CHILDREN)
-    return usage.ru_utime + usage.ru_stime
-
-
-def cost(folder: Path, *flags: str) -> Cost:
+def backfill_cost(folder: Path, *flags: str) -> Cost:
     with tempfile.TemporaryDirectory() as store:
         command = [sys.executable, "-m", "fleetfuse", "backfill", "--store", store, "--name", "x"]
-        cpu, wall, peak = children_cpu(), time.monotonic(), 0
-        process = psutil.Popen([*command, "--input", folder, *flags], stdout=subprocess.DEVNULL)
-        while process.poll() is None:
-            try:
-                peak = max(peak, *(p.memory_info().rss for p in (process, *process.children())))
-            except psutil.NoSuchProcess:
-                continue
-            time.sleep(0.05)
-        if process.returncode:
-            raise SystemExit("the backfill failed")
-        return Cost(children_cpu() - cpu, time.monotonic() - wall, peak / 2**20)
+        return cost([*command, "--input", folder, *flags])
 
 
 def fleet(count: int) -> Iterator[tuple[str, Drive]]:
@@ -74,7 +48,9 @@ def main() -> None:
         with tempfile.TemporaryDirectory() as folder:
             write_fleet(drives, Path(folder))
             for processes, smooth in runs:
-                spent = cost(Path(folder), f"--processes={processes}", *["--smooth"] * smooth)
+                spent = backfill_cost(
+                    Path(folder), f"--processes={processes}", *["--smooth"] * smooth
+                )
                 figures = (
                     f"{samples / spent.cpu / 1e6:.2f}",
                     f"{spent.wall:.1f}",

@@ -6,6 +6,7 @@ import sys
 import tempfile
 import time
 
+from benchmarks.pages import publish, table
 from fusion.options import FilterSettings
 from fusion.simulator.drive import simulate_drive
 from fusion.vehicle import Vehicle
@@ -42,6 +43,7 @@ def start_seconds() -> list[float]:
 
 
 if __name__ == "__main__":
-    for rate in (1, 10):
-        print(f"{rate:2} Hz fixes: {samples_per_second(rate) / 1e6:.1f} M samples per CPU-second")
-    print("first start: {:.1f} CPU-seconds; later starts: {:.1f}".format(*start_seconds()))
+    figures = [f"{samples_per_second(rate) / 1e6:.1f} million" for rate in (1, 10)]
+    figures += [f"{seconds:.1f} s" for seconds in start_seconds()]
+    header = ["Samples per CPU-second, 1 Hz fixes", "10 Hz fixes", "First start", "Later starts"]
+    publish("performance.md", "filter", table(header, [figures]))

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field, fields
 from typing import Any, Literal, get_args
 
 Triple = tuple[float, float, float]
+Matrix = tuple[float, float, float, float, float, float, float, float, float]  # row by row
 Form = Literal["off", "classical", "enhanced", "projection"]
 Point = Literal["antenna", "imu", "rear_axle"]
 
@@ -59,6 +60,17 @@ class FilterSettings:
     gnss_correlation_seconds: float | None = _option(
         None, "s", "Correlation time of the fixes' errors", 1, 3600
     )
+
+    gyro_bench_noise: float | None = _option(None, "rad/√s", "Angle random walk at rest", 0, 0.1)
+    accel_bench_noise: float | None = _option(None, "m/s/√s", "Velocity random walk at rest", 0, 3)
+    gyro_bench_walk: float | None = _option(None, "rad/s/√s", "Walk of the bias at rest", 0, 0.01)
+    accel_bench_walk: float | None = _option(None, "m/s²/√s", "Walk of the bias at rest", 0, 0.1)
+    accel_offset: Triple | None = _option(None, "", "Taken from each reading first", -1e5, 1e5)
+    accel_matrix: Matrix | None = _option(None, "", "From that to m/s², row by row", -1e3, 1e3)
+    accel_quadratic: Triple | None = _option(None, "s²/m", "Times its square, added last", -1, 1)
+    gyro_offset: Triple | None = _option(None, "", "Taken from each reading first", -1e5, 1e5)
+    gyro_matrix: Matrix | None = _option(None, "", "From that to rad/s, row by row", -1e3, 1e3)
+    gyro_quadratic: Triple | None = _option(None, "s/rad", "Times its square, added last", -1, 1)
 
     body_velocity: Form = _option("classical", "", "Constraint: no sideslip and no lift")
     constant_height: Form = _option("off", "", "Constraint: the road is level during an outage")

@@ -105,7 +105,13 @@ def given_values(settings: FilterSettings) -> dict[int, float]:
 @functools.lru_cache(maxsize=1024)
 def tune(settings: FilterSettings) -> Tuning:
     tuning = Tuning()
-    tuning.model = Model(**MODEL)
+    # A bench shows the least noise there can be, so it never lowers what is usual on the road.
+    floors = {
+        "gyro_floor": settings.gyro_bench_noise,
+        "accel_floor": settings.accel_bench_noise,
+        "vertical_accel_floor": settings.accel_bench_noise,
+    }
+    tuning.model = Model(**MODEL | {n: max(MODEL[n], floor or 0) for n, floor in floors.items()})
     tuning.period_us = settings.output_period_ms * 1000
     tuning.reference_point = get_args(Point).index(settings.reference_point)
     for name in ("body_velocity", "constant_height", "angular_rate"):
@@ -115,6 +121,11 @@ def tune(settings: FilterSettings) -> Tuning:
 
     columns = np.array([(e.sigma, e.walk, e.limit) for e in errors.ELEMENTS]).T
     tuning.prior_sigma, tuning.walk, tuning.limit = columns
+    for start, walk in (
+        (errors.GYRO_BIAS, settings.gyro_bench_walk),
+        (errors.ACCEL_BIAS, settings.accel_bench_walk),
+    ):
+        tuning.walk[start : start + 3] = max(tuning.walk[start], walk or 0)
     tuning.prior[errors.IMU_FORWARD] = 1.0  # m; trackers sit under the dashboard or a seat
     tuning.prior[errors.SQUAT] = 0.003  # typical of cars
     tuning.prior[errors.SLIP] = 0.002

@@ -13,6 +13,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from fusion.correction import corrected, needs_correction
 from fusion.engine import FOREVER, advance
 from fusion.errors import SIZE
 from fusion.health.alerts import AlertLog, Event
@@ -75,6 +76,7 @@ class Vehicle:
         self.flushed_us = [NEVER] * len(SENSORS)  # how far the last flush read each sensor
         self.checksums: deque[int] = deque(maxlen=REMEMBERED_MESSAGES)
         self._tuning = tune(settings)
+        self._corrects = needs_correction(settings)
         self.wait_us = round(settings.wait_seconds * 1e6)
         self._fetch = fetch
         self._settled_us = NEVER
@@ -182,6 +184,8 @@ class Vehicle:
     ) -> bytes:
         """Advance a filter over the samples in memory that are stamped up to `end_us`."""
         imu, gnss, speed = (queue.until(end_us) for queue in self.queues)
+        if self._corrects:
+            imu = corrected(imu, self.settings)
         complete: Any = tuple(
             min(us, queue.spills[0].first_us - 1) if queue.spills else us
             for us, queue in zip(complete_us, self.queues, strict=True)

@@ -72,6 +72,7 @@ class Inputs:
             file.resolve(): (table, file) for path in paths for table, file in input_files(path)
         }
         self._sources = [_open(*entry) for entry in files.values() if entry[0].name in tables]
+        self.originals = [source.path for source in self._sources]
         self._warn = warn
         self.rows: dict[str, int] = defaultdict(int)
         for source in self._sources:
@@ -82,7 +83,7 @@ class Inputs:
         return any(source.table.name == sensor and source.rows for source in self._sources)
 
     def includes(self, path: Path) -> bool:
-        return any(source.path.resolve() == path.resolve() for source in self._sources)
+        return any(original.resolve() == path.resolve() for original in self.originals)
 
     def __iter__(self) -> Iterator[tuple[str, dict[str, list[Samples]]]]:
         """Each vehicle in order of its id, with the samples of each of its files, by sensor."""

@@ -62,7 +62,9 @@ def _numbers(frame: pl.DataFrame, name: str, source: str) -> Samples:
     return numbers.to_numpy()
 
 
-def _screened(table: Table, frame: pl.DataFrame, source: str, warn: Warn) -> Screened:
+def _screened(
+    table: Table, frame: pl.DataFrame, source: str, warn: Warn, earliest_us: int = EARLIEST_US
+) -> Screened:
     samples = np.empty(frame.height, table.dtype)
     samples["time_us"] = frame["time_us"].to_numpy()
     for column in table.columns:
@@ -73,7 +75,7 @@ def _screened(table: Table, frame: pl.DataFrame, source: str, warn: Warn) -> Scr
                 samples[column.name] = _numbers(frame, column.name, source)
         else:
             samples[column.name] = np.nan
-    samples, dropped = screen(table, samples, (EARLIEST_US, time.time_ns() // 1000 + AHEAD_US))
+    samples, dropped = screen(table, samples, (earliest_us, time.time_ns() // 1000 + AHEAD_US))
     for cause, indices in dropped.items():
         more = f" and {len(indices) - 1} more" if len(indices) > 1 else ""
         warn(f"{source}, row {frame[ROW][int(indices[0])]}{more}: {CAUSES[cause]}")
@@ -86,8 +88,13 @@ def to_samples(table: Table, frame: pl.DataFrame, source: str, warn: Warn) -> Sa
 
 
 def to_samples_with(
-    table: Table, frame: pl.DataFrame, labels: Samples, source: str, warn: Warn
+    table: Table,
+    frame: pl.DataFrame,
+    labels: Samples,
+    source: str,
+    warn: Warn,
+    earliest_us: int = EARLIEST_US,
 ) -> tuple[Samples, Samples]:
     """The same, with the labels of the rows that are kept."""
-    samples, dropped = _screened(table, frame, source, warn)
+    samples, dropped = _screened(table, frame, source, warn, earliest_us)
     return samples, np.delete(labels, np.concatenate(list(dropped.values()))) if dropped else labels

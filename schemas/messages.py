@@ -8,7 +8,8 @@ import numpy as np
 
 from schemas import json, protobuf
 from schemas.errors import Refusal
-from schemas.tables import NAME_BYTES, Samples, Table
+from schemas.receivers.framing import is_receiver_output
+from schemas.tables import GNSS, NAME_BYTES, Samples, Table
 
 Format = Literal["protobuf", "json"]
 
@@ -24,17 +25,38 @@ def encode(table: Table, samples: Samples, form: Format = "protobuf") -> bytes:
     return json.encode(table, samples) if form == "json" else protobuf.encode(table, samples)
 
 
+def decode_any(
+    table: Table, value: bytes | None, content_type: bytes | None, sent_raw: bool
+) -> Samples | bytes:
+    """Samples, or a piece of a receiver's own output. `sent_raw` says that such came before."""
+    named = (content_type or b"").lower()
+    if table is not GNSS or b"json" in named or b"proto" in named:
+        return decode(table, value, content_type)
+    if b"nmea" in named or b"ubx" in named:
+        return _unpacked(value, unzip=False)
+    try:
+        return decode(table, value)
+    except Refusal as refusal:
+        if refusal.reason == "too_large" or not (sent_raw or is_receiver_output(value or b"")):
+            raise
+        return _unpacked(value, unzip=False)
+
+
 def decode(table: Table, value: bytes | None, content_type: bytes | None = None) -> Samples:
     """The samples as sent, not yet screened. Raises `Refusal`."""
+    value, named = _unpacked(value), (content_type or b"").lower()
+    is_json = b"json" in named or (b"proto" not in named and _JSON_START.match(value))
+    return assemble(table, (json if is_json else protobuf).decode(table, value))
+
+
+def _unpacked(value: bytes | None, unzip: bool = True) -> bytes:
     if not value:
         raise Refusal("malformed", "the message is empty")
-    if len(value) <= MOST_BYTES and value.startswith(GZIP_MAGIC):
+    if unzip and len(value) <= MOST_BYTES and value.startswith(GZIP_MAGIC):
         value = _gunzip(value)
     if len(value) > MOST_BYTES:
         raise Refusal("too_large", f"the message has over {MOST_BYTES} bytes; send smaller ones")
-    named = (content_type or b"").lower()
-    is_json = b"json" in named or (b"proto" not in named and _JSON_START.match(value))
-    return assemble(table, (json if is_json else protobuf).decode(table, value))
+    return value
 
 
 def _gunzip(value: bytes) -> bytes:

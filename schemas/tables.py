@@ -74,11 +74,11 @@ def _each(names: str, kind: str, *bounds: float, required: bool = True) -> tuple
     return tuple(Column(name, kind, low, high, required) for name in names.split())
 
 
-# The IMU's bounds let wrong units through, so that the filter can name them.
+# The IMU's bounds let counts and wrong units through, for a calibration or an alert.
 IMU = Table(
     "imu",
     _each("accel_x accel_y accel_z", "f4", -1e5, 1e5)
-    + _each("gyro_x gyro_y gyro_z", "f4", -1e4, 1e4),
+    + _each("gyro_x gyro_y gyro_z", "f4", -1e5, 1e5),
 )
 GNSS = Table(
     "gnss",

@@ -19,6 +19,7 @@ from schemas.folders import Inputs
 from schemas.frames import Warn
 from schemas.json import iso_time
 from schemas.tables import SOLUTIONS, Samples
+from streams.inputs import open_any
 from streams.settings import Settings, load_settings
 from streams.warmup import warm_up
 
@@ -46,7 +47,7 @@ def fuse_vehicle(
 
 
 def open_inputs(paths: Sequence[Path], warn: Warn) -> Inputs:
-    inputs = Inputs(paths, warn, list(SENSORS))
+    inputs = open_any(paths, warn, list(SENSORS))
     if not inputs.has("gnss"):
         where = ", ".join(map(str, paths))
         raise InputError(f"{where}: there are no fixes; a track needs a gnss.parquet with some")
@@ -88,7 +89,7 @@ def write_fused(fused: Iterable[Fused], out: Path, alerts_out: Path | None) -> t
 def fuse(
     *inputs: str | Path, settings: Settings | None = None, smooth: bool = False
 ) -> pl.DataFrame:
-    """The solutions of these folders of input. A sample that is left out gets a Python warning."""
+    """The solutions of these folders or logs. A sample that is left out gets a Python warning."""
     opened = open_inputs([Path(path) for path in inputs], warnings.warn)
     fused = fuse_inputs(opened, settings or load_settings(), warnings.warn, smooth)
     return pl.DataFrame(

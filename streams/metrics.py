@@ -14,6 +14,7 @@ from prometheus_client.core import GaugeMetricFamily
 from prometheus_client.registry import Collector
 
 from fusion.health.causes import KINDS
+from schemas.receivers.stream import TROUBLES
 from schemas.screening import CAUSES
 from schemas.tables import INPUTS, STATUSES
 
@@ -62,6 +63,9 @@ class Metrics:
         )
         self.lost = by_sensor("lost_messages", "Messages that Kafka deleted before they were read")
         self.refused_messages = self._counter("refused_messages", "Messages refused", "reason")
+        self.receiver_troubles = self._counter(
+            "receiver_troubles", "Faults found in NMEA and UBX", "reason"
+        )
         self.refused_samples = self._counter("refused_samples", "Samples dropped", "reason")
         self.solutions = self._counter("solutions", "Solution rows settled")
         self.positions = self._counter("positions", "Live positions published")
@@ -95,6 +99,8 @@ class Metrics:
         # A series that starts at zero lets `increase` see its first event.
         for reason in REFUSALS:
             self.refused_messages.labels(reason)
+        for reason in TROUBLES:
+            self.receiver_troubles.labels(reason)
         for reason in CAUSES:
             self.refused_samples.labels(reason)
         for kind in KINDS:

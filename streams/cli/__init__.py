@@ -1,11 +1,12 @@
 """The `fleetfuse` command. Commands import as they run, so that `--help` is quick."""
 
+import io
 import sys
 
 import typer
 
 from schemas.errors import FleetfuseError, InputError
-from streams.cli import files, history, kafka, store, viewing
+from streams.cli import devices, files, history, kafka, store, viewing
 
 app = typer.Typer(
     help="GNSS and IMU fusion for whole fleets: Kafka in, Parquet and Prometheus out.",
@@ -14,7 +15,7 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
 )
-for module in (files, history, kafka, store, viewing):
+for module in (files, devices, history, kafka, store, viewing):
     app.add_typer(module.commands)
 
 
@@ -36,6 +37,8 @@ def _options(
 
 
 def main() -> None:
+    if isinstance(sys.stdout, io.TextIOWrapper):  # a terminal may lack ° and √
+        sys.stdout.reconfigure(errors="backslashreplace")
     try:
         app(prog_name="fleetfuse")
     except FleetfuseError as error:

@@ -32,7 +32,7 @@ def demo(
 
 @commands.command()
 def fuse(
-    inputs: Annotated[list[Path], Argument(metavar="INPUT...", help="Folders of input.")],
+    inputs: Annotated[list[Path], Argument(metavar="INPUT...", help="Folders of input, or logs.")],
     out: Annotated[Path, Option(metavar="FILE", help="The Parquet file of solutions.")],
     alerts: Annotated[Path | None, Option(metavar="FILE", help="A Parquet file of alerts.")] = None,
     smooth: Annotated[bool, Option("--smooth", help="Use later fixes too.")] = False,

@@ -56,7 +56,7 @@ def run(
 
 @commands.command()
 def send(
-    inputs: Annotated[list[Path], Argument(metavar="INPUT...", help="Folders of input.")],
+    inputs: Annotated[list[Path], Argument(metavar="INPUT...", help="Folders of input, or logs.")],
     bootstrap_servers: Servers = None,
     form: Annotated[
         Literal["protobuf", "json"], Option("--format", help="Of the messages.")
@@ -73,12 +73,12 @@ def send(
     """Play recorded drives into Kafka as gateways would."""
     import asyncio
 
-    from schemas.folders import Inputs
     from streams import gateway
+    from streams.inputs import open_any
     from streams.kafka import sender
 
     settings = settings_from(config, changes, bootstrap_servers=bootstrap_servers)
-    opened = Inputs(inputs, warner())
+    opened = open_any(inputs, warner())
     network = gateway.Network(message_seconds, gnss_delay, jitter, duplicates, seed)
     parcels = gateway.schedule(opened, network)
     with progress("Sending", sum(opened.rows.values())) as advance:

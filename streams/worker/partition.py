@@ -16,6 +16,7 @@ from schemas import alerts, messages
 from schemas.envelope import seal
 from schemas.errors import Refusal
 from schemas.json import as_record, iso_time
+from schemas.receivers.stream import TROUBLES, Harvest, Receiver
 from schemas.screening import CAUSES, EARLIEST_US, screen, vehicle_id_of
 from schemas.tables import INPUTS, LATE_SPANS, SOLUTIONS, Samples
 from streams import logs
@@ -72,8 +73,7 @@ class Partition:
         self.now_us = max(self.now_us, message.timestamp * 1000)
         self._metrics.messages[sensor].inc()
         try:
-            vehicle_id = vehicle_id_of(message.key)
-            self._accept(vehicle_id, sensor, self._decode(sensor, message))
+            self._read(vehicle_id_of(message.key), sensor, message)
         except Refusal as refusal:
             topic = self._context.settings.topic(sensor)
             self.outbox.post(rejection(message, refusal, topic, self.number))
@@ -83,9 +83,37 @@ class Partition:
         self.offsets[sensor] = {"next": message.offset + 1, "appended_ms": message.timestamp}
         self.changed = True
 
-    def _decode(self, sensor: str, message: Message) -> Samples:
+    def _read(self, vehicle_id: str, sensor: str, message: Message) -> None:
         named = (value for name, value in message.headers if name.lower() == "content-type")
-        samples = messages.decode(INPUTS[sensor], message.value, next(named, None))
+        resident = self.roster.residents.get(vehicle_id)
+        decoded = messages.decode_any(
+            INPUTS[sensor], message.value, next(named, None), bool(resident and resident.receiver)
+        )
+        if not isinstance(decoded, bytes):
+            self._accept(vehicle_id, sensor, self._screened(sensor, decoded))
+        elif isinstance(taken := resident or self._take_up(vehicle_id), Resident):
+            self.roster.hear(taken, self.now_us)
+            taken.status = "no_fix" if taken.status == "silent" else taken.status
+            taken.receiver = taken.receiver or Receiver()
+            self._accept_harvest(vehicle_id, taken.receiver.feed(decoded, self.now_us))
+        else:
+            self._accept_harvest(vehicle_id, Receiver().feed(decoded, self.now_us, final=True))
+
+    def _accept_harvest(self, vehicle_id: str, harvest: Harvest) -> None:
+        for trouble, count in harvest.troubles.items():
+            self._metrics.receiver_troubles.labels(trouble).inc(count)
+            logs.warning(
+                "receiver", reason=trouble, vehicle_id=vehicle_id, detail=TROUBLES[trouble]
+            )
+        for sensor, samples in harvest.samples().items():
+            try:
+                self._accept(vehicle_id, sensor, self._screened(sensor, samples))
+            except Refusal as refusal:  # of one sensor; the same bytes may hold others
+                logs.warning("samples_refused", reason=refusal.reason, vehicle_id=vehicle_id)
+                if refusal.reason not in CAUSES:
+                    self._metrics.refused_messages.labels(refusal.reason).inc()
+
+    def _screened(self, sensor: str, samples: Samples) -> Samples:
         latest_us = self.now_us + round(self._context.settings.max_ahead_seconds * 1e6)
         samples, dropped = screen(INPUTS[sensor], samples, (EARLIEST_US, latest_us))
         for cause, indices in dropped.items():
@@ -195,6 +223,10 @@ class Partition:
     def flush_next_silent(self, now_us: int) -> bool:
         """Write the last rows of one vehicle that was silent for its wait, if there is one."""
         resident = self.roster.next_silent(now_us)
+        if resident and resident.receiver:  # its last epoch has no next one to close it
+            heard_us, harvest = resident.heard_us, resident.receiver.close(self.now_us)
+            self._accept_harvest(resident.vehicle_id, harvest)
+            self.roster.hush(resident, heard_us)
         if resident:
             self._write(resident, resident.vehicle.flush())
             self._publish(resident, 0)

@@ -6,9 +6,12 @@ from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from typing import Any
 
+import msgspec
+
 from fusion.queues import NEVER, Fetch
 from fusion.saving import load_vehicles, save_vehicles
 from fusion.vehicle import Vehicle
+from schemas.receivers.stream import Receiver
 from streams.store import garage
 from streams.store.ledger import RETAINED
 from streams.worker.context import Context
@@ -33,6 +36,7 @@ class Resident:
     status: str = "no_fix"
     speed: float = 0.0  # m/s, of that position
     sigma: float = 0.0  # m
+    receiver: Receiver | None = None  # of a vehicle that sends NMEA or UBX
 
 
 _SAVED = (
@@ -44,19 +48,27 @@ _SAVED = (
     "snapshot_us",
     "status",
     "speed",
+    "receiver",
 )
 
 
 def save_residents(residents: list[Resident]) -> Plain:
     notes = [{name: getattr(resident, name) for name in _SAVED} for resident in residents]
+    for note in (note for note in notes if note["receiver"]):  # a copy, for the commit's thread
+        note["receiver"] = msgspec.to_builtins(note["receiver"], builtin_types=[bytes])
     return {"residents": notes, **save_vehicles([resident.vehicle for resident in residents])}
+
+
+def _receiver(note: Plain) -> Receiver | None:
+    return msgspec.convert(note["receiver"], Receiver) if note.get("receiver") else None
 
 
 def load_residents(saved: Plain, context: Context, fetch: Fetch) -> list[Resident]:
     settings = [context.settings.filter_for(note["vehicle_id"]) for note in saved["residents"]]
     vehicles = load_vehicles(saved, settings, fetch)
     return [
-        Resident(vehicle=v, **note) for v, note in zip(vehicles, saved["residents"], strict=True)
+        Resident(vehicle=v, **note | {"receiver": _receiver(note)})
+        for v, note in zip(vehicles, saved["residents"], strict=True)
     ]
 
 
@@ -116,6 +128,11 @@ class Roster:
         speaking = self._speaking.setdefault(resident.vehicle.wait_us, OrderedDict())
         speaking[resident.vehicle_id] = resident
         speaking.move_to_end(resident.vehicle_id)
+
+    def hush(self, resident: Resident, heard_us: int) -> None:
+        """Take back a `hear`: those samples were not from a new message."""
+        resident.heard_us = heard_us
+        self._speaking[resident.vehicle.wait_us].pop(resident.vehicle_id, None)
 
     def next_silent(self, now_us: int) -> Resident | None:
         """A vehicle whose wait has run out. Each is given once."""

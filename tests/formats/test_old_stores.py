@@ -68,7 +68,7 @@ def test_parked_vehicles_past_states_and_backfills_open(old):
     best = api.best_track(old / "store").collect().sort(KEY)
     assert set(best.select("vehicle_id", "source").rows()) == {
         ("driving", "live"),
-        ("parked", "old"),
+        ("parked", "backfills/old"),
     }
     assert compaction.compact(store).merged
     assert_frame_equal(api.best_track(old / "store").collect().sort(KEY), best, check_exact=True)

@@ -160,3 +160,9 @@ def test_a_damaged_saved_tracker_is_refused():
 
     with pytest.raises(api.InputError, match="damaged"):
         api.Tracker.restore(saved)
+
+
+def test_a_vehicle_shows_live_from_its_first_message():
+    tracker = api.Tracker()
+    tracker.feed(gnss={"time_us": 1_760_000_000_123_456, "lat": 48.0, "lon": 11.0})
+    assert tracker.live()["lat"] == pytest.approx(48.0)

@@ -1,0 +1,1 @@
+"""Characterising and calibrating an IMU from recordings made on a bench."""

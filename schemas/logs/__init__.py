@@ -1,0 +1,1 @@
+"""Device logs as their programs export them, read into the input tables."""
