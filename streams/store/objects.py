@@ -55,6 +55,9 @@ class Store:
 
         def get() -> memoryview | None:
             try:
+                if self.folder and span:  # obstore would hand it through a thread in small pieces
+                    with (self.folder / name).open("rb", buffering=0) as file:
+                        return memoryview(os.pread(file.fileno(), span[1], span[0]))
                 return memoryview(obstore.get(self._objects, name, options=options).bytes())
             except FileNotFoundError:
                 return None
