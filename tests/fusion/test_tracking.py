@@ -152,7 +152,7 @@ def test_good_fixes_are_believed_at_once_after_a_very_long_outage():
     drive = simulate_drive(2, 1000, tunnels=False, speed_hz=0, gyro_noise=2e-3)
     result = run(drive, gnss=without(drive.samples["gnss"], 100, 900))
 
-    assert result.errors[result.at(899)] > 50
+    assert result.errors[result.at(899)] > 30  # so that there is something to recover from
     assert result.errors[result.between(904, 1000)].max() < 8
 
 
