@@ -35,6 +35,8 @@ bench: setup
 accuracy: setup
 	$(BIN)/python -m benchmarks.accuracy
 	$(BIN)/python -m benchmarks.alerts
+	$(BIN)/python -m benchmarks.roads
+	$(BIN)/python -m benchmarks.ranges
 
 # Pins the newest versions that fit pyproject.toml.
 pins:

@@ -6,9 +6,13 @@ import sys
 import tempfile
 import time
 
+import numpy as np
+
 from benchmarks.pages import publish, table
 from fusion.options import FilterSettings
+from fusion.roads import index_roads
 from fusion.simulator.drive import simulate_drive
+from fusion.simulator.satellites import simulate_ranges
 from fusion.vehicle import Vehicle
 from streams.warmup import warm_up
 
@@ -16,14 +20,19 @@ REPEATS = 7
 START = "from streams.warmup import warm_up; warm_up()"
 
 
-def samples_per_second(gnss_hz: float = 1.0, seconds: float = 1800) -> float:
+def samples_per_second(gnss_hz: float = 1.0, aid: str = "", seconds: float = 1800) -> float:
     """The median over repeats, with a 100 Hz IMU and 10 Hz rows."""
     warm_up()
     drive, spent = simulate_drive(1, seconds, gnss_hz=gnss_hz, speed_hz=0), []
+    settings = FilterSettings(coupling="tight" if aid == "ranges" else "loose")
+    sensors = drive.samples | {"ranges": simulate_ranges(drive.truth[::10])}
+    points = np.column_stack([drive.truth[name][::10] for name in ("lon", "lat", "height")])
     for _ in range(REPEATS):
-        vehicle = Vehicle(FilterSettings())
-        for sensor, samples in drive.samples.items():
-            vehicle.add(sensor, samples)
+        vehicle = Vehicle(settings)
+        if aid == "roads":
+            vehicle.roads = index_roads(points[:-1], points[1:], np.zeros(len(points)))
+        for sensor in settings.sensors:
+            vehicle.add(sensor, sensors[sensor])
         started = time.process_time()
         vehicle.finish()
         spent.append(time.process_time() - started)
@@ -43,7 +52,9 @@ def start_seconds() -> list[float]:
 
 
 if __name__ == "__main__":
-    figures = [f"{samples_per_second(rate) / 1e6:.1f} million" for rate in (1, 10)]
+    runs = (1, ""), (10, ""), (1, "roads"), (1, "ranges")
+    figures = [f"{samples_per_second(*run) / 1e6:.1f} million" for run in runs]
     figures += [f"{seconds:.1f} s" for seconds in start_seconds()]
-    header = ["Samples per CPU-second, 1 Hz fixes", "10 Hz fixes", "First start", "Later starts"]
+    header = ["Samples per CPU-second, 1 Hz fixes", "10 Hz fixes", "With a road map"]
+    header += ["9 satellites at 1 Hz", "First start", "Later starts"]
     publish("performance.md", "filter", table(header, [figures]))

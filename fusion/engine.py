@@ -5,6 +5,7 @@ on those samples and the state, so a drive gives the same bits however it is cut
 """
 
 import math
+from typing import NamedTuple
 
 from fusion import alignment, journal, lifecycle, noise
 from fusion.aids.body_velocity import constrain_lift, constrain_sideslip, limit_reversing
@@ -12,6 +13,8 @@ from fusion.aids.heading import use_heading
 from fusion.aids.last_fix import lean_on_last_fix
 from fusion.aids.level_road import constrain_climb, constrain_height, constrain_tilting
 from fusion.aids.position import use_position
+from fusion.aids.ranges import judge_by_fix, use_ranges
+from fusion.aids.road import use_roads
 from fusion.aids.standstill import detect_standstill, hold_still
 from fusion.aids.velocity import use_velocity
 from fusion.aids.wheel import use_speed
@@ -28,6 +31,7 @@ from fusion.kinematics import remember_motion
 from fusion.output import is_bridging, write_row
 from fusion.propagation import propagate
 from fusion.samples import Sample, Samples
+from fusion.sky import fix_from_ranges
 from fusion.state import JOURNAL_ROWS, MOST_EVENTS, STEP_US, State, Step
 from fusion.strapdown import integrate, mechanise
 from fusion.tuning import CLASSICAL, OFF, Tuning
@@ -42,6 +46,14 @@ HEIGHT_LOST_US = 120_000_000  # without a height, after which the road is assume
 OPINION_US = 4_000_000  # between alignment's checks of a running filter
 SETTLING_STEPS = 100  # after a start or a reset
 MOST_ROWS_PER_STEP = 10
+
+
+class Sky(NamedTuple):
+    """A vehicle has fixes or ranges, and the other array is empty."""
+
+    fixes: Samples
+    ranges: Samples
+    spare: Samples  # room for one fix
 
 
 @kernel
@@ -72,10 +84,11 @@ def stamp_at(samples: Samples, index: int) -> int:
 
 
 @kernel
-def next_sample_us(state: State, step: Step, imu: Samples, gnss: Samples, speed: Samples) -> int:
+def next_sample_us(state: State, step: Step, imu: Samples, sky: Sky, speed: Samples) -> int:
     """When the earliest unread sample was true, on the GNSS clock."""
     return min(
-        stamp_at(gnss, step.next_fix),
+        stamp_at(sky.fixes, step.next_fix),
+        stamp_at(sky.ranges, step.next_fix),
         stamp_at(imu, step.next_imu) - imu_shift_us(state),
         stamp_at(speed, step.next_speed) - speed_shift_us(state),
     )
@@ -108,27 +121,58 @@ def predict(state: State, tuning: Tuning, step: Step, imu: Samples) -> None:
 
 
 @kernel
-def take_fix(state: State, tuning: Tuning, step: Step, fix: Sample) -> None:
+def count_epoch(state: State, time_us: int) -> float:
+    """Gives the time since the last."""
     clock = state.clock
-    interval = (fix.time_us - clock.last_fix_us) * 1e-6
+    interval = (time_us - clock.last_fix_us) * 1e-6
     if clock.last_fix_us == 0:
         clock.fix_interval = 4.0
     else:
         usual = clock.fix_interval
         clock.fix_interval += 0.5 * (min(interval, 2.0 * usual, LONGEST_FIX_INTERVAL) - usual)
-    clock.last_fix_us, interval = fix.time_us, max(interval, 0.01)
+    clock.last_fix_us = time_us
+    return max(interval, 0.01)
 
-    if is_frozen(state, step, fix):
-        return
+
+@kernel
+def follow_fix(state: State, tuning: Tuning, fix: Sample, interval: float) -> bool:
+    """Show it to the follower and, if that believes it, to alignment."""
     followed = follow(state.follower, fix, tuning.gnss_velocity)
     if followed:
         velocity, age = state.follower.mean_velocity, MEAN_LAG + 0.5 * min(interval, 2.0)
         if tuning.gnss_velocity and has_velocity(fix):
             velocity = Vec(fix.vel_north, fix.vel_east, 0.0)
-            age = (clock.time_us - fix.time_us) * 1e-6
+            age = (state.clock.time_us - fix.time_us) * 1e-6
         alignment.see_velocity(state.alignment, velocity, age + state.estimate[CLOCK_OFFSET])
         if not state.navigation.aligned:
             lifecycle.try_alignment(state, tuning, math.radians(fix.heading))
+    return followed
+
+
+@kernel
+def take_ranges(state: State, tuning: Tuning, step: Step, sky: Sky) -> None:
+    ranges, fix = sky.ranges, sky.spare[0]
+    step.first_range, time_us = step.next_fix, ranges[step.next_fix].time_us
+    step.next_fix = first_after(ranges, time_us)
+    interval = count_epoch(state, time_us)
+    followed = fix_from_ranges(state, step, ranges, fix)
+    followed = followed and follow_fix(state, tuning, fix, interval)
+    if state.navigation.aligned:
+        if followed:
+            judge_by_fix(state, step, fix)
+        use_ranges(state, tuning, step, ranges, interval)
+        if followed:
+            recovery.cross_check(state, tuning, step, fix, interval)
+    if followed:
+        watch_fix(state, step, interval)
+
+
+@kernel
+def take_fix(state: State, tuning: Tuning, step: Step, fix: Sample) -> None:
+    interval = count_epoch(state, fix.time_us)
+    if is_frozen(state, step, fix):
+        return
+    followed = follow_fix(state, tuning, fix, interval)
     if state.navigation.aligned:
         if tuning.gnss_velocity:
             use_velocity(state, tuning, step, fix, interval)
@@ -199,10 +243,12 @@ def learn_imu_noise(state: State, step: Step) -> None:
 
 
 @kernel
-def correct(state: State, tuning: Tuning, step: Step, gnss: Samples, speed: Samples) -> None:
-    while stamp_at(gnss, step.next_fix) <= state.clock.time_us:
-        take_fix(state, tuning, step, gnss[step.next_fix])
+def correct(state: State, tuning: Tuning, step: Step, sky: Sky, speed: Samples) -> None:
+    while stamp_at(sky.fixes, step.next_fix) <= state.clock.time_us:
+        take_fix(state, tuning, step, sky.fixes[step.next_fix])
         step.next_fix += 1
+    while stamp_at(sky.ranges, step.next_fix) <= state.clock.time_us:
+        take_ranges(state, tuning, step, sky)
     coast(state.follower, state.clock.time_us)
     take_speeds(state, tuning, step, speed)
     if state.navigation.aligned:
@@ -238,8 +284,11 @@ def advance(
     step: Step,
     imu: Samples,
     gnss: Samples,
+    ranges: Samples,
+    spare_fix: Samples,
     speed: Samples,
     complete_us: tuple[int, int, int],
+    roads: Samples,
     rows: Samples,
     notes: Floats,
 ) -> tuple[int, int]:
@@ -254,12 +303,13 @@ def advance(
     clock, written, step.event_count = state.clock, 0, 0
     noted, step.journalling = 0, len(notes) > 0
     step.next_imu = first_after(imu, clock.imu_read_us)
-    step.next_fix = first_after(gnss, clock.time_us)
+    sky = Sky(gnss, ranges, spare_fix)
+    step.next_fix = first_after(gnss, clock.time_us) + first_after(ranges, clock.time_us)
     step.next_speed = first_after(speed, clock.speed_read_us)
     while written + MOST_ROWS_PER_STEP <= len(rows) and step.event_count < MOST_EVENTS // 2:
         if step.journalling and noted + JOURNAL_ROWS > len(notes):
             break
-        due_us = next_sample_us(state, step, imu, gnss, speed)
+        due_us = next_sample_us(state, step, imu, sky, speed)
         time_us = clock.time_us + STEP_US
         if not clock.active:
             time_us = max(time_us, -(-due_us // STEP_US) * STEP_US)
@@ -278,7 +328,10 @@ def advance(
         clock.speed_read_us = max(clock.speed_read_us, speed_us)
         step.journal_count, epoch = 0, state.navigation.epoch
         predict(state, tuning, step, imu)
-        correct(state, tuning, step, gnss, speed)
+        correct(state, tuning, step, sky, speed)
+        if len(roads) > 0 and state.navigation.aligned and time_us % 1_000_000 == 0:
+            use_roads(state, tuning, step, roads)
+            feed_back(state, tuning, step)
         check_health(state, tuning, step)
         if step.journalling and state.navigation.epoch != epoch:
             journal.note(step, journal.BREAK, 0.0, 0.0)

@@ -65,5 +65,9 @@ SPEED_LAG = _add("speed_lag", 0.4, 1e-3, 2.5)  # s, wheel stamp minus IMU stamp
 SPEED_SCALE = _add("speed_scale", 0.03, 3e-5, 0.3)
 HEADING_BIAS = _add("heading_bias", 5 * DEGREE, 1e-4)  # rad, of a compass or antenna pair
 
+# The road map.
+MAP_SHIFT = _add("map_shift_north map_shift_east", 2.0, 0.0, 50.0)  # m from a road's line to it
+LANE = _add("lane", 1.5, 0.0, 50.0)  # m to the right of the road's middle
+
 SIZE = len(ELEMENTS)
 NAMES = tuple(element.name for element in ELEMENTS)

@@ -4,9 +4,12 @@ import math
 from dataclasses import dataclass, field, fields
 from typing import Any, Literal, get_args
 
+from fusion.samples import SENSORS, TIGHT_SENSORS
+
 Triple = tuple[float, float, float]
 Matrix = tuple[float, float, float, float, float, float, float, float, float]  # row by row
 Form = Literal["off", "classical", "enhanced", "projection"]
+Coupling = Literal["loose", "tight"]
 Point = Literal["antenna", "imu", "rear_axle"]
 
 
@@ -72,6 +75,8 @@ class FilterSettings:
     gyro_matrix: Matrix | None = _option(None, "", "From that to rad/s, row by row", -1e3, 1e3)
     gyro_quadratic: Triple | None = _option(None, "s/rad", "Times its square, added last", -1, 1)
 
+    coupling: Coupling = _option("loose", "", "Fuse the fixes (loose), or the ranges (tight)")
+    roads: str | None = _option(None, "", "A road map: GeoJSON lines or an .osm.pbf")
     body_velocity: Form = _option("classical", "", "Constraint: no sideslip and no lift")
     constant_height: Form = _option("off", "", "Constraint: the road is level during an outage")
     angular_rate: Form = _option("off", "", "Constraint: the body neither rolls nor pitches")
@@ -83,11 +88,16 @@ class FilterSettings:
     gnss_heading: bool = _option(True, "", "Use a compass or antenna pair where there is one")
     robust: bool = _option(True, "", "Weigh down and reject measurements that disagree")
 
+    @property
+    def sensors(self) -> dict[str, Any]:
+        """The tables that the filter reads, and the type of a sample of each."""
+        return TIGHT_SENSORS if self.coupling == "tight" else SENSORS
+
     def __post_init__(self) -> None:
         for option in fields(self):
             value = getattr(self, option.name)
             if isinstance(value, str):
-                if value not in get_args(option.type):
+                if option.name != "roads" and value not in get_args(option.type):
                     choices = ", ".join(map(str, get_args(option.type)))
                     raise ValueError(f"{option.name} is {value!r}; choose from {choices}")
             elif value is not None and not isinstance(value, bool):

@@ -21,6 +21,9 @@ GNSS = _timed(
     ("horizontal_sigma vertical_sigma speed_sigma heading heading_sigma", "f8"),
 )
 SPEED = _timed(("speed", "f8"))
+_RANGE_NUMBERS = "pseudorange range_rate cn0 sat_x sat_y sat_z sat_vx sat_vy sat_vz", "f8"
+RANGES = _timed(_RANGE_NUMBERS, ("satellite", "S8"))
+KERNEL_RANGES = _timed(_RANGE_NUMBERS, ("system", "u1"), ("number", "S7"))  # the same memory
 SOLUTION = _timed(
     ("lat lon height", "f8"),
     ("vel_north vel_east vel_down roll pitch yaw horizontal_sigma vertical_sigma", "f4"),
@@ -29,6 +32,7 @@ SOLUTION = _timed(
 )
 
 SENSORS = {"imu": IMU, "gnss": GNSS, "speed": SPEED}
+TIGHT_SENSORS = {"imu": IMU, "ranges": RANGES, "speed": SPEED}
 
 
 class Status(IntEnum):

@@ -16,7 +16,7 @@ from fusion.horizon import Feed, Horizon
 from fusion.options import FilterSettings
 from fusion.queues import Fetch, Spill
 from fusion.records import leaves
-from fusion.samples import SENSORS, Samples
+from fusion.samples import Samples
 from fusion.state import Alarms, State
 from fusion.tuning import given_values, tune
 from fusion.vehicle import Vehicle
@@ -80,7 +80,7 @@ def save_surroundings(vehicle: Vehicle) -> Plain:
             "flushed_us": flushed_us,
         }
         for name, queue, feed, flushed_us in zip(
-            SENSORS, vehicle.queues, horizon.feeds, vehicle.flushed_us, strict=True
+            vehicle.settings.sensors, vehicle.queues, horizon.feeds, vehicle.flushed_us, strict=True
         )
     }
     return {
@@ -131,7 +131,7 @@ def load_vehicles(saved: Plain, settings: Sequence[FilterSettings], fetch: Fetch
         vehicle.alerts.unread = [Alert(**alert) for alert in plain["unread_alerts"]]
         vehicle.written_us = plain["written_us"]
         vehicle.checksums.extend(plain["checksums"])
-        for index, name in enumerate(SENSORS):
+        for index, name in enumerate(setting.sensors):
             if sensor := plain["sensors"].get(name):
                 queue = vehicle.queues[index]
                 vehicle.horizon.feeds[index] = Feed(**sensor["feed"])

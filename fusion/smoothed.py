@@ -40,7 +40,13 @@ class SmoothedVehicle(Vehicle):
         # A call ends where the count of rows says, so that cuts do not depend on the feeding.
         wanted = CUT_EVERY - len(self._rows) // SOLUTION.itemsize % CUT_EVERY
         count, journalled = advance(
-            state, self._tuning, step, *samples, rows[: wanted + MOST_ROWS_PER_STEP - 1], room
+            state,
+            self._tuning,
+            step,
+            *samples,
+            self.roads,
+            rows[: wanted + MOST_ROWS_PER_STEP - 1],
+            room,
         )
         self._rows += rows[:count].tobytes()
         self._journalled += journalled

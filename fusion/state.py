@@ -18,6 +18,7 @@ HISTORY = 24  # steps; covers the longest velocity lag
 WINDOW = 10  # steps over which the IMU is judged to be at rest
 MOST_EVENTS = 64  # of alarms, in one call
 JOURNAL_ROWS = 320  # of one step: half for its measurements, half for its output
+MOST_SATELLITES = 48  # of one epoch
 LAGS = 9  # candidate clock offsets in alignment
 MARKS = 28  # half-second marks of the IMU's integrals kept for alignment
 LEGS = 8  # stretches between fixes that wait for the IMU to pass them
@@ -189,6 +190,11 @@ class Aids(Record):
     level_road: AidStatus
     no_tilting: AidStatus
     last_fix: AidStatus
+    pseudorange: AidStatus
+    range_rate: AidStatus
+    road: AidStatus
+    road_direction: AidStatus
+    road_height: AidStatus
 
 
 class Recovery(Record):
@@ -273,6 +279,15 @@ class LastFix(Record):
     velocity: Vec
 
 
+class Road(Record):
+    """How the road map has lately compared with GNSS."""
+
+    doubt: float  # the share of the time on no road of it
+    roughness: float  # of its error, as the logarithm of a factor on the variance
+    height_above: float  # m, which takes in the difference of datum
+    heights: float  # that are in that mean
+
+
 class State(Record):
     covariance: Annotated[Floats, SIZE, SIZE]
     estimate: Annotated[Floats, SIZE]  # of the elements that are plain numbers
@@ -287,6 +302,7 @@ class State(Record):
     aids: Aids
     last_fix: LastFix
     candidate: Candidate
+    road: Road
     recovery: Recovery
     health: Health
     alarms: Alarms
@@ -318,6 +334,11 @@ class Step(Record):
     velocity_variance: Vec
     bias_variance: Vec
     fix_residual: Vec  # what is left of the last fix's innovation once it is used
+    sky: Annotated[Floats, MOST_SATELLITES, 11]  # see `fusion.sky`
+    satellites: int
+    first_range: int  # of the epoch; it ends at `next_fix`
+    place: Place  # of the epoch's own fix
+    axes: Annotated[Floats, 3, SIZE]
     events: Annotated[Floats, MOST_EVENTS, 5]  # as `health.alerts.Event`
     event_count: int
     journalling: bool  # for the smoother

@@ -21,11 +21,12 @@ from fusion.health.causes import Cause
 from fusion.horizon import Horizon
 from fusion.options import FilterSettings
 from fusion.queues import NEVER, Fetch, Queue, in_order, is_increasing
-from fusion.samples import SENSORS, SOLUTION, Samples
+from fusion.roads import NO_ROADS
+from fusion.samples import GNSS, KERNEL_RANGES, SENSORS, SOLUTION, TIGHT_SENSORS, Samples
 from fusion.state import State, Step
 from fusion.tuning import tune
 
-SENSOR_INDEX = {name: index for index, name in enumerate(SENSORS)}
+SENSOR_INDEX = {name: n for names in (SENSORS, TIGHT_SENSORS) for n, name in enumerate(names)}
 CLOCK_REACH_US = 5_000_000  # the most by which a sensor's stamps can differ from GNSS time
 LIVE_REACH_US = 15_000_000  # beyond the wait, that the live estimate runs without a lagging sensor
 SETTLE_STRIDE_US = 500_000  # less progress than this is not worth a call
@@ -33,7 +34,7 @@ REMEMBERED_MESSAGES = 96  # by checksum, so that a resend is not taken for late 
 SMALLEST_SPILL_BYTES = 16_384
 
 
-Arguments = tuple[Samples, Samples, Samples, Any]  # each sensor's samples, and how far complete
+Arguments = tuple[Samples, Samples, Samples, Samples, Samples, Any]  # as `advance` takes them
 
 
 class Receipt(NamedTuple):
@@ -48,15 +49,21 @@ class _Scratch(threading.local):
     def __init__(self) -> None:
         self.step = Step()
         self.rows = np.zeros(4096, SOLUTION)
+        self.fix = np.zeros(1, GNSS)
 
 
 _scratch = _Scratch()
+_NO_FIXES, _NO_RANGES = np.zeros(0, GNSS), np.zeros(0, KERNEL_RANGES)
 _NO_NOTES = np.zeros((0, SIZE))
 
 
 def _read_us(state: State) -> tuple[int, int, int]:
     clock = state.clock
     return clock.imu_read_us, clock.time_us, clock.speed_read_us
+
+
+def _checksum(samples: Samples) -> int:
+    return zlib.crc32(samples.tobytes()) << 24 | int(samples["time_us"][0]) & 0xFFFFFF
 
 
 def no_spills(_: Any) -> bytes:
@@ -69,7 +76,8 @@ class Vehicle:
         self.state = State()
         clock = self.state.clock
         clock.time_us = clock.imu_read_us = clock.speed_read_us = NEVER // 4
-        self.queues = [Queue(dtype) for dtype in SENSORS.values()]
+        self.queues = [Queue(dtype) for dtype in settings.sensors.values()]
+        self.roads = NO_ROADS  # for the owner to set, from the file that the settings name
         self.horizon = Horizon()
         self.alerts = AlertLog()
         self.written_us = NEVER  # the last row given out
@@ -84,7 +92,7 @@ class Vehicle:
         self._live = b""
 
     def add(self, sensor: str, samples: Samples, arrival_us: int = 0) -> Receipt:
-        """Take in one message."""
+        """Take in one message, of one of `settings.sensors`."""
         if len(samples) == 0:
             return Receipt(samples, 0, 0)
         if not is_increasing(samples):
@@ -92,7 +100,7 @@ class Vehicle:
         index, stamps = SENSOR_INDEX[sensor], samples["time_us"]
         self.horizon.observe(index, stamps, arrival_us, self.wait_us)
         first_us, read_us = int(stamps[0]), _read_us(self.state)[index]
-        checksum = zlib.crc32(samples.tobytes()) << 24 | first_us & 0xFFFFFF
+        checksum = _checksum(samples)
         queue = self.queues[index]
         if (first_us <= read_us or queue.spills) and checksum in self.checksums:
             return Receipt(samples[:0], 0, 0)
@@ -108,6 +116,12 @@ class Vehicle:
         if first_us <= self.flushed_us[index]:
             overdue = max(late, int(fresh["time_us"].searchsorted(self.flushed_us[index], "right")))
         return Receipt(fresh, late, overdue)
+
+    def is_new(self, samples: Samples) -> bool:
+        """Of a message that the filter does not read: False if it came shortly before."""
+        if new := (checksum := _checksum(samples)) not in self.checksums:
+            self.checksums.append(checksum)
+        return new
 
     def settle(self, now_us: int = 0) -> Samples:
         """The rows that no permitted latecomer can change, and that were not given out before."""
@@ -184,15 +198,19 @@ class Vehicle:
     ) -> bytes:
         """Advance a filter over the samples in memory that are stamped up to `end_us`."""
         imu, gnss, speed = (queue.until(end_us) for queue in self.queues)
+        ranges = _NO_RANGES
+        if self.settings.coupling == "tight":
+            gnss, ranges = _NO_FIXES, gnss.view(KERNEL_RANGES)
         if self._corrects:
             imu = corrected(imu, self.settings)
         complete: Any = tuple(
             min(us, queue.spills[0].first_us - 1) if queue.spills else us
             for us, queue in zip(complete_us, self.queues, strict=True)
         )
+        arguments = imu, gnss, ranges, _scratch.fix, speed, complete
         step, parts, more = _scratch.step, [], True
         while more:
-            packed, more = self._advance(state, step, (imu, gnss, speed, complete), _scratch.rows)
+            packed, more = self._advance(state, step, arguments, _scratch.rows)
             parts.append(packed)
             if step.event_count:
                 more = True
@@ -204,7 +222,7 @@ class Vehicle:
         self, state: State, step: Step, samples: Arguments, rows: Samples
     ) -> tuple[bytes, bool]:
         """One call of the kernel: its rows, and whether it stopped for want of room."""
-        count, _ = advance(state, self._tuning, step, *samples, rows, _NO_NOTES)
+        count, _ = advance(state, self._tuning, step, *samples, self.roads, rows, _NO_NOTES)
         return rows[:count].tobytes(), count > len(rows) // 2
 
     def _run_through_spills(self, state: State, complete_us: Sequence[int], end_us: int) -> bytes:

@@ -10,7 +10,6 @@ import polars as pl
 import pyarrow as pa
 
 from fusion.options import FilterSettings
-from fusion.samples import SENSORS
 from fusion.smoothed import SmoothedVehicle
 from fusion.vehicle import Vehicle
 from schemas import alerts, parquet
@@ -20,6 +19,7 @@ from schemas.frames import Warn
 from schemas.json import iso_time
 from schemas.tables import SOLUTIONS, Samples
 from streams.inputs import open_any
+from streams.roads import lack_of_roads, with_roads
 from streams.settings import Settings, load_settings
 from streams.warmup import warm_up
 
@@ -33,8 +33,8 @@ class Fused(NamedTuple):
 def loaded(
     sensors: Mapping[str, Sequence[Samples]], settings: FilterSettings, smooth: bool = False
 ) -> Vehicle:
-    vehicle = (SmoothedVehicle if smooth else Vehicle)(settings)
-    for sensor in SENSORS:
+    vehicle = with_roads((SmoothedVehicle if smooth else Vehicle)(settings))
+    for sensor in settings.sensors:
         for samples in sensors.get(sensor, ()):
             vehicle.add(sensor, samples)
     return vehicle
@@ -46,11 +46,16 @@ def fuse_vehicle(
     return loaded(sensors, settings, smooth).finish()
 
 
-def open_inputs(paths: Sequence[Path], warn: Warn) -> Inputs:
-    inputs = open_any(paths, warn, list(SENSORS))
-    if not inputs.has("gnss"):
-        where = ", ".join(map(str, paths))
-        raise InputError(f"{where}: there are no fixes; a track needs a gnss.parquet with some")
+def open_inputs(paths: Sequence[Path], warn: Warn, settings: Settings) -> Inputs:
+    tables = sorted({name for each in settings.every_filter() for name in each.sensors})
+    inputs, where = open_any(paths, warn, tables), ", ".join(map(str, paths))
+    if "gnss" not in tables and not inputs.has("ranges"):
+        raise InputError(f"{where}: there are no ranges; tight coupling needs a ranges.parquet")
+    if not (inputs.has("gnss") or inputs.has("ranges")):
+        raise InputError(
+            f"{where}: there are no fixes; a track needs a gnss.parquet with some, "
+            "or ranges and --coupling tight"
+        )
     return inputs
 
 
@@ -61,6 +66,8 @@ def fuse_inputs(inputs: Inputs, settings: Settings, warn: Warn, smooth: bool) ->
         rows = vehicle.finish()
         if len(rows) == 0:
             warn(f"vehicle {vehicle_id!r} has no usable fix, and so no solutions")
+        if lack := lack_of_roads(vehicle, rows):
+            warn(f"vehicle {vehicle_id!r}: {lack}")
         raised = [alerts.alert_row(vehicle_id, *alert) for alert in vehicle.alerts.take()]
         for alert in raised:
             if alert.state == "raised" and alert.kind in ("imu_fault", "not_aligning"):
@@ -90,8 +97,9 @@ def fuse(
     *inputs: str | Path, settings: Settings | None = None, smooth: bool = False
 ) -> pl.DataFrame:
     """The solutions of these folders or logs. A sample that is left out gets a Python warning."""
-    opened = open_inputs([Path(path) for path in inputs], warnings.warn)
-    fused = fuse_inputs(opened, settings or load_settings(), warnings.warn, smooth)
+    settings = settings or load_settings()
+    opened = open_inputs([Path(path) for path in inputs], warnings.warn, settings)
+    fused = fuse_inputs(opened, settings, warnings.warn, smooth)
     return pl.DataFrame(
         pa.concat_tables([SOLUTIONS.of_vehicle(v.vehicle_id, v.rows) for v in fused])
     )

@@ -102,6 +102,11 @@ class Settings(BaseSettings):
         changes |= self._vehicles.get(vehicle_id, {})
         return dataclasses.replace(self._filter, **changes) if changes else self._filter
 
+    def every_filter(self) -> list[FilterSettings]:
+        """The general settings, and the same with the changes of each group and vehicle."""
+        changes = [{}, *(values for _, values in self._groups), *self._vehicles.values()]
+        return [dataclasses.replace(self._filter, **values) for values in changes]
+
     def filter_description(self) -> dict[str, Any]:
         """Everything that decides the solutions, as plain data."""
         groups = [{"match": patterns, **values} for patterns, values in self._groups]

@@ -16,6 +16,7 @@ from schemas.errors import InputError
 from schemas.frames import conform, to_samples
 from schemas.json import as_record
 from schemas.tables import INPUTS, SOLUTIONS, Samples
+from streams.roads import with_roads
 from streams.warmup import warm_up
 
 Data = pl.DataFrame | Mapping[str, Any]
@@ -45,7 +46,7 @@ class Tracker:
         warm_up()
         self.vehicle_id = vehicle_id
         self.late_samples = 0  # that came after their rows had settled
-        self._vehicle = Vehicle(settings or FilterSettings())
+        self._vehicle = with_roads(Vehicle(settings or FilterSettings()))
 
     def feed(
         self,
@@ -97,7 +98,8 @@ class Tracker:
     def restore(cls, saved: bytes, settings: FilterSettings | None = None) -> Self:
         content = unseal(saved, "the saved tracker")
         tracker = cls(content["vehicle_id"], settings)
-        tracker._vehicle = load_vehicles(content, [tracker._vehicle.settings], no_spills)[0]
+        (vehicle,) = load_vehicles(content, [tracker._vehicle.settings], no_spills)
+        tracker._vehicle = with_roads(vehicle)
         return tracker
 
     def _frame(self, rows: Samples) -> pl.DataFrame:

@@ -187,8 +187,19 @@ def is_confirmed(state: State, fix: Sample, interval: float, variance: float) ->
 
 
 @kernel
+def remember_fix(state: State, time_us: int, interval: float) -> None:
+    noise, place = state.noise, state.navigation.place
+    lasting, slow = noise.lasting_variance, noise.fix_variance * LASTING_SHARE
+    recent = lasting.x > 0.0 and slow.x > lasting.x
+    share = min(interval, 1.0) / LASTING_TIME
+    noise.lasting_variance = blend(lasting, slow, share) if recent else slow
+    locate(state.last_fix.place, place.latitude, place.longitude, place.height)
+    state.last_fix.time_us, state.last_fix.velocity = time_us, state.navigation.velocity
+
+
+@kernel
 def use_position(state: State, tuning: Tuning, step: Step, fix: Sample, interval: float) -> None:
-    noise, navigation = state.noise, state.navigation
+    noise = state.noise
     claimed = claimed_variance(fix)
     if tuning.gnss_sigma > 0.0:
         claimed = Vec(1.0, 1.0, 4.0) * tuning.gnss_sigma**2
@@ -208,14 +219,7 @@ def use_position(state: State, tuning: Tuning, step: Step, fix: Sample, interval
         return
     use_horizontal(state, tuning, step, residual, time, white)
     if state.aids.north.weight > 0.0:
-        lasting, slow = noise.lasting_variance, noise.fix_variance * LASTING_SHARE
-        recent = lasting.x > 0.0 and slow.x > lasting.x
-        noise.lasting_variance = (
-            blend(lasting, slow, min(interval, 1.0) / LASTING_TIME) if recent else slow
-        )
-        place = navigation.place
-        locate(state.last_fix.place, place.latitude, place.longitude, place.height)
-        state.last_fix.time_us, state.last_fix.velocity = fix.time_us, navigation.velocity
+        remember_fix(state, fix.time_us, interval)
         if math.isfinite(fix.height):
             white = claimed.z * WHITE_SHARE * math.exp(noise.height_scatter) + floor
             use_height(state, tuning, step, residual.z, time, white)

@@ -101,7 +101,8 @@ def move_along(
     """`start` is latitude and longitude in degrees, and height."""
     speed, curvature = route.sample(times)
     distance = cumulative_trapezoid(speed, times, initial=0)
-    course = rng.uniform(0, 2 * np.pi) + cumulative_trapezoid(speed * curvature, times, initial=0)
+    start_course = rng.uniform(0, 2 * np.pi) if route.course is None else route.course
+    course = start_course + cumulative_trapezoid(speed * curvature, times, initial=0)
     grade = 0.025 * _waves(rng, distance, 250, 3000)
     along = np.stack([np.cos(course), np.sin(course), -np.tan(grade)], axis=1)
     velocity = along * (speed * np.cos(grade))[:, None]

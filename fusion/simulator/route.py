@@ -32,6 +32,7 @@ class Route:
     """Built from manoeuvres, one after another, starting at a steady speed."""
 
     def __init__(self, speed: float = 0.0) -> None:
+        self.course: float | None = None  # rad, at the start; random if not set
         self.times = [0.0]
         self.speeds = [speed]
         self.curvatures: list[float] = []

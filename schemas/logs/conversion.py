@@ -8,6 +8,7 @@ import tempfile
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack
+from importlib.util import find_spec
 from pathlib import Path
 
 import numpy as np
@@ -17,7 +18,7 @@ from schemas import parquet
 from schemas.errors import InputError
 from schemas.frames import ROW, Warn, to_samples_with
 from schemas.json import iso_time
-from schemas.logs import agreement, formats, headers
+from schemas.logs import agreement, differential, formats, headers, observations
 from schemas.logs.hints import Hints
 from schemas.logs.parts import Part, without_rivals
 from schemas.logs.reading import AXES, NothingUsefulError, Reading, parts
@@ -29,7 +30,7 @@ STAND_IN_START_US = 1_262_304_000 * 10**6  # 2010, for a log that does not say w
 LONGEST_GYRO_GAP_US = 250_000  # that is interpolated over
 NEVER_INPUT = ("truth", "drive", "readme", "sources", "license", "licence")
 LOG_SUFFIXES = {".csv", ".tsv", ".txt", ".log", ".dat", ".jsonl", ".ndjson", ".parquet", ".gz"}
-LOG_SUFFIXES |= {".nmea", ".nma", ".gga", ".ubx", ".gpx", ".pos"}
+LOG_SUFFIXES |= {".nmea", ".nma", ".gga", ".ubx", ".gpx", ".pos", ".obs", ".nav", ".rnx"}
 
 
 def log_files(paths: Sequence[Path]) -> list[Path]:
@@ -58,6 +59,7 @@ class Conversion:
         self._hints, self._say, self._warn = headers.checked(hints), say, warn
         self._parts: list[Part] = []
         self._useless: list[str] = []
+        self._observed: list[Path] = []  # the files with ranges
 
     def run(self, paths: Sequence[Path], out: Path) -> list[str]:
         """Gives the names of the tables written. Nothing is written unless all goes well."""
@@ -66,12 +68,16 @@ class Conversion:
             raise InputError(f"{out} holds the logs themselves; write somewhere else")
         with tempfile.TemporaryDirectory(prefix="fleetfuse-") as scratch:
             self._scratch = Path(scratch)
+            rinex = {file: kind for file in files if (kind := observations.rinex_type(file))}
+            self._observed = [file for file in rinex if rinex[file] == "O"]
+            files = [file for file in files if file not in rinex]
             streams = {file: formats.receiver_output(file) for file in files}
             for file in (file for file in files if streams[file] is None):
                 self._read_table(file)
             for file, pieces in streams.items():
                 if pieces is not None:
                     self._read_receiver(file, pieces)
+            self._read_ranges([file for file in rinex if rinex[file] != "O"])
             self._parts = without_rivals([part for part in self._parts if part.rows], self._warn)
             self._check_sensors()
             self._place_in_time()
@@ -115,6 +121,8 @@ class Conversion:
             final = (piece := next(pieces, None)) is None
             harvest = receiver.feed(piece or b"", clock_us, final)
             troubles += harvest.troubles
+            if harvest.has_ranges and file not in self._observed:
+                self._observed.append(file)
             for table, samples in harvest.samples().items():
                 kinds = AXES if table == "imu" else {table: list(samples.dtype.names or ())[1:]}
                 for kind, names in kinds.items():
@@ -132,6 +140,34 @@ class Conversion:
                 f"{file}: the date {iso_time(own['gnss'].first_us)[:10]} is probably 1024 weeks "
                 "early, and the filter will not take it; give the real date with --start"
             )
+
+    def _read_ranges(self, navigation: Sequence[Path]) -> None:
+        if not self._observed:
+            if navigation or self._hints.base:
+                raise InputError("give the vehicle's own observations too, as RINEX or RXM-RAWX")
+            return
+        if not (navigation or find_spec("pyrtklib5") or observations.rinex_type(self._observed[0])):
+            self._useless.append(f"{self._observed[0]}: its ranges need pip install '.[ranges]'")
+            return
+        reader = observations.Observations(navigation, self._observed[0], self._warn)
+        base = reader.ranges(self._hints.base) if self._hints.base else None
+        position = np.array(self._hints.base_position or reader.stated_position)
+        if base is not None and not 6.3e6 < np.linalg.norm(position) < 6.4e6:
+            raise InputError("give the base station's place in ECEF, with --base-position X Y Z")
+        if base is not None and not self._hints.base_position:
+            self._warn(
+                "the base's place is from its header; if that is rough, give --base-position"
+            )
+        for file in self._observed:
+            if len(rows := reader.ranges(file)) == 0:
+                self._useless.append(f"{file}: no epoch has four ranges with ephemerides")
+                continue
+            if base is not None:
+                rows = differential.corrected(rows, base, position, self._warn)
+            frame = pl.DataFrame(INPUTS["ranges"].of_vehicle("", rows)).drop("vehicle_id", "time")
+            frame = frame.with_columns(time_us=rows["time_us"]).with_row_index(ROW, 1)
+            self._part("ranges", str(file)).add(frame)
+            self._say(f"{file}\n  ranges of {len(np.unique(rows['satellite']))} satellite(s)")
 
     def _check_sensors(self) -> None:
         kinds = {part.kind for part in self._parts}
@@ -182,7 +218,7 @@ class Conversion:
 
     def _write(self, out: Path) -> list[str]:
         tables = {"imu": self._imu()} if any(part.kind == "accel" for part in self._parts) else {}
-        for kind in ("gnss", "speed"):
+        for kind in ("gnss", "speed", "ranges"):
             if own := [part for part in self._parts if part.kind == kind]:
                 tables[kind] = ((part.source, frame) for part in own for frame in part.frames())
         if stale := [n for n in INPUTS if n not in tables and (out / f"{n}.parquet").exists()]:

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from pathlib import Path
 from typing import Literal
 
 
@@ -16,4 +17,6 @@ class Hints:
     rate: float | None = None  # Hz, of a log that has only a counter
     imu_shift: float = 0.0  # s
     vehicle_id: str | None = None
+    base: Path | None = None  # a base station's observations
+    base_position: tuple[float, float, float] | None = None  # ECEF
     counts_allowed: bool = False  # on a bench, an IMU in no known unit is still of use

@@ -19,7 +19,7 @@ UNIT_ROLES = {
 
 @dataclass
 class Part:
-    kind: str  # accel, gyro, gnss or speed
+    kind: str  # accel, gyro, gnss, speed or ranges
     source: str
     stem: Path
     files: list[Path] = field(default_factory=list)

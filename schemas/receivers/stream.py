@@ -33,6 +33,7 @@ class Harvest:
     def __init__(self) -> None:
         self.rows: dict[str, list[tuple[int, Row]]] = {name: [] for name in INPUTS}
         self.troubles: Counter[str] = Counter()
+        self.has_ranges = False  # which are for `convert` to read
 
     def samples(self) -> dict[str, Samples]:
         """Not yet screened."""
@@ -149,6 +150,7 @@ class Receiver(msgspec.Struct):
         return time_us
 
     def _read_frame(self, frame: Frame, clock_us: int | None, harvest: Harvest) -> None:
+        harvest.has_ranges |= frame.kind == ubx.RXM_RAWX
         if frame.kind == ubx.NAV_PVT and (solved := ubx.solution(frame.payload)):
             self.solved_us = self._repaired(solved[0], clock_us, harvest)
             if solved[1]:

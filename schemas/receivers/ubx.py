@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from datetime import UTC, datetime
 from typing import NamedTuple
 
-NAV_PVT, ESF_MEAS, ESF_RAW = b"\x01\x07", b"\x10\x02", b"\x10\x03"
+NAV_PVT, ESF_MEAS, ESF_RAW, RXM_RAWX = b"\x01\x07", b"\x10\x02", b"\x10\x03", b"\x02\x15"
 _PVT = struct.Struct("<4xH5BB4xiBB2xiii4xIIiii8xI")
 DATE_AND_TIME_VALID, FIX_OK = 0b11, 0b1
 FLAT, SPATIAL, WITH_DEAD_RECKONING = 2, 3, 4  # fix types; 1 is dead reckoning alone

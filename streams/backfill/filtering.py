@@ -17,6 +17,7 @@ from schemas.errors import FleetfuseError, InputError
 from schemas.tables import SOLUTIONS, Samples
 from streams.backfill.plan import LIVE, Window
 from streams.backfill.sorting import TABLES, Segment, check_id
+from streams.roads import with_roads
 from streams.store.objects import Store
 from streams.store.sink import Sink
 
@@ -44,7 +45,7 @@ def _fetch(store: Store, segment: Segment, window: Window) -> Samples:
 
 
 def _rows(store: Store, job: Job, vehicle: Vehicle) -> Iterator[Samples]:
-    segments = [segment for segment in job.segments if segment.table != LIVE]
+    segments = [segment for segment in job.segments if segment.table in job.settings.sensors]
     for segment, following in itertools.zip_longest(segments, segments[1:]):
         vehicle.add(segment.table, _fetch(store, segment, job.window))
         rows = (
@@ -104,7 +105,8 @@ class _Output:
 def _filter_job(job: Job, smooth: bool, output: _Output) -> list[int]:
     """Gives the first and last stamp of its rows, if it has any."""
     check_id(job.vehicle_id)
-    vehicle, window = (SmoothedVehicle if smooth else Vehicle)(job.settings), job.window
+    vehicle = with_roads((SmoothedVehicle if smooth else Vehicle)(job.settings))
+    window = job.window
     if job.state:
         resume(vehicle, np.frombuffer(job.state, State.layout))
     parts = _rows(output.store, job, vehicle)

@@ -9,7 +9,6 @@ from typing import NamedTuple
 
 import polars as pl
 
-from fusion.samples import SENSORS
 from fusion.saving import influences
 from fusion.smoothed import HINDSIGHT_US
 from fusion.vehicle import CLOCK_REACH_US
@@ -204,5 +203,6 @@ def make_plan(store: Store, request: Request, settings: Settings) -> Plan:
     every = [window for each in windows.values() for window in each] or [usual]
     span_us = min(window.start_us for window in every), max(window.end_us for window in every)
     ids = sorted(windows) if request.vehicles or request.late else []
-    found = _survey(store, request, [*SENSORS, *[LIVE] * request.late], span_us, ids)
+    tables = dict.fromkeys(name for each in settings.every_filter() for name in each.sensors)
+    found = _survey(store, request, [*tables, *[LIVE] * request.late], span_us, ids)
     return Plan(_chunks(found), windows, None if windows else usual, snapshots, late_files)

@@ -63,8 +63,12 @@ def convert(
     time_format: Annotated[str | None, Option(help="As '%d/%m/%Y %H:%M:%S%.f'.")] = None,
     rate: Rate = None,
     imu_shift: Annotated[float, number("Seconds to add to the IMU's stamps.", -4e9, 4e9)] = 0,
+    base: Annotated[Path | None, Option(metavar="FILE", help="A base station's RINEX.")] = None,
+    base_position: Annotated[
+        tuple[float, float, float] | None, Option(metavar="X Y Z", help="Its place, in ECEF.")
+    ] = None,
 ) -> None:
-    """Turn NMEA, UBX, CSV, JSON Lines, GPX and other logs into a folder of input."""
+    """Turn NMEA, UBX, RINEX, CSV, GPX and other logs into a folder of input."""
     from dataclasses import replace
 
     from schemas.logs.conversion import Conversion
@@ -78,6 +82,8 @@ def convert(
         time_format=time_format,
         imu_shift=imu_shift,
         vehicle_id=vehicle,
+        base=base,
+        base_position=base_position,
     )
     tables = Conversion(hints, print, warner()).run(logs, out)
     print(f"Wrote {', '.join(f'{name}.parquet' for name in tables)} to {out}")

@@ -8,7 +8,17 @@ import typer
 from typer import Argument, Option
 
 from schemas.errors import InputError
-from streams.cli.options import Changes, Config, Servers, number, progress, settings_from, warner
+from streams.cli.options import (
+    Changes,
+    Config,
+    Coupling,
+    Roads,
+    Servers,
+    number,
+    progress,
+    settings_from,
+    warner,
+)
 
 commands = typer.Typer()
 
@@ -36,6 +46,8 @@ def fuse(
     out: Annotated[Path, Option(metavar="FILE", help="The Parquet file of solutions.")],
     alerts: Annotated[Path | None, Option(metavar="FILE", help="A Parquet file of alerts.")] = None,
     smooth: Annotated[bool, Option("--smooth", help="Use later fixes too.")] = False,
+    roads: Roads = None,
+    coupling: Coupling = None,
     config: Config = None,
     changes: Changes = None,
 ) -> None:
@@ -43,8 +55,8 @@ def fuse(
     from streams.fuse import fuse_inputs, open_inputs, write_fused
     from streams.warmup import warm_up
 
-    settings, warn = settings_from(config, changes), warner()
-    opened = open_inputs(inputs, warn)
+    settings, warn = settings_from(config, changes, roads=roads, coupling=coupling), warner()
+    opened = open_inputs(inputs, warn, settings)
     for path in filter(None, (out, alerts)):
         if opened.includes(path):
             raise InputError(f"{path} is one of the inputs; write somewhere else")

@@ -11,6 +11,8 @@ from schemas.errors import FleetfuseError, InputError
 from streams.cli.options import (
     Changes,
     Config,
+    Coupling,
+    Roads,
     StoreOption,
     number,
     progress,
@@ -47,6 +49,8 @@ def backfill(
     ] = 1800,
     scheduler: Annotated[str | None, Option(metavar="ADDRESS", help="Of a Dask cluster.")] = None,
     processes: Annotated[int | None, Option(min=1, max=512, help="All cores if not given.")] = None,
+    roads: Roads = None,
+    coupling: Coupling = None,
     config: Config = None,
     changes: Changes = None,
 ) -> None:
@@ -54,10 +58,12 @@ def backfill(
     from streams.backfill.executors import runner
     from streams.backfill.plan import Request
     from streams.backfill.run import Backfill
+    from streams.roads import load_every_map
     from streams.store.objects import Store
     from streams.tracks import microseconds
 
-    settings = settings_from(config, changes, store=store)
+    settings = settings_from(config, changes, store=store, roads=roads, coupling=coupling)
+    load_every_map(settings)
     if not (name or late):
         raise InputError("give the backfill a --name")
     name = name or f"late-{datetime.now(UTC):%Y%m%dT%H%M%S}"

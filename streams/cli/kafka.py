@@ -11,6 +11,8 @@ from schemas.errors import FleetfuseError
 from streams.cli.options import (
     Changes,
     Config,
+    Coupling,
+    Roads,
     Servers,
     StoreOption,
     number,
@@ -37,6 +39,8 @@ def run(
     until_idle: Annotated[
         float | None, number("Settle everything and exit after this many seconds with nothing new.")
     ] = None,
+    roads: Roads = None,
+    coupling: Coupling = None,
     config: Config = None,
     changes: Changes = None,
 ) -> None:
@@ -50,6 +54,8 @@ def run(
         store=store,
         metrics_port=metrics_port,
         checkpoint_seconds=checkpoint_seconds,
+        roads=roads,
+        coupling=coupling,
     )
     run_worker(settings, until_idle)
 

@@ -5,7 +5,7 @@ import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any, Literal
 
 from typer import BadParameter, Option
 
@@ -33,6 +33,10 @@ Changes = Annotated[
     Option("--set", metavar="NAME=VALUE", help="Any setting; `fleetfuse config` lists them."),
 ]
 Servers = Annotated[str | None, Option(metavar="HOST:PORT", help="The Kafka brokers.")]
+Roads = Annotated[str | None, Option(metavar="FILE", help="A map: GeoJSON or .osm.pbf.")]
+Coupling = Annotated[
+    Literal["loose", "tight"] | None, Option(help="Fuse the fixes, or the satellites' ranges.")
+]
 StoreOption = Annotated[str | None, Option(metavar="DIR", help="A folder or an s3:// URL.")]
 
 

@@ -18,6 +18,7 @@ from streams.kafka import connection, topics
 from streams.kafka.publisher import Publisher
 from streams.kafka.session import BrokerClock, Session, UnevenTopicsError
 from streams.metrics import Metrics
+from streams.roads import load_every_map
 from streams.settings import Settings
 from streams.signals import stop_on_signals
 from streams.store.ledger import FencedError
@@ -69,6 +70,7 @@ async def serve(
         store = Store(settings.store, create=True)
         worker = await asyncio.to_thread(Worker, settings, store, metrics, partitions)
         await asyncio.to_thread(warm_up)
+        await asyncio.to_thread(load_every_map, settings)
 
         async def limit_patience() -> None:
             await stop.wait()

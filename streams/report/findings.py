@@ -1,7 +1,7 @@
 """What a drive shows, in plain words."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -97,6 +97,7 @@ def analyse(
     }
     if len(samples["gnss"]) == 0:
         raise InputError(f"the vehicle {vehicle_id!r} has no fixes there, and so no track")
+    settings = replace(settings, coupling="loose")  # the page is about fixes
     vehicle = loaded({name: [each] for name, each in samples.items()}, settings)
     trace = diagnosis.trace(vehicle, samples["gnss"]["time_us"])
     if len(trace.rows) < 2:

@@ -10,7 +10,7 @@ from schemas.errors import InputError
 from schemas.frames import Warn, conform, to_samples
 from schemas.tables import INPUTS, Samples
 from streams import tracks
-from streams.fuse import open_inputs
+from streams.inputs import open_any
 from streams.store.files import EVER
 from streams.store.objects import Store
 
@@ -58,7 +58,7 @@ def load(
 ) -> tuple[str, Sensors]:
     if "://" in source or Path(source, "raw").is_dir():
         return _from_store(Store(source), wanted, span_us, warn)
-    inputs = open_inputs([Path(source)], warn)
+    inputs = open_any([Path(source)], warn, list(SENSORS))
     vehicle_id = _choose(inputs.rows, wanted, source)
     sensors = next(found for name, found in inputs if name == vehicle_id)
     return vehicle_id, {

@@ -11,7 +11,6 @@ import numpy as np
 from fusion.health.alerts import Event
 from fusion.health.causes import Cause
 from fusion.saving import influences
-from fusion.vehicle import SENSOR_INDEX
 from schemas import alerts, messages
 from schemas.envelope import seal
 from schemas.errors import Refusal
@@ -20,6 +19,7 @@ from schemas.receivers.stream import TROUBLES, Harvest, Receiver
 from schemas.screening import CAUSES, EARLIEST_US, screen, vehicle_id_of
 from schemas.tables import INPUTS, LATE_SPANS, SOLUTIONS, Samples
 from streams import logs
+from streams.roads import lack_of_roads
 from streams.store import garage, history, layout
 from streams.store.objects import Content
 from streams.store.sink import Sink
@@ -92,8 +92,7 @@ class Partition:
         if not isinstance(decoded, bytes):
             self._accept(vehicle_id, sensor, self._screened(sensor, decoded))
         elif isinstance(taken := resident or self._take_up(vehicle_id), Resident):
-            self.roster.hear(taken, self.now_us)
-            taken.status = "no_fix" if taken.status == "silent" else taken.status
+            self._keep_awake(taken)
             taken.receiver = taken.receiver or Receiver()
             self._accept_harvest(vehicle_id, taken.receiver.feed(decoded, self.now_us))
         else:
@@ -124,12 +123,16 @@ class Partition:
         return samples
 
     def _accept(self, vehicle_id: str, sensor: str, samples: Samples) -> None:
-        if sensor not in SENSOR_INDEX:
-            self._archive(vehicle_id, sensor, samples)
-            return
         resident = self.roster.residents.get(vehicle_id) or self._take_up(vehicle_id)
         if isinstance(resident, int):
             self._archive_misplaced(vehicle_id, sensor, samples, resident)
+            return
+        if sensor not in resident.vehicle.settings.sensors:
+            self._keep_awake(resident)
+            if resident.vehicle.is_new(samples):
+                self._archive(vehicle_id, sensor, samples)
+            else:
+                self._metrics.duplicates[sensor].inc(len(samples))
             return
         self.roster.hear(resident, self.now_us)
         self._moved[vehicle_id] = resident
@@ -149,6 +152,11 @@ class Partition:
         if overdue:
             self._mark_for_backfill(vehicle_id, fresh[:overdue])
         self._write(resident, resident.vehicle.settle(self.now_us))
+
+    def _keep_awake(self, resident: Resident) -> None:
+        """For a message that gives the filter nothing."""
+        self.roster.hear(resident, self.now_us)
+        resident.status = "no_fix" if resident.status == "silent" else resident.status
 
     def _take_up(self, vehicle_id: str) -> Resident | int:
         if self._context.room() <= 0:
@@ -201,6 +209,8 @@ class Partition:
             state, absorbed = bytes(vehicle.state), influences(vehicle.settings)
             self._snapshots.append(history.Snapshot(resident.vehicle_id, time_us, state, absorbed))
             resident.snapshot_us = time_us
+            if lack := lack_of_roads(vehicle, rows):
+                logs.warning("off_the_map", vehicle_id=resident.vehicle_id, detail=lack)
 
     def _write_alerts(self, resident: Resident) -> None:
         for alert in resident.vehicle.alerts.take():

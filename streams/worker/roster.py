@@ -12,6 +12,7 @@ from fusion.queues import NEVER, Fetch
 from fusion.saving import load_vehicles, save_vehicles
 from fusion.vehicle import Vehicle
 from schemas.receivers.stream import Receiver
+from streams.roads import with_roads
 from streams.store import garage
 from streams.store.ledger import RETAINED
 from streams.worker.context import Context
@@ -65,7 +66,7 @@ def _receiver(note: Plain) -> Receiver | None:
 
 def load_residents(saved: Plain, context: Context, fetch: Fetch) -> list[Resident]:
     settings = [context.settings.filter_for(note["vehicle_id"]) for note in saved["residents"]]
-    vehicles = load_vehicles(saved, settings, fetch)
+    vehicles = map(with_roads, load_vehicles(saved, settings, fetch))
     return [
         Resident(vehicle=v, **note | {"receiver": _receiver(note)})
         for v, note in zip(vehicles, saved["residents"], strict=True)
@@ -118,7 +119,7 @@ class Roster:
             return holder
         if resident is None:
             settings = self._context.settings.filter_for(vehicle_id)
-            resident = Resident(vehicle_id, Vehicle(settings, self._fetch), generation)
+            resident = Resident(vehicle_id, with_roads(Vehicle(settings, self._fetch)), generation)
         resident.generation, resident.checkpoints = generation, 0
         self.residents[vehicle_id] = resident
         return resident

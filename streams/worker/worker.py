@@ -9,7 +9,6 @@ from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import Any
 
-from fusion.samples import SENSORS
 from schemas.errors import Refusal
 from schemas.screening import vehicle_id_of
 from streams import logs
@@ -80,7 +79,7 @@ class Worker:
     def offer(self, number: int, sensor: str, messages: Sequence[Message]) -> None:
         lane = self.lanes[number]
         lane.merge.offer(sensor, messages)
-        if sensor in SENSORS and self.context.store.folder is None:
+        if self.context.store.folder is None:
             lane.new_keys.update(message.key for message in messages)
 
     def work(self, seconds: float) -> bool:

@@ -1,0 +1,166 @@
+"""What a road map is worth: on two recorded drives, and simulated on the streets of Helsinki."""
+
+from collections import defaultdict
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.ndimage import gaussian_filter1d, minimum_filter1d
+
+from benchmarks import outages
+from benchmarks.pages import publish, table
+from fusion.options import FilterSettings
+from fusion.samples import Samples
+from fusion.simulator.drive import START_US, Drive, horizontal_errors, simulate_drive
+from fusion.simulator.route import CAR, Route
+from schemas.maps import read_map
+from streams.fuse import fuse_vehicle
+
+MAPS = outages.SHARED / "formats/roads"
+RECORDED = {"stuttgart-city": "stuttgart-city.geojson", "tokyo-1105": "tokyo-other-lanes.geojson"}
+HELSINKI = MAPS / "helsinki.osm.pbf"
+SECONDS, OUTAGE_STARTS, OUTAGE_SECONDS = 600, (150, 300, 450), 60
+WRONG_STREET = 15.0  # m across the true direction of travel
+# Of a degree at 60.17° N on the ellipsoid, as north and east.
+NORTH_METRES, EAST_METRES = 111_415.2, 55_513.5
+
+
+class Streets(Route):
+    """A path, as north + i·east at every half metre, driven as fast as its bends allow."""
+
+    def __init__(self, path: Samples) -> None:
+        super().__init__()
+        steps = np.diff(path)
+        self._along = np.concatenate([[0], np.cumsum(np.abs(steps))])[:-1]
+        self._courses = np.unwrap(np.angle(steps))
+        bend = np.abs(np.gradient(self._courses, self._along))
+        limit = minimum_filter1d(np.minimum(np.sqrt(2 / (bend + 1e-9)), 11), 60)
+        self._speeds = gaussian_filter1d(limit, 12)
+        self._times = np.concatenate([[0], np.cumsum(np.diff(self._along) / self._speeds[1:])])
+        self.course = self._courses[0]
+
+    def sample(self, times: Samples) -> tuple[Samples, Samples]:
+        speed = gaussian_filter1d(
+            np.gradient(np.interp(times, self._times, self._along), times), 30
+        )
+        along = np.concatenate([[0], np.cumsum((speed[1:] + speed[:-1]) / 2 * np.diff(times))])
+        middles = self._along + np.gradient(self._along) / 2
+        return speed, np.gradient(np.interp(along, middles, self._courses), times) / speed
+
+
+def street_graph() -> dict[complex, list[complex]]:
+    """Where one may drive on to from each point, without the dead ends."""
+    pieces, onward = read_map(HELSINKI), defaultdict(list)
+    starts, ends = (p[:, 1] * NORTH_METRES + 1j * p[:, 0] * EAST_METRES for p in pieces[:2])
+    for start, end, one_way in zip(starts, ends, pieces.one_way, strict=True):
+        onward[start].append(end)
+        onward[end] += [start] * (not one_way)
+    return onward
+
+
+def wander(onward: dict[complex, list[complex]], random: np.random.Generator) -> list[complex]:
+    """A random way of 6 km that makes no turn sharper than 100°, found by backtracking."""
+    while True:
+        path, tried, length = [list(onward)[random.integers(len(onward))]], [set()], 0.0
+        for _ in range(20_000):
+            if not path:
+                break
+            if length > 6000:
+                return path
+            here = path[-1]
+            ways = [
+                point
+                for point in onward[here]
+                if point not in tried[-1]
+                and (len(path) < 2 or abs(np.angle((point - here) / (here - path[-2]))) < 1.75)
+            ]
+            if ways:
+                tried[-1].add(point := ways[random.integers(len(ways))])
+                path, tried, length = [*path, point], [*tried, set()], length + abs(point - here)
+            else:
+                length -= abs(here - path[-2]) if len(path) > 1 else 0
+                path, tried = path[:-1], tried[:-1]
+
+
+def helsinki_drive(onward: dict[complex, list[complex]], seed: int) -> Drive:
+    """The true path rounds the map's corners and is up to a lane from its lines."""
+    random = np.random.default_rng(seed)
+    corners = np.array(wander(onward, random))
+    along = np.concatenate([[0], np.cumsum(np.abs(np.diff(corners)))])
+    path = gaussian_filter1d(np.interp(np.arange(0, along[-1], 0.5), along, corners), 8)[40:]
+    path += 1j * np.gradient(path) / np.abs(np.gradient(path)) * random.uniform(0, 1.5)
+    path = gaussian_filter1d(path, 4)[20:] + complex(*random.normal(0, 1, 2))
+    start = path[0].real / NORTH_METRES, path[0].imag / EAST_METRES, 20.0
+    noise: dict[str, Any] = {"gnss_sigma": 10.0, "gnss_claim": 1.0}
+    return simulate_drive(
+        seed, SECONDS, route=Streets(path), kind=CAR, start=start, speed_hz=0, **noise
+    )
+
+
+class Figures(NamedTuple):
+    mean_error: float  # m, with GNSS
+    outage_error: float  # m
+    wrong_streets: int  # outages that end over `WRONG_STREET` to one side
+    unrecovered: int  # of those, still so 60 s later
+    outages: int
+
+
+def helsinki(settings: FilterSettings, drives: list[Drive]) -> Figures:
+    steady, bridged, wrong, unrecovered = [], [], 0, 0
+    for drive in drives:
+        imu, gnss = drive.samples["imu"], drive.samples["gnss"]
+        seconds = (gnss["time_us"] - START_US) / 1e6
+        lost = np.any(
+            [(seconds - s > 0) & (seconds - s < OUTAGE_SECONDS) for s in OUTAGE_STARTS], 0
+        )
+        rows = fuse_vehicle({"imu": [imu], "gnss": [gnss]}, settings)
+        steady.append(horizontal_errors(rows, drive.truth)[1][1000:].mean())
+        rows = fuse_vehicle({"imu": [imu], "gnss": [gnss[~lost]]}, settings)
+        for start in OUTAGE_STARTS:
+            end, later = (_miss(rows, drive.truth, start + n * OUTAGE_SECONDS) for n in (1, 2))
+            bridged.append(abs(end))
+            wrong += abs(end.imag) > WRONG_STREET
+            unrecovered += min(abs(end.imag), abs(later.imag)) > WRONG_STREET
+    return Figures(np.mean(steady), np.mean(bridged), wrong, unrecovered, len(bridged))
+
+
+def _miss(rows: Samples, truth: Samples, second: float) -> complex:
+    """As along + i·across the true direction of travel."""
+    ours, true = (
+        t[t["time_us"].searchsorted(START_US + second * 10**6 - 10**5)] for t in (rows, truth)
+    )
+    miss = complex(
+        (ours["lat"] - true["lat"]) * NORTH_METRES, (ours["lon"] - true["lon"]) * EAST_METRES
+    )
+    return miss * np.exp(-1j * np.radians(true["yaw"]))
+
+
+def recorded(name: str) -> list[dict[str, float]]:
+    """Its scores without the map, and with it."""
+    cases = [case for case in outages.cases() if case.drive == name]
+    maps = (None, str(MAPS / RECORDED[name]))
+    return [outages.score(cases, FilterSettings(roads=each)).row(0, named=True) for each in maps]
+
+
+def main() -> None:
+    rows = []
+    for name in RECORDED:
+        scores = recorded(name)
+        figures = (
+            f"{s[key]:.{n}f}" for key, n in (("drift_pct", 2), ("inside_95_pct", 0)) for s in scores
+        )
+        rows.append([name, *figures])
+    header = ["Drive", "Drift, %", "With the map", "Inside, %", "With the map"]
+    publish("roads.md", "recorded", table(header, rows))
+
+    onward = street_graph()
+    drives, rows = [helsinki_drive(onward, seed) for seed in range(34)], []
+    for name, roads in (("No map", None), ("With the map", str(HELSINKI))):
+        found = helsinki(FilterSettings(roads=roads), drives)
+        errors = f"{found.mean_error:.1f}", f"{found.outage_error:.1f}"
+        rows.append([name, *errors, f"{found.wrong_streets} of {found.outages}", found.unrecovered])
+    header = ["", "Mean error with GNSS, m", "After 60 s without, m", "Off the street then"]
+    publish("roads.md", "helsinki", table([*header, "And still 60 s later"], rows))
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,163 @@
+"""Tight coupling: each satellite's range and range rate is a measurement of its own.
+
+Each is taken less the weighted mean of those before it on the same clock. These differences are
+independent of each other and free of the clock, so two satellites already tell something.
+"""
+
+import math
+
+from fusion import rows
+from fusion.aids.position import (
+    RADIAL_SHARE,
+    age_fix_error,
+    fix_jacobian,
+    fix_residual,
+    remember_fix,
+)
+from fusion.aids.velocity import velocity_jacobian, velocity_time
+from fusion.compiler import kernel
+from fusion.errors import ANTENNA, FIX_ERROR, POSITION
+from fusion.follower import has_velocity
+from fusion.kalman import absorb, blank_row, equivalent_weight, examine, record_verdict
+from fusion.kinematics import point_offset, point_velocity, time_of
+from fusion.samples import Sample, Samples
+from fusion.sky import (
+    CLOCK,
+    RANGE,
+    RATE,
+    SIGHT,
+    SLOW_SIGMA,
+    VARIANCE,
+    WEIGHT,
+    is_first_on_its_clock,
+    look,
+)
+from fusion.state import State, Step
+from fusion.tuning import Tuning
+from fusion.vectors import Vec, block, dot
+
+RANGE_CORRELATION_TIME, RATE_CORRELATION_TIME = 8.0, 1.0  # s, of multipath
+RATE_FLOOR_SIGMA = 0.05  # m/s, of an antenna on a shaking body
+JUDGING_SIGMA = 0.3  # m/s, of the epoch's own velocity beside the filter's
+# With few satellites, nothing averages out the lasting error that each has of its own.
+PLENTY, FEW_RANGE_CAUTION, FEW_RATE_CAUTION = 6, 40.0, 3.0
+FULL_FIX = 3  # differences that settle a position
+PATIENCE_US = 4_000_000  # of good fixes elsewhere, after which the filter gives way
+
+
+@kernel
+def most_typical(step: Step, kind: int, first: int) -> int:
+    """The satellite on a clock whose residual is nearest all the others', and so no outlier."""
+    best, least, clock = first, math.inf, step.sky[first, kind + CLOCK]
+    for index in range(first, step.satellites):
+        one, distance = step.sky[index], 0.0
+        if one[kind + CLOCK] != clock or not one[kind + WEIGHT] > 0.0:
+            continue
+        for other in range(first, step.satellites):
+            row = step.sky[other]
+            if row[kind + CLOCK] == clock and row[kind + WEIGHT] > 0.0:
+                distance += abs(row[kind] - one[kind]) / row[kind + VARIANCE]
+        if distance < least:
+            best, least = index, distance
+    return best
+
+
+@kernel
+def use_one_clock(
+    state: State, tuning: Tuning, step: Step, kind: int, first: int, caution: float
+) -> int:
+    """`step.axes` holds the Jacobians along north, east and down. Gives the number used."""
+    status = state.aids.range_rate if kind == RATE else state.aids.pseudorange
+    floor = RATE_FLOOR_SIGMA**2 if kind == RATE else 0.0
+    start, used = most_typical(step, kind, first), 0
+    sight, residual = block(step.sky[start], SIGHT), step.sky[start, kind]
+    common = step.sky[start, kind + VARIANCE] + floor  # the variance of that mean
+    for index in range(first, step.satellites):
+        own = step.sky[index]
+        usable = own[kind + WEIGHT] > 0.0 and own[kind + CLOCK] == step.sky[first, kind + CLOCK]
+        if index == start or not usable:
+            continue
+        slope, variance, row = (
+            sight - block(own, SIGHT),
+            own[kind + VARIANCE] + floor,
+            blank_row(step),
+        )
+        for axis in range(3):
+            rows.add_scaled(row, step.axes[axis], slope[axis])
+        sigmas = examine(state, step, status, own[kind] - residual, row, variance + common)
+        weight = equivalent_weight(abs(sigmas)) if tuning.robust else 1.0
+        record_verdict(status, weight)
+        if weight > 0.0:
+            noise = (variance / weight + common) * caution
+            absorb(state, step, status.innovation, status.variance - variance - common + noise)
+            share = common / (common + variance / weight)
+            sight, residual = sight - slope * share, residual + (own[kind] - residual) * share
+            common, used = common * (1.0 - share), used + 1
+    return used
+
+
+@kernel
+def use_kind(
+    state: State, tuning: Tuning, step: Step, kind: int, time: float, caution: float
+) -> int:
+    for axis in range(3):
+        rows.clear(step.axes[axis])
+        if kind == RATE:
+            rows.add_scaled(step.axes[axis], velocity_jacobian(state, step, time, axis), 1.0)
+        else:
+            rows.add_scaled(step.axes[axis], fix_jacobian(state, step, time, axis), 1.0)
+    used = 0
+    for first in range(step.satellites):
+        if is_first_on_its_clock(step, kind, first):
+            used += use_one_clock(state, tuning, step, kind, first, caution)
+    return used
+
+
+@kernel
+def judge_by_fix(state: State, step: Step, fix: Sample) -> None:
+    """The epoch's own fix is not used, but the health checks read how it compares."""
+    aids, time = state.aids, time_of(state, fix.time_us)
+    miss, variance = fix_residual(state, fix, time), fix.horizontal_sigma**2
+    north = examine(state, step, aids.north, miss.x, fix_jacobian(state, step, time, 0), variance)
+    east = examine(state, step, aids.east, miss.y, fix_jacobian(state, step, time, 1), variance)
+    step.fix_residual = Vec(aids.north.innovation, aids.east.innovation, 0.0)
+    record_verdict(aids.east, equivalent_weight(math.hypot(north, east) * RADIAL_SHARE))
+    if aids.east.rejected_since_us > 0 and fix.time_us - aids.east.rejected_since_us > PATIENCE_US:
+        for axis in range(3):
+            state.covariance[POSITION + axis, POSITION + axis] += dot(miss, miss)
+        aids.north.accepted_run = 0
+    if has_velocity(fix):
+        time = velocity_time(state, fix.time_us)
+        predicted = point_velocity(state, block(state.estimate, ANTENNA), time)
+        miss = Vec(fix.vel_north, fix.vel_east, 0.0) - predicted
+        variance = fix.speed_sigma**2 + JUDGING_SIGMA**2
+        for axis, status in ((0, aids.vel_north), (1, aids.vel_east)):
+            row = velocity_jacobian(state, step, time, axis)
+            sigmas = examine(state, step, status, miss[axis], row, variance)
+            record_verdict(status, equivalent_weight(abs(sigmas)))
+
+
+@kernel
+def use_ranges(state: State, tuning: Tuning, step: Step, ranges: Samples, interval: float) -> None:
+    time_us, aids, arm = (
+        ranges[step.first_range].time_us,
+        state.aids,
+        block(state.estimate, ANTENNA),
+    )
+    sigma = tuning.gnss_sigma if tuning.gnss_sigma > 0.0 else SLOW_SIGMA
+    age_fix_error(state, tuning, step, Vec(1.0, 1.0, 4.0) * sigma**2, interval)
+    time, rate_time = time_of(state, time_us), velocity_time(state, time_us)
+    offset = point_offset(state, arm, time) + block(state.estimate, FIX_ERROR)
+    look(step, ranges, state.navigation.place, offset, point_velocity(state, arm, rate_time))
+    caution, few = 1.0 / min(interval, 1.0), step.satellites < PLENTY
+    rate_seconds = RATE_CORRELATION_TIME * (FEW_RATE_CAUTION if few else 1.0)
+    range_seconds = RANGE_CORRELATION_TIME * (FEW_RANGE_CAUTION if few else 1.0)
+    if tuning.gnss_velocity:
+        use_kind(state, tuning, step, RATE, rate_time, rate_seconds * caution)
+    used = use_kind(state, tuning, step, RANGE, time, range_seconds * caution)
+    state.candidate.wanted = False
+    aids.north.tried_us = aids.height.tried_us = state.clock.time_us
+    for status in (aids.north, aids.height):
+        record_verdict(status, 1.0 if used >= FULL_FIX else 0.0)
+    if used >= FULL_FIX:
+        remember_fix(state, time_us, interval)

@@ -1,0 +1,185 @@
+"""The vehicle is on a road of the map, if it is clear which.
+
+The map's error is in the state, as a shift of the whole neighbourhood and as the vehicle's place
+across the road. So following one road for long makes the position no surer than the map is. It also
+gives continuity: once the place across a road is known, the road beside it fits badly.
+"""
+
+import math
+from typing import NamedTuple
+
+from fusion.compiler import kernel
+from fusion.earth import offset_to
+from fusion.errors import ATTITUDE, HEADING, LANE, MAP_SHIFT, POSITION
+from fusion.kalman import blank_row, fade, update, variance_of
+from fusion.output import is_bridging
+from fusion.roads import CELL, COLUMNS, LONGEST_SEGMENT, METRES_PER_DEGREE
+from fusion.samples import Sample, Samples
+from fusion.state import State, Step
+from fusion.tuning import Tuning
+from fusion.vectors import DOWN, Floats, Vec, clip, dot, level_norm, set_block
+
+SLOWEST = 2.0  # m/s; below it the vehicle may be parking
+FASTEST_TURN = 0.12  # rad/s; in a sharper one it cuts the map's corner
+SHIFT_DISTANCE, LANE_DISTANCE = 3000.0, 400.0  # m over which each error changes
+TURN_DISTANCE = 200.0  # m that a turn of one radian counts as: a new road has a new lane
+SHAPE_SIGMA = 1.0  # m, of a curve from the straight pieces that stand for it
+DIRECTION_SIGMA = math.radians(5.0)
+SLANT_SIGMA = math.radians(3.0)
+HEIGHT_SIGMA = 5.0  # m; wide, because each second sees much the same error
+FARTHEST = 120.0  # m that are searched; a vehicle that is more lost than this stays so
+GATE = 12.0  # of the chi-square, beyond which the vehicle is on no road
+MARGIN = 6.0  # by which the best must beat every other road: odds of 20 to 1
+MOST_OVERHANG = 5.0  # m past a segment's end, where the road may go anywhere
+WRONG_WAY = 10.0
+SAME_PLACE, SAME_DIRECTION = 2.5, math.radians(12.0)  # m and rad
+LEARNING_RATE = 0.03
+USUAL_COST = 0.5  # below one, because a change of lane is far from Gaussian
+MOST_DOUBT = 0.3  # share of recent seconds with GNSS on no road, above which the map is let go
+
+
+class Match(NamedTuple):
+    cost: float  # chi-square
+    segment: int  # its index; -1 for none
+    right: Vec  # a unit vector across the road
+    across: float  # m from the vehicle to where the map expects it
+    along: float  # m from the segment's middle to the vehicle
+    turn: float  # rad from the vehicle's course to the road
+
+
+@kernel
+def across_jacobian(step: Step, right: Vec) -> Floats:
+    row = blank_row(step)
+    set_block(row, POSITION, right)
+    row[MAP_SHIFT], row[MAP_SHIFT + 1], row[LANE] = -right.x, -right.y, -1.0
+    return row
+
+
+@kernel
+def compare(state: State, step: Step, road: Sample, index: int, course: Vec) -> Match:
+    estimate = state.estimate
+    ahead = Vec(float(road.north), float(road.east), 0.0)
+    sense = 1.0 if dot(ahead, course) >= 0.0 else -1.0
+    right = Vec(-ahead.y, ahead.x, 0.0) * sense
+    turn = -math.asin(clip(dot(course, right), -1.0, 1.0))
+    cost = turn**2 / (DIRECTION_SIGMA**2 + state.covariance[HEADING, HEADING])
+    cost += WRONG_WAY if road.one_way and sense < 0.0 else 0.0
+    if cost > GATE + MARGIN:
+        return Match(math.inf, index, right, 0.0, 0.0, turn)
+    middle = offset_to(state.navigation.place, road.lat, road.lon, 0.0)
+    middle += Vec(estimate[MAP_SHIFT], estimate[MAP_SHIFT + 1], 0.0)
+    across, along = dot(middle, right) + estimate[LANE], -dot(middle, ahead)
+    cost += across**2 / (variance_of(state, step, across_jacobian(step, right)) + SHAPE_SIGMA**2)
+    beyond = abs(along) - road.half_length
+    if beyond > 0.0:
+        row = across_jacobian(step, ahead)
+        row[LANE] = 0.0
+        cost += beyond**2 / (variance_of(state, step, row) + SHAPE_SIGMA**2)
+    return Match(cost, index, right, across, along, turn)
+
+
+@kernel
+def is_same_road(one: Match, other: Match) -> bool:
+    """Would the two correct the filter alike?"""
+    near = abs(one.across - other.across) < SAME_PLACE
+    return other.segment >= 0 and near and abs(one.turn - other.turn) < SAME_DIRECTION
+
+
+@kernel
+def first_in(roads: Samples, cell: int) -> int:
+    low, high = 0, len(roads)
+    while low < high:
+        middle = (low + high) // 2
+        if roads[middle].cell < cell:
+            low = middle + 1
+        else:
+            high = middle
+    return low
+
+
+@kernel
+def search(state: State, step: Step, roads: Samples, course: Vec, other_than: Match) -> Match:
+    """The segment that fits best, among those that are not of the same road as a given one."""
+    place, covariance = state.navigation.place, state.covariance
+    reach = min(4.0 * math.sqrt(covariance[0, 0] + covariance[1, 1]) + 15.0, FARTHEST)
+    tall = (reach + LONGEST_SEGMENT / 2) / METRES_PER_DEGREE
+    wide = tall / max(math.cos(place.latitude), 0.05)
+    lat, lon = math.degrees(place.latitude) + 90.0, math.degrees(place.longitude) % 360.0
+    best = Match(math.inf, -1, course, 0.0, 0.0, 0.0)
+    for row in range(math.floor((lat - tall) / CELL), math.floor((lat + tall) / CELL) + 1):
+        for column in range(math.floor((lon - wide) / CELL), math.floor((lon + wide) / CELL) + 1):
+            cell = row * COLUMNS + column % COLUMNS
+            index = first_in(roads, cell)
+            while index < len(roads) and roads[index].cell == cell:
+                match = compare(state, step, roads[index], index, course)
+                if match.cost < best.cost and not is_same_road(match, other_than):
+                    best = match
+                index += 1
+    return best
+
+
+@kernel
+def age_map_error(state: State, tuning: Tuning, step: Step, speed: float) -> None:
+    """By one second of driving."""
+    turned = abs(state.navigation.rate.z) * TURN_DISTANCE
+    for index in range(MAP_SHIFT, LANE + 1):
+        distance = (speed + turned) / LANE_DISTANCE if index == LANE else speed / SHIFT_DISTANCE
+        kept = math.exp(-distance)
+        variance = tuning.prior_sigma[index] ** 2 * math.exp(state.road.roughness)
+        state.estimate[index] *= kept
+        fade(state, step, index, kept, variance * (1.0 - kept * kept))
+
+
+@kernel
+def judge_map(state: State, match: Match, road: Sample) -> None:
+    """While GNSS shows where the vehicle is, it also shows how good the map is here."""
+    learned = state.road
+    learned.doubt += ((1.0 if match.cost > GATE else 0.0) - learned.doubt) * LEARNING_RATE
+    if match.cost < 10.0 * GATE:
+        excess = min(match.cost, GATE) - USUAL_COST
+        learned.roughness = clip(learned.roughness + LEARNING_RATE * excess, 0.0, 4.0)
+    if match.cost < GATE and math.isfinite(road.height):
+        above = state.navigation.place.height - road.height - road.slope * match.along
+        learned.heights = min(learned.heights + 1.0, 1.0 / LEARNING_RATE)
+        learned.height_above += (above - learned.height_above) / learned.heights
+
+
+@kernel
+def follow_road(state: State, tuning: Tuning, step: Step, match: Match, road: Sample) -> None:
+    aids, learned = state.aids, state.road
+    row = across_jacobian(step, match.right)
+    # The road is not quite the way that the vehicle goes, and so an error along it shows across it.
+    slant = match.turn**2 + SLANT_SIGMA**2
+    variance = SHAPE_SIGMA**2 + slant * (state.covariance[0, 0] + state.covariance[1, 1])
+    update(state, tuning, step, aids.road, match.across, row, variance)
+    if not is_bridging(state):
+        return
+    row = blank_row(step)
+    row[ATTITUDE + DOWN] = 1.0
+    update(state, tuning, step, aids.road_direction, match.turn, row, (3.0 * DIRECTION_SIGMA) ** 2)
+    if learned.heights > 0.0 and math.isfinite(road.height):
+        height = road.height + road.slope * match.along + learned.height_above
+        row = blank_row(step)
+        row[POSITION + DOWN] = 1.0
+        drop = state.navigation.place.height - height
+        update(state, tuning, step, aids.road_height, drop, row, HEIGHT_SIGMA**2)
+
+
+@kernel
+def use_roads(state: State, tuning: Tuning, step: Step, roads: Samples) -> None:
+    """Once a second, with all other corrections fed back."""
+    navigation = state.navigation
+    speed = level_norm(navigation.velocity)
+    age_map_error(state, tuning, step, speed)
+    if speed < SLOWEST or abs(navigation.rate.z) > FASTEST_TURN:
+        return
+    course = Vec(navigation.velocity.x, navigation.velocity.y, 0.0) * (1.0 / speed)
+    best = search(state, step, roads, course, Match(math.inf, -1, course, 0.0, 0.0, 0.0))
+    if not is_bridging(state):
+        judge_map(state, best, roads[best.segment])
+    trusted = state.road.doubt < MOST_DOUBT or not is_bridging(state)
+    is_beside = abs(best.along) < roads[best.segment].half_length + MOST_OVERHANG
+    if trusted and best.cost < GATE and is_beside:
+        is_clear = search(state, step, roads, course, best).cost > best.cost + MARGIN
+        if is_clear:
+            follow_road(state, tuning, step, best, roads[best.segment])

@@ -1,0 +1,158 @@
+"""Tight coupling, and the ranges that it needs."""
+
+import gzip
+from dataclasses import replace
+
+import numpy as np
+import polars as pl
+import pytest
+from polars.testing import assert_frame_equal
+
+from benchmarks import ranges as benchmark
+from benchmarks.ranges import RAW, TIGHT
+from fusion.samples import Status
+from fusion.simulator.drive import START_US, horizontal_errors, simulate_drive
+from fusion.simulator.satellites import earth_fixed, simulate_ranges
+from schemas.errors import InputError
+from schemas.frames import conform, to_samples
+from schemas.logs import differential
+from schemas.logs.observations import VELOCITY, receiver_position
+from schemas.tables import INPUTS
+from streams.fuse import fuse_vehicle
+from tests.cluster import fleetfuse
+from tests.faults.fleets import parcels
+from tests.faults.test_gateways import play, split, start
+from tests.recorded import FORMATS, needs_formats
+from tests.schemas.devices import convert
+from tests.stores import fused, read
+
+BASE = np.array([-3961905.010, 3348993.780, 3698211.820])
+
+
+@pytest.fixture(scope="module")
+def drive():
+    plain = simulate_drive((9, 1), 200, imu_hz=50, tunnels=False, speed_hz=2)
+    return replace(plain, samples=plain.samples | {"ranges": simulate_ranges(plain.truth[::10])})
+
+
+def track(drive, ranges):
+    rows = fuse_vehicle({"imu": [drive.samples["imu"]], "ranges": [ranges]}, TIGHT)
+    return horizontal_errors(rows, drive.truth)
+
+
+def test_it_starts_from_ranges_alone_and_shrugs_off_clock_jumps_and_a_reflection(drive):
+    ranges = drive.samples["ranges"].copy()
+    rows, errors = track(drive, ranges)
+    assert rows["time_us"][0] == START_US
+    assert errors.max() < 4
+    assert (rows["status"][600:] == Status.FUSED).all()
+
+    ranges["pseudorange"] += 299_792.458 * ((ranges["time_us"] - START_US) // 30_000_000)
+    assert np.abs(track(drive, ranges)[1] - errors).max() < 0.01
+    reflected = (ranges["satellite"] == b"G01") & (ranges["time_us"] > START_US + 90 * 10**6)
+    ranges["pseudorange"][reflected] += 60
+    assert track(drive, ranges)[1][900:].max() < 2
+
+
+def test_run_fuse_and_backfill_agree_across_a_checkpoint(drive, tmp_path):
+    messages = parcels({"van": drive}, jitter=1, duplicates=0.05)
+    for last, part in enumerate(split(messages, 100)):
+        play(broker := start(tmp_path, coupling="tight"), part)
+        broker.close(flush=last)
+    fleetfuse(
+        "backfill", "--store", tmp_path, "--name", "x", "--coupling", "tight", "--processes", 1
+    )
+
+    for table in ("solutions", "backfills/x/solutions"):
+        assert_frame_equal(read(tmp_path, table), fused({"van": drive}, TIGHT), check_exact=True)
+    assert read(tmp_path, "raw/gnss").height == len(drive.samples["gnss"])
+
+
+def test_a_base_station_removes_a_common_error(drive):
+    rover = drive.samples["ranges"].copy()
+    still = np.repeat(drive.truth[:1], 200)
+    still["time_us"] = drive.truth["time_us"][::10][:200]
+    base = simulate_ranges(still)
+    for rows in (rover, base):
+        rows["pseudorange"] += 25 * (rows["satellite"] == b"G02") - 15 * (
+            rows["satellite"] == b"G04"
+        )
+        rows["pseudorange"] += 6 * np.isin(rows["satellite"], [b"G03", b"E02", b"E01"])
+    place = earth_fixed(still)[0]
+
+    mended = differential.corrected(rover, base, place, pytest.fail)
+    assert track(drive, mended)[1].mean() < 1 < 3 < track(drive, rover)[1].mean()
+    warnings = []
+    differential.corrected(rover, base, place + np.array([2e5, 0, 0]), warnings.append)
+    assert "too far" in warnings[0]
+
+
+@needs_formats
+def test_a_city_drive_from_imu_and_ranges_alone():
+    sensors = benchmark.recorded()
+    rows, errors = benchmark.errors(fuse_vehicle(sensors, TIGHT))
+    assert len(rows) > 2400
+    assert np.quantile(errors, 0.95) < 3
+    assert errors.max() < 15
+    outage = benchmark.with_few(sensors, 0)
+    assert max(benchmark.with_few(sensors, count) for count in (2, 3, 4)) < outage
+
+
+@pytest.fixture
+def base_log(tmp_path):
+    """The base station's RINEX from the time of the drive on, for a few minutes."""
+    header, _, body = gzip.decompress((RAW / "base.obs.gz").read_bytes()).partition(b"> 2020")
+    start = body.index(b"> 2020 11  5  5 16")
+    (path := tmp_path / "base $(x)*.obs").write_bytes(
+        header + body[start : body.index(b">", start + 200_000)]
+    )
+    return path
+
+
+def samples_of(tables):
+    return to_samples(
+        INPUTS["ranges"],
+        conform(INPUTS["ranges"], tables["ranges"].lazy(), "").collect(),
+        "",
+        print,
+    )
+
+
+def horizontal_miss(ranges):
+    epochs = np.split(ranges, np.flatnonzero(np.diff(ranges["time_us"])) + 1)
+    miss = np.mean([receiver_position(epoch) for epoch in epochs], axis=0) - BASE
+    return np.linalg.norm(np.cross(miss, BASE / np.linalg.norm(BASE)))
+
+
+@needs_formats
+def test_rinex_puts_the_base_station_where_it_is(base_log, tmp_path):
+    tables, _ = convert(tmp_path / "a", base_log, RAW / "base.nav.gz")
+    print(horizontal_miss(samples_of(tables)))
+    assert horizontal_miss(samples_of(tables)) < 5
+    sky = tables["ranges"].with_columns(pl.col("time").dt.round("1s"))
+    theirs = pl.read_parquet(benchmark.DRIVE / "ranges.parquet")
+    both = sky.join(theirs.with_columns(pl.col("time").dt.round("100ms")), ["time", "satellite"])
+    for name in VELOCITY:
+        assert (both[name] - both[f"{name}_right"]).abs().max() < 0.05
+
+    hints = {"base": base_log, "base_position": tuple(BASE)}
+    tables, _ = convert(tmp_path / "b", base_log, RAW / "base.nav.gz", **hints)
+    assert horizontal_miss(samples_of(tables)) < 0.01
+
+
+@needs_formats
+def test_missing_or_stale_ephemerides_and_damaged_files_are_named(base_log, tmp_path):
+    with pytest.raises(InputError, match="no epoch has four ranges with ephemerides"):
+        convert(tmp_path / "out", base_log)
+    done = fleetfuse(
+        "convert",
+        FORMATS / "ubx/ublox-neo-m8t.ubx",
+        RAW / "base.nav.gz",
+        "--out",
+        tmp_path,
+        check=False,
+    )
+    assert "are missing or stale" in done.stderr
+    base_log.write_bytes(base_log.read_bytes()[:500])
+    with pytest.raises(InputError, match="is damaged"):
+        convert(tmp_path / "out", base_log, RAW / "base.nav.gz")
