@@ -13,14 +13,10 @@ from fusion.cache import user_cache
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
-# Without the runtime (`_nrt`) a kernel cannot allocate and counts no references. Of `fastmath`
-# only fused multiply-adds are allowed: the rest would delete the NaN checks.
-OPTIONS = {
-    "_nrt": False,
-    "error_model": "numpy",
-    "no_cfunc_wrapper": True,
-    "fastmath": {"contract"},
-}
+# Without the runtime (`_nrt`) a kernel cannot allocate and counts no references. There is no
+# `fastmath`, not even `contract`: which multiply-adds LLVM fuses differs from one compilation to
+# the next, and two workers must give the same bits.
+OPTIONS = {"_nrt": False, "error_model": "numpy", "no_cfunc_wrapper": True}
 WITHOUT_KERNELS = ("analysis", "simulator")
 
 

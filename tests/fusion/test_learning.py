@@ -214,7 +214,7 @@ def test_the_covariance_stays_positive_definite_for_a_day():
         covariance = vehicle.state.covariance
         sigmas = np.sqrt(np.diag(covariance))
 
-        assert (np.abs(covariance - covariance.T) / np.outer(sigmas, sigmas)).max() < 1e-9
+        assert (covariance == covariance.T).all()
         assert np.linalg.eigvalsh(covariance / np.outer(sigmas, sigmas)).min() > 0
         assert np.median(horizontal_errors(rows, drive.truth)[1]) < 3
     assert vehicle.state.navigation.steps > 23.9 * 36_000  # one filter, never restarted

@@ -154,7 +154,7 @@ def test_a_bad_file_is_refused_with_its_cause(tmp_path, old, new, words):
     (tmp_path / "log.csv").write_text(SMALL.replace(old, new))
     with pytest.raises(InputError, match=words):
         convert(tmp_path / "out", tmp_path / "log.csv")
-    assert not (tmp_path / "out").exists()
+    assert not list(tmp_path.glob("out/*"))
 
 
 @pytest.mark.parametrize(

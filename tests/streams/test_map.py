@@ -96,10 +96,16 @@ def test_the_page_shows_motion_a_tunnel_an_alert_and_the_chosen_vehicle(cluster)
         # A tracker with wheel speed settles as it goes, so its alert is out before any wait ends.
         page.locator("#alerts button", has_text="filter diverged").click()
         expect(page.locator("#chosen-id")).to_have_text(HTML_ID)
-        page.click("#close")
-        box = page.locator("#map").bounding_box()
-        page.mouse.click(box["x"] + box["width"] / 2, box["y"] + box["height"] / 2)
-        expect(page.locator("#chosen")).to_be_visible()
+
+        def hit_on_the_map():
+            """The alert centres its vehicle, which may drive on before the click."""
+            page.locator("#alerts button", has_text="filter diverged").click()
+            page.click("#close")
+            box = page.locator("#map").bounding_box()
+            page.mouse.click(box["x"] + box["width"] / 2, box["y"] + box["height"] / 2)
+            return page.locator("#chosen").is_visible()
+
+        wait_until(hit_on_the_map, "a click on the vehicle to choose it", 20)
         assert page.locator("img[src=x]").count() == 0
 
         page.clock.install()
