@@ -7,19 +7,18 @@ They are then checked against each other, and joined into the tables.
 import tempfile
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import ExitStack
 from importlib.util import find_spec
 from pathlib import Path
 
 import numpy as np
 import polars as pl
 
-from schemas import parquet
 from schemas.errors import InputError
-from schemas.frames import ROW, Warn, to_samples_with
+from schemas.frames import ROW, Warn
 from schemas.json import iso_time
 from schemas.logs import agreement, differential, formats, headers, observations
 from schemas.logs.hints import Hints
+from schemas.logs.joining import Joiner
 from schemas.logs.parts import Part, without_rivals
 from schemas.logs.reading import AXES, NothingUsefulError, Reading, parts
 from schemas.receivers.stream import TROUBLES, Receiver
@@ -27,7 +26,6 @@ from schemas.screening import EARLIEST_US
 from schemas.tables import INPUTS
 
 STAND_IN_START_US = 1_262_304_000 * 10**6  # 2010, for a log that does not say when it was made
-LONGEST_GYRO_GAP_US = 250_000  # that is interpolated over
 NEVER_INPUT = ("truth", "drive", "readme", "sources", "license", "licence")
 LOG_SUFFIXES = {".csv", ".tsv", ".txt", ".log", ".dat", ".jsonl", ".ndjson", ".parquet", ".gz"}
 LOG_SUFFIXES |= {".nmea", ".nma", ".gga", ".ubx", ".gpx", ".pos", ".obs", ".nav", ".rnx"}
@@ -82,7 +80,7 @@ class Conversion:
             self._check_sensors()
             self._place_in_time()
             agreement.check(self._parts, self._hints, self._warn)
-            return self._write(out)
+            return Joiner(self._parts, self._hints.vehicle_id, self._say, self._warn).write(out)
 
     def _part(self, kind: str, source: str) -> Part:
         self._parts.append(Part(kind, source, self._scratch / str(len(self._parts))))
@@ -198,101 +196,3 @@ class Conversion:
             part.shift_us = (start_us or 0) - min(each.first_us for each in relative)
         for part in self._parts:
             part.shift_us += round(self._hints.imu_shift * 1e6) * (part.kind in AXES)
-
-    def _imu(self) -> Iterator[tuple[str, pl.DataFrame]]:
-        """The gyro is interpolated to the accelerometer's stamps, unless they share their rows."""
-        gyros = [part for part in self._parts if part.kind == "gyro"]
-        for accel in (part for part in self._parts if part.kind == "accel"):
-            twin = next((gyro for gyro in gyros if gyro.shares_rows_with(accel)), None)
-            if twin:
-                for left, right in zip(accel.frames(), twin.frames(), strict=True):
-                    yield accel.source, left.with_columns(right[AXES["gyro"]])
-                continue
-            lost = 0
-            for frame in accel.frames():
-                joined = _with_gyro(frame, gyros)
-                lost += frame.height - joined.height
-                yield accel.source, joined
-            if lost:
-                self._warn(f"{accel.source}: {lost} row(s) have no gyro reading near; left out")
-
-    def _write(self, out: Path) -> list[str]:
-        tables = {"imu": self._imu()} if any(part.kind == "accel" for part in self._parts) else {}
-        for kind in ("gnss", "speed", "ranges"):
-            if own := [part for part in self._parts if part.kind == kind]:
-                tables[kind] = ((part.source, frame) for part in own for frame in part.frames())
-        if stale := [n for n in INPUTS if n not in tables and (out / f"{n}.parquet").exists()]:
-            self._warn(f"{out} keeps its {', '.join(stale)} from before")
-        with ExitStack() as files:
-            for name, frames in tables.items():
-                self._write_table(name, frames, out / f"{name}.parquet", files)
-        return list(tables)
-
-    def _write_table(
-        self, name: str, frames: Iterator[tuple[str, pl.DataFrame]], path: Path, files: ExitStack
-    ) -> None:
-        table, named = INPUTS[name], self._hints.vehicle_id
-        has_ids = bool(named) or any(part.ids for part in self._parts)
-        schema = table.schema if has_ids else table.schema.remove(0)
-        writer = files.enter_context(parquet.writing(path, schema))
-        given, kept, spans, step_us = 0, 0, [], 0.0
-        for source, given_rows in frames:
-            frame = given_rows.with_columns(pl.col("time_us").fill_null(0))
-            if named or "vehicle_id" not in frame.columns:
-                frame = frame.with_columns(vehicle_id=pl.lit(named or self._only_id(source)))
-            samples, rows = to_samples_with(
-                table, frame, np.arange(frame.height), source, self._left_out, earliest_us=1
-            )
-            given, kept = given + frame.height, kept + len(samples)
-            if len(samples):
-                ids = frame["vehicle_id"].gather(rows).to_arrow()
-                writer.write_table(table.to_arrow(ids, samples).select(schema.names).cast(schema))
-                stamps = np.unique(samples["time_us"])
-                spans += [int(stamps[0]), int(stamps[-1])]
-                step_us = step_us or (float(np.median(np.diff(stamps))) if len(stamps) > 1 else 0)
-        if not kept:
-            raise InputError(f"no row of {name} can be used")
-        rate = f" at {1e6 / step_us:.4g} Hz" if step_us else ""
-        self._say(
-            f"{name}: {kept} row(s){rate}, from {iso_time(min(spans))} to {iso_time(max(spans))}; "
-            f"{given - kept} dropped"
-        )
-
-    def _left_out(self, text: str) -> None:
-        self._warn(f"{text}; left out")
-
-    def _only_id(self, source: str) -> str:
-        """A log without ids is of the one vehicle that the others name."""
-        ids = set().union(*(part.ids for part in self._parts))
-        if len(ids) > 1:
-            raise InputError(f"{source}: no column says which of {len(ids)} vehicles it is of")
-        return next(iter(ids), "")
-
-
-def _with_gyro(accel: pl.DataFrame, gyros: Sequence[Part]) -> pl.DataFrame:
-    times = accel["time_us"].drop_nulls().to_numpy()
-    span_us = (
-        times.min(initial=2**62) - LONGEST_GYRO_GAP_US,
-        times.max(initial=0) + LONGEST_GYRO_GAP_US,
-    )
-    near = pl.concat([part.scan() for part in gyros], how="diagonal_relaxed")
-    gyro = near.filter(pl.col("time_us").is_between(*span_us)).drop_nulls(AXES["gyro"]).collect()
-    by = ["vehicle_id"] if "vehicle_id" in accel.columns and "vehicle_id" in gyro.columns else []
-    gyro = gyro.select(*by, "time_us", *AXES["gyro"], at="time_us").sort("time_us")
-    joined = accel.drop_nulls("time_us").sort("time_us", maintain_order=True)
-    for strategy, suffix in (("backward", ""), ("forward", "_next")):
-        joined = joined.join_asof(
-            gyro,
-            on="time_us",
-            by=by or None,
-            strategy=strategy,  # type: ignore[arg-type]
-            tolerance=LONGEST_GYRO_GAP_US,
-            suffix=suffix or "_",
-            check_sortedness=False,
-        )
-    share = ((pl.col("time_us") - pl.col("at")) / (pl.col("at_next") - pl.col("at"))).fill_nan(0)
-    blended = (
-        pl.coalesce(pl.col(n) + share * (pl.col(f"{n}_next") - pl.col(n)), n, f"{n}_next").alias(n)
-        for n in AXES["gyro"]
-    )
-    return joined.with_columns(blended).drop_nulls("gyro_x")

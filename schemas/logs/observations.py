@@ -108,11 +108,12 @@ class Observations:
         navigation = None
         for record, navigation in self._records(path):
             frequency = rtk.sat2freq(record.sat, record.code[0], navigation)
-            if not (record.P[0] and frequency):
+            if not (1e6 < record.P[0] < 1e9 and frequency):
                 continue
             rtk.satno2id(record.sat, name)
             rtk.satposs(record.time, record, 1, navigation, 0, orbit, clock, variance, health)
-            if not orbit[0] or health[0] < 0:
+            in_orbit = 1e7 < math.hypot(orbit[0], orbit[1], orbit[2]) < 1e8 and abs(clock[0]) < 1
+            if not in_orbit or health[0] < 0:
                 lost[name.ptr] += 1
             elif health[0] & ~(name.ptr[0] == "J") == 0:  # QZSS's last bit is of another signal
                 if record.sat not in delays:

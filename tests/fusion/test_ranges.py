@@ -54,6 +54,22 @@ def test_it_starts_from_ranges_alone_and_shrugs_off_clock_jumps_and_a_reflection
     assert track(drive, ranges)[1][900:].max() < 2
 
 
+@pytest.mark.parametrize("share", [0.02, 0.3, 1.0])
+def test_ranges_of_nonsense_give_finite_rows_and_are_recovered_from(drive, share):
+    ranges, random = drive.samples["ranges"].copy(), np.random.default_rng(1)
+    during = np.abs(ranges["time_us"] - START_US - 80 * 10**6) < 15 * 10**6
+    for name, low, high in (
+        ("pseudorange", 1e6, 1e9),
+        ("range_rate", -1e5, 1e5),
+        ("sat_x", 0, 1e8),
+    ):
+        spoiled = during & (random.random(len(ranges)) < share)
+        ranges[name][spoiled] = random.uniform(low, high, spoiled.sum())
+    rows, errors = track(drive, ranges)
+    assert np.isfinite(rows["horizontal_sigma"]).all()
+    assert errors[1300:].max() < 5
+
+
 def test_run_fuse_and_backfill_agree_across_a_checkpoint(drive, tmp_path):
     messages = parcels({"van": drive}, jitter=1, duplicates=0.05)
     for last, part in enumerate(split(messages, 100)):
@@ -138,6 +154,15 @@ def test_rinex_puts_the_base_station_where_it_is(base_log, tmp_path):
     hints = {"base": base_log, "base_position": tuple(BASE)}
     tables, _ = convert(tmp_path / "b", base_log, RAW / "base.nav.gz", **hints)
     assert horizontal_miss(samples_of(tables)) < 0.01
+
+
+@needs_formats
+def test_an_impossible_ephemeris_costs_its_own_satellite_only(base_log, tmp_path):
+    text = gzip.decompress((RAW / "base.nav.gz").read_bytes())
+    (tmp_path / "bad.nav").write_bytes(text.replace(b".129985531094E-01", b".129985531094E+99"))
+    tables, warnings = convert(tmp_path / "out", base_log, tmp_path / "bad.nav")
+    assert "ephemerides of G15" in warnings
+    assert horizontal_miss(samples_of(tables)) < 5
 
 
 @needs_formats
