@@ -28,6 +28,8 @@ def write(folder):
     play(broker, split(parcels(drives), CUT_SECONDS)[0], commit_every=80)
     broker.close(flush=False)
     fleetfuse("backfill", "--store", folder / "store", "--name", "old", "--vehicle", "parked")
+    manifest = folder / "store/backfills/old/manifest.json"
+    manifest.write_text(manifest.read_text().replace(f"{folder}/", ""))
 
     tracker, cut_us = api.Tracker("driving"), START_US + CUT_SECONDS * 10**6
     for end_us in range(START_US, cut_us + 1, 10**6):
