@@ -169,7 +169,7 @@ def delimited(path: Path, hints: Hints) -> Sheet:
     if known < 2:
         # Without headers, --column can name a column by its number.
         first = next((line for line in head if re.match(r'[\s"]*[-+]?\.?\d', line)), "")
-        delimiter = next((each for each in ";\t|," if each in first), " ")
+        delimiter = next((each for each in ";\t,|" if each in first), " ")
         skipped = head.index(first) if first in head else 0
         headers = [str(n + 1) for n in range(len(cells_of(first, delimiter)))]
         named = cells_of(head[skipped - 1], delimiter) if skipped else []
