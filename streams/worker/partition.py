@@ -33,6 +33,7 @@ Plain = dict[str, Any]
 
 HOUR_US = 3_600_000_000
 PUBLISH_EVERY_US = 800_000  # of a vehicle's own time; under a second, to allow for jitter
+CATCH_UP_US = 2_000_000  # of IMU that the last position was made without
 
 
 @dataclass
@@ -256,17 +257,17 @@ class Partition:
 
     def publish_positions(self) -> None:
         for resident in self._moved.values():
-            lead_us = resident.vehicle.horizon.lead_us
-            if lead_us - resident.published_us >= PUBLISH_EVERY_US or resident.status in (
-                "no_fix",
-                "silent",
-            ):
+            horizon = resident.vehicle.horizon
+            is_due = horizon.lead_us - resident.published_us >= PUBLISH_EVERY_US
+            imu_caught_up = horizon.feeds[0].front_us - resident.published_imu_us >= CATCH_UP_US
+            if is_due or imu_caught_up or resident.status in ("no_fix", "silent"):
                 self._publish(resident, resident.heard_us)
         self._moved.clear()
 
     def _publish(self, resident: Resident, cause_us: int) -> None:
         rows = resident.vehicle.live(self.now_us)
         resident.published_us, resident.status = resident.vehicle.horizon.lead_us, "no_fix"
+        resident.published_imu_us = resident.vehicle.horizon.feeds[0].front_us
         if len(rows):
             record = as_record(SOLUTIONS, resident.vehicle_id, rows[0])
             resident.status, resident.sigma = record["status"], record["horizontal_sigma"]

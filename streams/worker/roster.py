@@ -34,6 +34,7 @@ class Resident:
     reset: str = ""  # the last request for one that was carried out
     snapshot_us: int = NEVER  # of the last state put in the history
     published_us: int = NEVER  # the newest stamp when its position was last published
+    published_imu_us: int = NEVER  # and the IMU's
     status: str = "no_fix"
     speed: float = 0.0  # m/s, of that position
     sigma: float = 0.0  # m

@@ -83,6 +83,14 @@ def test_ten_minutes_of_imu_and_then_of_gnss_are_waited_for_outside_memory(tmp_p
     assert_store_is_exact(tmp_path, fleet, except_flushes=True)
 
 
+def test_the_live_position_is_put_right_when_a_lagging_imu_catches_up(tmp_path):
+    live, burst = split(parcels({"v1": drives(2, 110)["v1"]}), 50)
+    burst = retimed(sorted(split(burst, 80)[0], key=lambda m: m.sensor == "imu"), lambda *_: 80)
+    play(broker := start(tmp_path, wait_seconds=120), live + burst, commit_every=10)
+    assert json.loads(broker.positions["v1"][0])["status"] in ("fused", "bridging")
+    broker.close()
+
+
 def test_a_silent_vehicle_s_last_rows_appear_once_the_wait_is_over(tmp_path):
     fleet = drives(2, 40)
     play(broker := start(tmp_path), messages := parcels(fleet))
