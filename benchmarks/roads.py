@@ -90,7 +90,7 @@ def helsinki_drive(onward: dict[complex, list[complex]], seed: int) -> Drive:
     path += 1j * np.gradient(path) / np.abs(np.gradient(path)) * random.uniform(0, 1.5)
     path = gaussian_filter1d(path, 4)[20:] + complex(*random.normal(0, 1, 2))
     start = path[0].real / NORTH_METRES, path[0].imag / EAST_METRES, 20.0
-    noise: dict[str, Any] = {"gnss_sigma": 10.0, "gnss_claim": 1.0}
+    noise: dict[str, Any] = {"gnss_sigma": 10.0, "gnss_claim": 1.0, "velocity_sigma": 10**0.5}
     return simulate_drive(
         seed, SECONDS, route=Streets(path), kind=CAR, start=start, speed_hz=0, **noise
     )
@@ -153,7 +153,7 @@ def main() -> None:
     publish("roads.md", "recorded", table(header, rows))
 
     onward = street_graph()
-    drives, rows = [helsinki_drive(onward, seed) for seed in range(34)], []
+    drives, rows = [helsinki_drive(onward, seed) for seed in range(100)], []
     for name, roads in (("No map", None), ("With the map", str(HELSINKI))):
         found = helsinki(FilterSettings(roads=roads), drives)
         errors = f"{found.mean_error:.1f}", f"{found.outage_error:.1f}"

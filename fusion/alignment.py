@@ -41,7 +41,10 @@ SHORTEST_LEG, LONGEST_LEG = 9.0, 52.0  # steps between the two fixes that give �
 COURSE_SPEED = 2.0  # m/s, below which the course is noise
 FORWARD_SPEED = 3.0  # m/s; slower legs count less, because they may be in reverse
 PARKED_SPEED = 0.2  # m/s
+MANOEUVRE_VARIANCE = 2.0  # m²/s² of noise in the velocities, at which half of ṡ is real
 MEAN_TIME = 20.0  # s over which gravity and gyro bias are averaged
+STEADY_RATE = 0.002  # rad/s by which the turn rate varies when parked, or on a straight
+LARGEST_BIAS = 0.1  # rad/s, of a gyro
 TREND_TIME = 6.0  # s, of the high-pass
 MATCH_TIME = 90.0  # s over which the evidence fades
 CORRELATION_TIME = 3.0  # s, of what the model leaves unexplained
@@ -72,6 +75,7 @@ def restart(alignment: Alignment) -> None:
     """After a gap in the IMU. The evidence so far still holds."""
     alignment.steps = alignment.legs_written = alignment.legs_read = 0
     alignment.leg_start = alignment.trend_weight = alignment.parked_weight = 0.0
+    alignment.straight_weight = 0.0
     alignment.force_integral = alignment.rate_integral = alignment.tilting = ZERO
     for i in range(6):
         alignment.marks[0, i] = 0.0
@@ -106,9 +110,13 @@ def see_imu(alignment: Alignment, step: Step) -> None:
 
 
 @kernel
-def see_velocity(alignment: Alignment, velocity: Vec, age: float) -> None:
-    """Close the leg that ends at this fix, and open the next."""
-    now = alignment.steps - age / STEP
+def see_velocity(alignment: Alignment, velocity: Vec, age: float, noise: float) -> None:
+    """Close the leg that ends at this fix, and open the next.
+
+    `noise` is the variance of the receiver's velocities. With much of it, changes of speed and
+    course say little, and what counts is the bends that the gyro feels.
+    """
+    now, alignment.noisy = alignment.steps - age / STEP, noise > 0.0
     length = now - alignment.leg_start
     if now <= 0.0 or (alignment.leg_start > 0.0 and length < SHORTEST_LEG):
         return
@@ -126,7 +134,9 @@ def see_velocity(alignment: Alignment, velocity: Vec, age: float) -> None:
         alignment.last_motion = motion
         if alignment.leg_start > REACH:
             leg = alignment.legs[alignment.legs_written % LEGS]
-            leg[0], leg[1], leg[2], leg[3], leg[4] = alignment.leg_start, now, speed, speeding, turn
+            real = 1.0 / (1.0 + noise / MANOEUVRE_VARIANCE)
+            leg[0], leg[1], leg[2], leg[3] = alignment.leg_start, now, speed, speeding * real
+            leg[4] = turn if noise == 0.0 else math.nan
             alignment.legs_written += 1
     elif alignment.leg_start == 0.0:
         alignment.mean_motion = ZERO
@@ -150,7 +160,10 @@ def mean_between(alignment: Alignment, start: float, end: float, column: int) ->
 def gyro_bias(alignment: Alignment) -> Vec:
     if alignment.parked_weight > 0.0:
         return alignment.parked_rate
-    return alignment.mean_rate + unit(alignment.mean_force) * alignment.mean_motion.z
+    up, turning = unit(alignment.mean_force), alignment.mean_motion.z
+    if alignment.noisy:  # the course does not show how far the vehicle has turned
+        turning = dot(alignment.straight_rate - alignment.mean_rate, up)
+    return alignment.mean_rate + up * turning
 
 
 @kernel
@@ -167,9 +180,24 @@ def gather(sums: Floats, column: int, value: Vec, kept: float) -> None:
 @kernel
 def note_parked(alignment: Alignment, start: float, end: float) -> None:
     rate, dt = mean_between(alignment, start, end, RATE), (end - start) * STEP
-    if norm(mean_between(alignment, start - REACH, end + REACH, RATE) - rate) < 0.002:
+    if norm(mean_between(alignment, start - REACH, end + REACH, RATE) - rate) < STEADY_RATE:
         alignment.parked_weight = min(alignment.parked_weight + dt, MEAN_TIME)
         alignment.parked_rate = blend(alignment.parked_rate, rate, dt / alignment.parked_weight)
+
+
+@kernel
+def note_straight(alignment: Alignment, start: float, end: float) -> None:
+    """A turn rate that stays the same for seconds is nearly always that of a straight road."""
+    rate = mean_between(alignment, start, end, RATE)
+    if norm(rate) > LARGEST_BIAS:  # a roundabout
+        return
+    before = mean_between(alignment, start - REACH, start, RATE) - rate
+    after = mean_between(alignment, end, end + REACH, RATE) - rate
+    weight = (1.0 + (dot(before, before) + dot(after, after)) / STEADY_RATE**2) ** -2
+    alignment.straight_weight += weight - alignment.straight_weight * STEP / MEAN_TIME
+    alignment.straight_rate = blend(
+        alignment.straight_rate, rate, weight / alignment.straight_weight
+    )
 
 
 @kernel
@@ -190,6 +218,7 @@ def compare_leg(alignment: Alignment) -> None:
     start, end, speed, speeding, turn = leg[0], leg[1], leg[2], leg[3], leg[4]
     if speed < PARKED_SPEED:
         note_parked(alignment, start, end)
+    note_straight(alignment, start, end)
     # After a pause the trends are stale, and start again.
     if not 0.0 <= start - alignment.compared_until < LONGEST_LEG:
         alignment.trend_weight = 0.0

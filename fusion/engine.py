@@ -140,10 +140,11 @@ def follow_fix(state: State, tuning: Tuning, fix: Sample, interval: float) -> bo
     followed = follow(state.follower, fix, tuning.gnss_velocity)
     if followed:
         velocity, age = state.follower.mean_velocity, MEAN_LAG + 0.5 * min(interval, 2.0)
-        if tuning.gnss_velocity and has_velocity(fix):
+        noise = state.follower.velocity_noise
+        if tuning.gnss_velocity and has_velocity(fix) and noise == 0.0:
             velocity = Vec(fix.vel_north, fix.vel_east, 0.0)
             age = (state.clock.time_us - fix.time_us) * 1e-6
-        alignment.see_velocity(state.alignment, velocity, age + state.estimate[CLOCK_OFFSET])
+        alignment.see_velocity(state.alignment, velocity, age + state.estimate[CLOCK_OFFSET], noise)
         if not state.navigation.aligned:
             lifecycle.try_alignment(state, tuning, math.radians(fix.heading))
     return followed

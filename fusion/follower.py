@@ -21,6 +21,9 @@ USUAL_SIGMA = 2.0  # m, for a fix that claims none
 VELOCITY_VARIANCE = 0.3**2  # m²/s²; generous, because the velocity may lag
 MEAN_LAG = 0.7  # s; a velocity from positions alone needs this much averaging
 JUMP_US = 5_000_000  # after a longer gap, fixes that are elsewhere have not jumped
+NOISY_VARIANCE = 1.0**2  # m²/s²; velocities worse than this are filtered before they are used
+SCATTER_SHARE = 0.1  # of each fix in the running scatter
+SCATTER_INTERVAL_US = 1_500_000  # between fixes; over a longer one manoeuvres look like noise
 GATE = 5.0  # sigmas
 MOST_REJECTIONS = 7  # in a row, with one that is like the last counting three
 
@@ -76,12 +79,26 @@ def see_position(follower: Follower, covariance: Vec, residual: Vec, variance: f
 
 
 @kernel
+def gauge_velocity_noise(follower: Follower, fix: Sample) -> None:
+    """From the second difference of the velocities, to which a manoeuvre adds little."""
+    change = Vec(fix.vel_north, fix.vel_east, 0.0) - follower.reported
+    if fix.time_us - follower.accepted_us < SCATTER_INTERVAL_US:
+        seen = level_norm(change - follower.reported_change) ** 2 / 12.0
+        most = 3.0 * max(follower.scatter, NOISY_VARIANCE)  # so that one outlier counts little
+        follower.scatter += (min(seen, most) - follower.scatter) * SCATTER_SHARE
+    follower.reported, follower.reported_change = follower.reported + change, change
+    noise = max(follower.scatter, fix.speed_sigma**2 if fix.speed_sigma > 0.0 else 0.0)
+    follower.velocity_noise = noise if noise > NOISY_VARIANCE else 0.0
+
+
+@kernel
 def see_velocity(follower: Follower, covariance: Vec, residual: Vec) -> Vec:
     position, both, velocity = covariance
-    total = velocity + VELOCITY_VARIANCE
+    variance = VELOCITY_VARIANCE + follower.velocity_noise
+    total = velocity + variance
     move(follower.place, residual * (both / total))
     follower.velocity += residual * (velocity / total)
-    share = VELOCITY_VARIANCE / total
+    share = variance / total
     return Vec(position - both * both / total, both * share, velocity * share)
 
 
@@ -129,6 +146,7 @@ def follow(follower: Follower, fix: Sample, use_velocity: bool) -> bool:
             down = Vec(0.0, 0.0, offset.z)
             follower.vertical = see_position(follower, follower.vertical, down, claimed.z)
     if use_velocity and has_velocity(fix):
+        gauge_velocity_noise(follower, fix)
         level = Vec(fix.vel_north - follower.velocity.x, fix.vel_east - follower.velocity.y, 0.0)
         follower.horizontal = see_velocity(follower, follower.horizontal, level)
     if use_velocity and math.isfinite(fix.vel_down):

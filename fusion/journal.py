@@ -5,7 +5,7 @@ An entry is some rows as wide as the error state, and then a row that says what 
 
 from fusion import rows
 from fusion.compiler import kernel
-from fusion.state import JOURNAL_ROWS, Step
+from fusion.state import JOURNAL_ROWS, OUTPUT_JOURNAL_ROWS, Step
 from fusion.vectors import Floats
 
 BREAK, TRANSITION, UPDATE, FADE, INERTIAL_ROW, FOLLOWED_ROW = range(6)
@@ -31,7 +31,7 @@ def note(step: Step, kind: int, first: float, second: float) -> Floats:
 @kernel
 def has_room(step: Step) -> bool:
     """For a measurement's entry. A step with hundreds of them is not smoothed across."""
-    if step.journalling and step.journal_count > JOURNAL_ROWS // 2 - LONGEST_ENTRY:
+    if step.journalling and step.journal_count > JOURNAL_ROWS - OUTPUT_JOURNAL_ROWS - LONGEST_ENTRY:
         step.journal_count = 0
         note(step, BREAK, 0.0, 0.0)
     return step.journalling

@@ -48,10 +48,14 @@ from fusion.vectors import (
 HEADING_SPEED = 2.5  # m/s, from which the course is a fair heading
 FORWARD_SPEED = 5.0  # m/s, faster than people reverse
 LARGEST_YAW_SIGMA = math.radians(10.0)  # of a mounting that the filter can start from
+LARGEST_NOISY_YAW_SIGMA = math.radians(15.0)  # where noisy velocities would take minutes for that
+AVERAGING_STEPS, NOISY_AVERAGING_STEPS = 50, 450  # before the first guess of the biases
+LEAST_STRAIGHT = 0.002  # of `Alignment.straight_weight`
 FOUND_PITCH_SIGMA = math.radians(4.0)  # alignment takes the road's slope for the mounting's
 TILT_SIGMA = math.radians(3.0)  # of a road, and so of the first guess that it is level
 PARKED_GYRO_SIGMA = math.radians(0.1)  # rad/s, of a bias measured at rest
 MOVING_GYRO_SIGMA = math.radians(1.0)  # rad/s, of one averaged on the move
+STRAIGHT_GYRO_SIGMA = math.radians(0.5)  # rad/s, of one measured on what seemed straight road
 SWITCH_ON_GYRO_SIGMA = math.radians(0.2)  # rad/s, of the change from one trip to the next
 SWITCH_ON_ACCEL_SIGMA = 0.05  # m/s²
 SWITCH_ON_CLOCK_SIGMA = 0.1  # s
@@ -181,9 +185,10 @@ def start_moving(state: State, heading: float, heading_sigma: float) -> None:
 
     mounting_sigma = math.sqrt(state.covariance[MOUNT_YAW, MOUNT_YAW])
     position_sigma = math.sqrt(follower.horizontal.x + follower.slow_variance.x) + 3.0
+    speed_sigma = max(1.5, math.sqrt(follower.velocity_noise))
     for axis in range(3):
         forget(state, POSITION + axis, position_sigma)
-        forget(state, VELOCITY + axis, 1.5 + speed * (mounting_sigma + TILT_SIGMA))
+        forget(state, VELOCITY + axis, speed_sigma + speed * (mounting_sigma + TILT_SIGMA))
         forget(state, ATTITUDE + axis, TILT_SIGMA)
         forget(state, FIX_ERROR + axis, 0.0)
     forget(state, POSITION + 2, math.sqrt(follower.vertical.x + follower.slow_variance.z) + 3.0)
@@ -201,7 +206,7 @@ def adopt(state: State, tuning: Tuning, match: aligning.Match) -> None:
     state.calibration.forward_distance = 0.0
     forget(state, MOUNT_PITCH, FOUND_PITCH_SIGMA)
     forget(state, MOUNT_YAW, max(1.5 * match.yaw_sigma, LARGEST_YAW_SIGMA))
-    if state.covariance[CLOCK_OFFSET, CLOCK_OFFSET] > 0.3**2:
+    if state.covariance[CLOCK_OFFSET, CLOCK_OFFSET] > 0.3**2 and not state.alignment.noisy:
         limit = tuning.limit[CLOCK_OFFSET]
         offset = match.lag + state.estimate[VELOCITY_LAG]
         state.estimate[CLOCK_OFFSET] = clip(offset, -limit, limit)
@@ -209,10 +214,21 @@ def adopt(state: State, tuning: Tuning, match: aligning.Match) -> None:
 
 
 @kernel
+def can_seed_biases(state: State) -> bool:
+    alignment = state.alignment
+    if alignment.noisy:
+        return (
+            alignment.steps >= NOISY_AVERAGING_STEPS and alignment.straight_weight > LEAST_STRAIGHT
+        )
+    return alignment.steps >= AVERAGING_STEPS
+
+
+@kernel
 def seed_biases(state: State) -> None:
     """First guesses from alignment's averages, for a sensor that has not been driven yet."""
     alignment = state.alignment
     sigma = PARKED_GYRO_SIGMA if alignment.parked_weight >= 2.0 else MOVING_GYRO_SIGMA
+    sigma = min(sigma, STRAIGHT_GYRO_SIGMA) if alignment.noisy else sigma
     set_block(state.estimate, GYRO_BIAS, aligning.gyro_bias(alignment))
     for axis in range(3):
         forget(state, GYRO_BIAS + axis, sigma)
@@ -226,13 +242,14 @@ def try_alignment(state: State, tuning: Tuning, heading: float) -> None:
     calibration, follower = state.calibration, state.follower
     speed, speed_sigma = level_norm(follower.velocity), math.sqrt(follower.horizontal.z)
     has_course = speed > max(HEADING_SPEED, 2.0 * speed_sigma)
-    has_averages = not calibration.stale_biases or state.alignment.steps >= 5 * WINDOW
+    has_averages = not calibration.stale_biases or can_seed_biases(state)
     waiting = calibration.in_doubt and state.alignment.weight < DOUBT_SECONDS
     if waiting or not has_averages or state.imu.steps < WINDOW or state.alarms.imu_fault.active:
         return
     if not calibration.mounted:
         match = aligning.best_match(state.alignment)
-        if not (has_course and match.yaw_sigma < LARGEST_YAW_SIGMA):
+        largest = LARGEST_NOISY_YAW_SIGMA if state.alignment.noisy else LARGEST_YAW_SIGMA
+        if not (has_course and match.yaw_sigma < largest):
             return
         adopt(state, tuning, match)
         heading = math.nan

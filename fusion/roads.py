@@ -5,12 +5,12 @@ import math
 
 import numpy as np
 
+from fusion.distance import METRES_PER_DEGREE
 from fusion.samples import Samples
 
 CELL = 0.0005  # degrees: 56 m from south to north
 COLUMNS = round(360 / CELL)
 LONGEST_SEGMENT = 40.0  # m
-METRES_PER_DEGREE = 111_250.0  # near enough for the length of a segment
 SEGMENT = np.dtype(
     [
         ("cell", "i8"),

@@ -1,8 +1,8 @@
 """One epoch of satellite ranges, as seen from a place, and the fix that they give by themselves.
 
-The receiver's clock is never estimated. Within one constellation every range has the same clock
-error, so only differences between satellites are used. Clock jumps and the biases between
-constellations then cancel exactly. All range rates share one drift, and are treated likewise.
+Within one constellation every range has the same clock error, so only differences between
+satellites are used. Clock jumps and the biases between constellations then cancel exactly. All
+range rates share one drift, and are treated likewise.
 """
 
 import math

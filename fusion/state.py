@@ -17,8 +17,10 @@ STEP = STEP_US * 1e-6
 HISTORY = 24  # steps; covers the longest velocity lag
 WINDOW = 10  # steps over which the IMU is judged to be at rest
 MOST_EVENTS = 64  # of alarms, in one call
-JOURNAL_ROWS = 320  # of one step: half for its measurements, half for its output
+JOURNAL_ROWS = 512  # of one step
+OUTPUT_JOURNAL_ROWS = 128  # of those, kept free for its solution rows
 MOST_SATELLITES = 48  # of one epoch
+SYSTEMS = 32  # constellations; one for each letter that a satellite's name may start with
 LAGS = 9  # candidate clock offsets in alignment
 MARKS = 28  # half-second marks of the IMU's integrals kept for alignment
 LEGS = 8  # stretches between fixes that wait for the IMU to pass them
@@ -130,6 +132,10 @@ class Follower(Record):
     last_miss: Vec  # of the last fix, if it was rejected
     jump: float  # m, if the last fix bore out a jump; else zero
     steady_since_us: int  # the last jump in the fixes
+    reported: Vec  # the last fix's velocity
+    reported_change: Vec  # from the one before
+    scatter: float  # m²/s², of those velocities
+    velocity_noise: float  # m²/s², as claimed or as seen; zero unless the velocities are noisy
 
 
 class Alignment(Record):
@@ -140,6 +146,9 @@ class Alignment(Record):
     mean_rate: Vec
     mean_motion: Vec  # forward and sideways acceleration, and turn rate, from GNSS
     last_motion: Vec
+    straight_rate: Vec
+    straight_weight: float
+    noisy: bool  # the receiver's velocities
     parked_rate: Vec
     parked_weight: float  # s
     tilting: Vec  # how the gyro says that gravity has moved in the specific force
@@ -288,6 +297,16 @@ class Road(Record):
     heights: float  # that are in that mean
 
 
+class ReceiverClock(Record):
+    """As of the last full fix from ranges."""
+
+    time_us: int
+    offset: float  # m
+    drift: float  # m/s; NaN without range rates
+    biases: Annotated[Floats, SYSTEMS]  # m, of each constellation from the offset
+    epochs: Annotated[Floats, SYSTEMS]  # that are in each bias
+
+
 class State(Record):
     covariance: Annotated[Floats, SIZE, SIZE]
     estimate: Annotated[Floats, SIZE]  # of the elements that are plain numbers
@@ -303,6 +322,7 @@ class State(Record):
     last_fix: LastFix
     candidate: Candidate
     road: Road
+    receiver_clock: ReceiverClock
     recovery: Recovery
     health: Health
     alarms: Alarms

@@ -2,6 +2,7 @@
 
 import functools
 import hashlib
+import zlib
 from contextlib import suppress
 from pathlib import Path
 from typing import TypeVar
@@ -31,15 +32,18 @@ def _indexed(path: Path) -> Samples:
     return roads.index_roads(*pieces)
 
 
+def digest_of(name: str) -> str:
+    try:
+        with Path(name).open("rb") as file:
+            return hashlib.file_digest(file, "sha256").hexdigest()[:32]
+    except OSError as error:
+        raise InputError(f"{name}: the road map cannot be read: {error.strerror}") from None
+
+
 @functools.cache
 def load_roads(name: str) -> Samples:
     path, layout = Path(name), repr((roads.SEGMENT, roads.CELL, roads.LONGEST_SEGMENT))
-    try:
-        with path.open("rb") as file:
-            digest = hashlib.file_digest(file, lambda: hashlib.sha256(layout.encode()))
-    except OSError as error:
-        raise InputError(f"{path}: the road map cannot be read: {error.strerror}") from None
-    cached = user_cache("roads") / f"{digest.hexdigest()[:32]}.npy"
+    cached = user_cache("roads") / f"{digest_of(name)}-{zlib.crc32(layout.encode()):08x}.npy"
     with suppress(OSError, ValueError, EOFError):
         return np.asarray(np.load(cached, mmap_mode="r"))
     indexed = _indexed(path)

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import polars as pl
 
+from fusion.distance import METRES_PER_DEGREE
 from schemas import alerts
 from schemas.errors import InputError
 from schemas.tables import INPUTS, SOLUTIONS
@@ -154,7 +155,7 @@ def compare(store: Store, name: str, against: str | None) -> tuple[pl.DataFrame,
         for b in belows
     )
     east = ((pl.col("lon") - pl.col("lon_right") + 180) % 360 - 180) * pl.col("lat").radians().cos()
-    moved = ((pl.col("lat") - pl.col("lat_right")) ** 2 + east**2).sqrt() * 111_250
+    moved = ((pl.col("lat") - pl.col("lat_right")) ** 2 + east**2).sqrt() * METRES_PER_DEGREE
     tracks = (
         new.join(old, ["vehicle_id", "time"], "left")
         .with_columns(moved=moved)

@@ -9,6 +9,7 @@ from fusion.errors import (
     IMU_DOWN,
     IMU_FORWARD,
     IMU_RIGHT,
+    MOUNT_PITCH,
     MOUNT_YAW,
     PITCH_ARM,
     SLIP,
@@ -30,6 +31,7 @@ from fusion.vectors import DOWN, FORWARD, RIGHT, Floats, Vec, add_block, transpo
 EXACT_VARIANCE = 1e-6  # stands in for zero, which would make the covariance singular
 REVERSING_SPEED = 3.0  # m/s
 ANGLE_SPEED = 1.5  # m/s, below which the velocity has no direction to speak of
+UNLINEARISED_STEPS = 100.0  # that see much the same second-order error
 # m by which the axes of rotation wander with steering, load and the road.
 YAW_ARM_SIGMA, ROLL_ARM_SIGMA, PITCH_ARM_SIGMA = 0.3, 0.5, 1.5
 
@@ -69,6 +71,19 @@ def as_angle(state: State, step: Step, row: Floats, axis: int) -> Floats:
 
 
 @kernel
+def unlinearised(state: State, angle: int) -> float:
+    """The variance of speed error times mounting error, which no Jacobian shows.
+
+    It matters only where velocities are noisy, because the speed then stays uncertain for long.
+    """
+    if state.follower.velocity_noise == 0.0:
+        return 0.0
+    covariance = state.covariance
+    speed = covariance[VELOCITY, VELOCITY] + covariance[VELOCITY + 1, VELOCITY + 1]
+    return float(speed * covariance[angle, angle] * UNLINEARISED_STEPS)
+
+
+@kernel
 def sideslip(state: State, step: Step) -> float:
     """The sideways velocity that tyre slip does not explain."""
     velocity = axle_velocity(state, step)
@@ -87,6 +102,7 @@ def constrain_sideslip(state: State, tuning: Tuning, step: Step) -> None:
     model, rate, speed = tuning.model, step.rate, axle_velocity(state, step).x
     variance = model.sideslip_sigma**2 + (model.sideslip_angle * speed) ** 2
     variance += (YAW_ARM_SIGMA * rate.z) ** 2 + (ROLL_ARM_SIGMA * rate.x) ** 2
+    variance += unlinearised(state, MOUNT_YAW)
     row = as_angle(state, step, sideslip_jacobian(state, step), RIGHT)
     residual, status = -sideslip(state, step), state.aids.sideslip
     constrain(state, tuning, step, tuning.body_velocity, status, residual, row, variance)
@@ -120,6 +136,7 @@ def constrain_lift(state: State, tuning: Tuning, step: Step) -> None:
     model, speed = tuning.model, axle_velocity(state, step).x
     variance = model.lift_sigma**2 + (model.lift_angle * speed) ** 2
     variance += (PITCH_ARM_SIGMA * step.rate.y) ** 2
+    variance += unlinearised(state, MOUNT_PITCH)
     row = as_angle(state, step, lift_jacobian(state, step), DOWN)
     residual, status = -lift(state, step), state.aids.lift
     constrain(state, tuning, step, tuning.body_velocity, status, residual, row, variance)

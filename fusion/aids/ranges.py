@@ -14,6 +14,7 @@ from fusion.aids.position import (
     fix_residual,
     remember_fix,
 )
+from fusion.aids.receiver_clock import carry_clock, measure_clock
 from fusion.aids.velocity import velocity_jacobian, velocity_time
 from fusion.compiler import kernel
 from fusion.errors import ANTENNA, FIX_ERROR, POSITION
@@ -87,6 +88,7 @@ def use_one_clock(
         sigmas = examine(state, step, status, own[kind] - residual, row, variance + common)
         weight = equivalent_weight(abs(sigmas)) if tuning.robust else 1.0
         record_verdict(status, weight)
+        own[kind + WEIGHT] = max(weight, 1e-9)  # an outlier must not set the clock
         if weight > 0.0:
             noise = (variance / weight + common) * caution
             absorb(state, step, status.innovation, status.variance - variance - common + noise)
@@ -152,9 +154,15 @@ def use_ranges(state: State, tuning: Tuning, step: Step, ranges: Samples, interv
     caution, few = 1.0 / min(interval, 1.0), step.satellites < PLENTY
     rate_seconds = RATE_CORRELATION_TIME * (FEW_RATE_CAUTION if few else 1.0)
     range_seconds = RANGE_CORRELATION_TIME * (FEW_RANGE_CAUTION if few else 1.0)
+    seen = step.satellites
+    if few:
+        carry_clock(state.receiver_clock, step, time_us)
     if tuning.gnss_velocity:
         use_kind(state, tuning, step, RATE, rate_time, rate_seconds * caution)
     used = use_kind(state, tuning, step, RANGE, time, range_seconds * caution)
+    used -= step.satellites - seen  # a carried clock makes no fix
+    if used >= FULL_FIX and not few:
+        measure_clock(state.receiver_clock, step, time_us)
     state.candidate.wanted = False
     aids.north.tried_us = aids.height.tried_us = state.clock.time_us
     for status in (aids.north, aids.height):

@@ -9,28 +9,30 @@ import math
 from typing import NamedTuple
 
 from fusion.compiler import kernel
+from fusion.distance import METRES_PER_DEGREE
 from fusion.earth import offset_to
 from fusion.errors import ATTITUDE, HEADING, LANE, MAP_SHIFT, POSITION
 from fusion.kalman import blank_row, fade, update, variance_of
 from fusion.output import is_bridging
-from fusion.roads import CELL, COLUMNS, LONGEST_SEGMENT, METRES_PER_DEGREE
+from fusion.roads import CELL, COLUMNS, LONGEST_SEGMENT
 from fusion.samples import Sample, Samples
 from fusion.state import State, Step
 from fusion.tuning import Tuning
 from fusion.vectors import DOWN, Floats, Vec, clip, dot, level_norm, set_block
 
 SLOWEST = 2.0  # m/s; below it the vehicle may be parking
-FASTEST_TURN = 0.12  # rad/s; in a sharper one it cuts the map's corner
-SHIFT_DISTANCE, LANE_DISTANCE = 3000.0, 400.0  # m over which each error changes
-TURN_DISTANCE = 200.0  # m that a turn of one radian counts as: a new road has a new lane
-SHAPE_SIGMA = 1.0  # m, of a curve from the straight pieces that stand for it
+FASTEST_TURN = 0.2  # rad/s; in a sharper one it cuts the map's corner
+SHIFT_DISTANCE, LANE_DISTANCE = 3000.0, 1500.0  # m over which each error changes
+TURN_DISTANCE = 100.0  # m that a turn of one radian counts as: a new road has a new lane
+SHAPE_SIGMA = 0.7  # m, of a curve from the straight pieces that stand for it
 DIRECTION_SIGMA = math.radians(5.0)
-SLANT_SIGMA = math.radians(3.0)
+HEADING_SIGMA = math.radians(25.0)  # as a measurement; wide, because the position says the same
+SLANT_SIGMA = math.radians(1.5)
 HEIGHT_SIGMA = 5.0  # m; wide, because each second sees much the same error
 FARTHEST = 120.0  # m that are searched; a vehicle that is more lost than this stays so
 GATE = 12.0  # of the chi-square, beyond which the vehicle is on no road
 MARGIN = 6.0  # by which the best must beat every other road: odds of 20 to 1
-MOST_OVERHANG = 5.0  # m past a segment's end, where the road may go anywhere
+MOST_OVERHANG = 15.0  # m past a segment's end, where the road may go anywhere
 WRONG_WAY = 10.0
 SAME_PLACE, SAME_DIRECTION = 2.5, math.radians(12.0)  # m and rad
 LEARNING_RATE = 0.03
@@ -156,7 +158,7 @@ def follow_road(state: State, tuning: Tuning, step: Step, match: Match, road: Sa
         return
     row = blank_row(step)
     row[ATTITUDE + DOWN] = 1.0
-    update(state, tuning, step, aids.road_direction, match.turn, row, (3.0 * DIRECTION_SIGMA) ** 2)
+    update(state, tuning, step, aids.road_direction, match.turn, row, HEADING_SIGMA**2)
     if learned.heights > 0.0 and math.isfinite(road.height):
         height = road.height + road.slope * match.along + learned.height_above
         row = blank_row(step)

@@ -179,6 +179,8 @@ def second_opinion(state: State, tuning: Tuning, step: Step) -> None:
     state.health.imu.turn_gain = match.turn_gain if math.isfinite(match.turn_gain) else 0.0
     if not (calibration.mounted and match.yaw_sigma < lifecycle.LARGEST_YAW_SIGMA):
         return
+    if state.alignment.noisy and not calibration.in_doubt:  # too rough to overrule a sound filter
+        return
     apart = math.acos(min(abs(dot(match.mounting.x, calibration.mounting.x)), 1.0))
     lag = state.estimate[CLOCK_OFFSET] - state.estimate[VELOCITY_LAG]
     mistimed = abs(match.lag - max(lag, -2.0)) > 4.0 * match.lag_sigma

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from fusion.distance import east_north
 from fusion.samples import SOLUTION, Samples
 from fusion.simulator.motion import Motion, move_along
 from fusion.simulator.route import KINDS, Kind, Route, plan_route
@@ -103,5 +104,4 @@ def horizontal_errors(solutions: Samples, truth: Samples) -> tuple[Samples, Samp
     """The rows that have a truth of the same time, and their distance from it in metres."""
     _, ours, theirs = np.intersect1d(solutions["time_us"], truth["time_us"], return_indices=True)
     rows, truth = solutions[ours], truth[theirs]
-    east = ((rows["lon"] - truth["lon"] + 180) % 360 - 180) * np.cos(np.radians(truth["lat"]))
-    return rows, np.hypot(rows["lat"] - truth["lat"], east) * 111_250.0
+    return rows, np.abs(east_north(rows, truth))

@@ -7,6 +7,7 @@ import numpy as np
 from numpy.lib.recfunctions import structured_to_unstructured
 from scipy.spatial.transform import Rotation
 
+from fusion.distance import METRES_PER_DEGREE
 from fusion.samples import Samples
 
 Fault = Literal["gyro-step", "accel-step", "knock", "frozen-imu", "displaced-fixes", "stuck-speed"]
@@ -29,7 +30,9 @@ def with_fault(
     after = imu["time_us"] >= time_us
     if fault == "displaced-fixes":
         hit = (fixes["time_us"] >= time_us) & (fixes["time_us"] < time_us + DISPLACED_US)
-        north, east = direction[:2] / np.linalg.norm(direction[:2]) * DISPLACEMENT / 111_250
+        north, east = (
+            direction[:2] / np.linalg.norm(direction[:2]) * DISPLACEMENT / METRES_PER_DEGREE
+        )
         fixes["lat"][hit] += north
         fixes["lon"][hit] += east / np.cos(np.radians(fixes["lat"][hit]))
     elif fault == "stuck-speed":

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from fusion.distance import east_north
 from fusion.options import FilterSettings
 from fusion.samples import SENSORS
 from fusion.saving import resume
@@ -17,7 +18,7 @@ from schemas.errors import FleetfuseError, InputError
 from schemas.tables import SOLUTIONS, Samples
 from streams.backfill.plan import LIVE, Window
 from streams.backfill.sorting import TABLES, Segment, check_id
-from streams.roads import with_roads
+from streams.roads import lack_of_roads, with_roads
 from streams.store.objects import Store
 from streams.store.sink import Sink
 
@@ -66,12 +67,8 @@ def _until_it_meets(store: Store, job: Job, rows: Samples) -> Samples:
         return rows
     live = np.concatenate(parts)
     _, ours, theirs = np.intersect1d(rows["time_us"], live["time_us"], return_indices=True)
-    north = rows["lat"][ours] - live["lat"][theirs]
-    east = (rows["lon"][ours] - live["lon"][theirs] + 180) % 360 - 180
     met = np.zeros(len(rows), bool)
-    met[ours] = (
-        np.hypot(north, east * np.cos(np.radians(live["lat"][theirs]))) * 111_250 < MET_WITHIN
-    )
+    met[ours] = np.abs(east_north(rows[ours], live[theirs])) < MET_WITHIN
     met &= rows["time_us"] > job.window.late_until_us
     if rows["time_us"][-1] >= job.window.to_us - 1_000_000 and met.any():
         met[np.flatnonzero(met)[-1] :] = True  # the drive goes on: stop at the last meeting
@@ -83,6 +80,7 @@ class _Output:
 
     def __init__(self, store: Store, below: str, name: str, buckets: int) -> None:
         self.store, self.sink, self.rows = store, Sink(), 0
+        self.warnings: list[str] = []
         self._below, self._name, self._buckets, self._numbers = (
             below,
             name,
@@ -115,6 +113,8 @@ def _filter_job(job: Job, smooth: bool, output: _Output) -> list[int]:
     stamps: list[int] = []
     for rows in filter(len, parts):
         output.add(job.vehicle_id, rows)
+        if not stamps and (lack := lack_of_roads(vehicle, rows)):
+            output.warnings.append(f"vehicle {job.vehicle_id!r}: {lack}")
         stamps += rows["time_us"][[0, -1]].tolist()
     end_us = stamps[-1] + 1 if stamps and window.late_until_us else window.to_us
     alerts = (alert for alert in vehicle.alerts.take() if window.from_us <= alert.time_us < end_us)
@@ -137,4 +137,9 @@ def filter_jobs(
         except Exception as error:
             failures[job.vehicle_id] = repr(error)
     output.write()
-    return {"covered": covered, "failures": failures, "rows": output.rows}
+    return {
+        "covered": covered,
+        "failures": failures,
+        "rows": output.rows,
+        "warnings": output.warnings,
+    }

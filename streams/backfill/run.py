@@ -18,6 +18,7 @@ from streams.backfill.executors import Runner, Task
 from streams.backfill.filtering import Job, filter_jobs
 from streams.backfill.plan import LIVE, Piece, Plan, Request, Window, make_plan
 from streams.backfill.sorting import Segment, sort_chunk
+from streams.roads import digest_of
 from streams.settings import Settings
 from streams.store import history, layout, manifests
 from streams.store.files import VanishedError
@@ -49,6 +50,9 @@ class Backfill:
         described = {
             "request": asdict(self.request),
             "settings": self.settings.filter_description(),
+            "maps": {
+                "road map": [digest_of(s.roads) for s in self.settings.every_filter() if s.roads]
+            },
         }
         asked = json.loads(json.dumps(described))
         if earlier := manifests.read(self.store, self.name):
@@ -56,7 +60,7 @@ class Backfill:
                 n
                 for part, now in asked.items()
                 for n, value in now.items()
-                if earlier[part].get(n, value) != value
+                if earlier.get(part, {}).get(n, value) != value
             ]
             if changed:
                 raise InputError(
@@ -196,6 +200,8 @@ class Backfill:
             for n, jobs in enumerate(groups)
         ]
         results = self._each_once("filtering", tasks)
+        for warning in (warning for result in results for warning in result["warnings"]):
+            self.warn(warning)
         failures = {name: why for result in results for name, why in result["failures"].items()}
         covered = [
             list(span)

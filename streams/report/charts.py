@@ -8,8 +8,9 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from fusion import diagnosis
+from fusion.distance import east_north
 from fusion.samples import Status
-from streams.report.findings import Analysis, east_north
+from streams.report.findings import Analysis
 
 COLOURS = {
     Status.FUSED: "#15803d",

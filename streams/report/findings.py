@@ -9,6 +9,7 @@ import numpy as np
 
 from fusion import diagnosis
 from fusion.calibration import learned
+from fusion.distance import east_north
 from fusion.health.alerts import Alert
 from fusion.options import FilterSettings
 from fusion.queues import in_order
@@ -19,7 +20,6 @@ from streams.fuse import loaded
 
 SHORTEST_OUTAGE = 5.0  # s
 NOTABLE_LAG = 0.1  # s
-METRES_PER_DEGREE = 111_250.0
 
 
 class Outage(NamedTuple):
@@ -38,12 +38,6 @@ class Finding(NamedTuple):
 
 def clock(time_us: float) -> str:
     return iso_time(int(time_us))[11:19]
-
-
-def east_north(track: Samples, origin: Any) -> Any:
-    """In metres, as complex numbers."""
-    east = ((track["lon"] - origin["lon"] + 180) % 360 - 180) * np.cos(np.radians(origin["lat"]))
-    return (east + 1j * (track["lat"] - origin["lat"])) * METRES_PER_DEGREE
 
 
 @dataclass

@@ -4,18 +4,20 @@ import numpy as np
 import pytest
 from scipy.spatial.transform import Rotation
 
-from fusion import errors, kinematics, output, propagation, rows
-from fusion.aids import body_velocity, heading, level_road, position, velocity, wheel
+from fusion import errors, kinematics, output, propagation, rows, sky
+from fusion.aids import body_velocity, heading, level_road, position, road, velocity, wheel
 from fusion.earth import offset_to
 from fusion.feedback import feed_back
 from fusion.options import FilterSettings
-from fusion.samples import IMU
+from fusion.roads import SEGMENT
+from fusion.samples import IMU, KERNEL_RANGES, SOLUTION
 from fusion.simulator.drive import simulate_drive
 from fusion.simulator.route import CAR
+from fusion.simulator.satellites import simulate_ranges
 from fusion.state import STEP_US, Step
 from fusion.strapdown import integrate, mechanise
 from fusion.tuning import tune
-from fusion.vectors import block
+from fusion.vectors import ZERO, Vec, block
 from tests.fusion.driving import run, town
 
 TUNING = tune(FilterSettings())
@@ -93,6 +95,38 @@ def test_fix_position(cornering, axis):
         return antenna + state.estimate[errors.FIX_ERROR + axis]
 
     check(cornering, measure, lambda s, step: position.fix_jacobian(s, step, now(s), axis), 0.005)
+
+
+def test_distance_across_a_road(cornering):
+    place, segment = cornering[0].navigation.place, np.zeros(1, SEGMENT).view(np.recarray)[0]
+    course = Vec(0.6, 0.8, 0.0)
+    segment.lat, segment.lon = place.latitude + 3e-7, place.longitude
+    segment.north, segment.east, segment.half_length = course.x, course.y, 20
+
+    def across(state, step):
+        # The map is matched at the IMU's own time, so the clock offset is no part of it.
+        late = (state.estimate - cornering[0].estimate)[errors.CLOCK_OFFSET]
+        retimed = np.dot(state.navigation.velocity, (-0.8, 0.6, 0)) * late
+        return retimed - road.compare(state, step, segment, 0, course).across
+
+    check(cornering, across, lambda _, step: road.across_jacobian(step, Vec(-0.8, 0.6, 0.0)), 0.005)
+
+
+@pytest.mark.parametrize("kind", [sky.RANGE, sky.RATE])
+def test_a_satellites_sight_is_the_slope_of_its_residual(cornering, kind):
+    place, step = cornering[0].navigation.place, Step()
+    here = np.zeros(1, SOLUTION)
+    here["lat"], here["lon"] = np.degrees([place.latitude, place.longitude])
+    ranges = simulate_ranges(here).view(KERNEL_RANGES)
+    step.next_fix = len(ranges)
+
+    def residuals(change):
+        both = (Vec(*change), ZERO) if kind == sky.RANGE else (ZERO, Vec(*change))
+        sky.look(step, ranges, place, *both)
+        return step.sky[: len(ranges), kind].copy()
+
+    slopes = np.array([(residuals(axis) - residuals(-axis)) / 2 for axis in np.eye(3)]).T
+    np.testing.assert_allclose(slopes, step.sky[: len(ranges), :3], atol=1e-5)
 
 
 @pytest.mark.parametrize("name", ["antenna", "imu", "rear_axle"])

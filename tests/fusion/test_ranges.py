@@ -2,6 +2,7 @@
 
 import gzip
 from dataclasses import replace
+from datetime import datetime, timedelta
 
 import numpy as np
 import polars as pl
@@ -23,10 +24,11 @@ from tests.cluster import fleetfuse
 from tests.faults.fleets import parcels
 from tests.faults.test_gateways import play, split, start
 from tests.recorded import FORMATS, needs_formats
-from tests.schemas.devices import convert
+from tests.schemas.devices import convert, rawx
 from tests.stores import fused, read
 
 BASE = np.array([-3961905.010, 3348993.780, 3698211.820])
+POOR_IMU = {"gyro_noise": 3e-3, "accel_noise": 0.05}
 
 
 @pytest.fixture(scope="module")
@@ -68,6 +70,32 @@ def test_ranges_of_nonsense_give_finite_rows_and_are_recovered_from(drive, share
     rows, errors = track(drive, ranges)
     assert np.isfinite(rows["horizontal_sigma"]).all()
     assert errors[1300:].max() < 5
+
+
+@pytest.mark.parametrize("names", [[b"G02"], [b"G02", b"E03"], [b"G04", b"E02", b"J01"]])
+def test_a_few_satellites_help_whatever_their_constellations_and_across_a_clock_jump(names):
+    errors = []
+    for seed in range(4):
+        drive = simulate_drive((9, seed), 260, imu_hz=50, tunnels=False, speed_hz=0, **POOR_IMU)
+        ranges = simulate_ranges(drive.truth[::10], seed)
+        ranges["pseudorange"] += 299_792.458 * (ranges["time_us"] > START_US + 210 * 10**6)
+        open_sky = ranges["time_us"] < START_US + 200 * 10**6
+        few = open_sky | np.isin(ranges["satellite"], names)
+        errors.append([track(drive, ranges[kept])[1][-300:].mean() for kept in (few, open_sky)])
+    with_few, with_none = np.mean(errors, axis=0)
+    assert with_few < 0.9 * with_none
+
+
+def test_a_sky_of_many_satellites_is_smoothed_across(drive):
+    skies = [simulate_ranges(drive.truth[::10], seed) for seed in range(5)]
+    for seed, sky in enumerate(skies):
+        sky["satellite"] = np.char.add(sky["satellite"], b"%d" % seed)
+    ranges = np.concatenate(skies)
+    ranges = ranges[np.abs(ranges["time_us"] - START_US - 130 * 10**6) > 30 * 10**6]
+    sensors = {"imu": [drive.samples["imu"]], "ranges": [ranges]}
+    forward, smoothed = (fuse_vehicle(sensors, TIGHT, smooth) for smooth in (False, True))
+    end = forward["time_us"].searchsorted(START_US + 159 * 10**6)
+    assert smoothed["horizontal_sigma"][end] < 0.8 * forward["horizontal_sigma"][end]
 
 
 def test_run_fuse_and_backfill_agree_across_a_checkpoint(drive, tmp_path):
@@ -154,6 +182,27 @@ def test_rinex_puts_the_base_station_where_it_is(base_log, tmp_path):
     hints = {"base": base_log, "base_position": tuple(BASE)}
     tables, _ = convert(tmp_path / "b", base_log, RAW / "base.nav.gz", **hints)
     assert horizontal_miss(samples_of(tables)) < 0.01
+
+
+@needs_formats
+def test_the_same_observations_as_ubx_give_the_same_ranges(base_log, tmp_path):
+    epochs = []
+    for epoch in base_log.read_text().split("\n> ")[1:]:
+        head, *lines = epoch.splitlines()
+        *minute, second = head.split()[:6]
+        time = datetime(*map(int, minute)) + timedelta(seconds=float(second))
+        seen = [line for line in lines if line[0] == "G" and line[3:17].strip()]
+        epochs.append(rawx(time, {int(line[1:3]): float(line[3:17]) for line in seen}))
+    (tmp_path / "base.ubx").write_bytes(b"".join(epochs))
+
+    ubx, rinex = (
+        convert(tmp_path / log.suffix[1:], log, RAW / "base.nav.gz")[0]["ranges"]
+        for log in (tmp_path / "base.ubx", base_log)
+    )
+
+    both = ubx.join(rinex, ["time", "satellite"])
+    assert both.height == ubx.height > 500
+    assert (both["pseudorange"] - both["pseudorange_right"]).abs().max() < 0.1
 
 
 @needs_formats

@@ -89,6 +89,17 @@ def test_run_fuse_and_backfill_agree_across_a_checkpoint(drive, tmp_path):
         assert_frame_equal(read(store, table), right, check_exact=True)
 
 
+def test_a_backfill_warns_off_the_map_and_notices_a_changed_one(drive, tmp_path):
+    play(broker := start(tmp_path / "store"), parcels({"van": drive}))
+    broker.close()
+    roads = write_map(tmp_path / "m.json", road_of(drive, north=9000))
+    command = "backfill", "--store", tmp_path / "store", "--name", "x", "--roads", roads
+
+    assert "covers only 0%" in fleetfuse(*command, "--processes", 1).stderr
+    write_map(tmp_path / "m.json", road_of(drive))
+    assert "another road map" in fleetfuse(*command, check=False).stderr
+
+
 def test_a_road_across_the_180th_meridian_is_short_and_is_found():
     route = Route().drive(5).reach(12, 1.5).turn(40, 100).turn(-40, 100).drive(100)
     route.course = np.pi / 2
@@ -119,7 +130,7 @@ def test_a_bad_map_is_refused_with_its_cause(tmp_path, name, content, words):
 
 
 @needs_formats
-@pytest.mark.parametrize(("name", "most"), [("stuttgart-city", 0.7), ("tokyo-1105", 1.15)])
+@pytest.mark.parametrize(("name", "most"), [("stuttgart-city", 0.6), ("tokyo-1105", 1.15)])
 def test_a_right_map_helps_and_a_wrong_one_does_little_harm(name, most):
     free, held = benchmark.recorded(name)
     print(held["drift_pct"] / free["drift_pct"])

@@ -6,7 +6,7 @@ import pytest
 from fusion.options import FilterSettings
 from fusion.samples import Status
 from fusion.simulator.drive import horizontal_errors, simulate_drive
-from fusion.simulator.route import CAR
+from fusion.simulator.route import CAR, Route
 from tests.fusion.driving import rms, run, seconds, town, without
 
 VALUES = ["lat", "lon", "height", "vel_north", "vel_east", "vel_down"]
@@ -259,3 +259,19 @@ def test_the_last_fix_reins_in_a_poor_unconstrained_ins(aid):
     aided = run(drive, FilterSettings(body_velocity="off", **{aid: True}), gnss=fixes)
 
     assert aided.rows["horizontal_sigma"][-1] < 0.8 * plain.rows["horizontal_sigma"][-1]
+
+
+@pytest.mark.parametrize("claimed", [True, False])
+def test_a_receiver_with_very_noisy_velocities_aligns_and_stays_so(claimed):
+    for seed in range(4):
+        route = Route().drive(5)
+        for degrees in (90, -90, -90, 90, 90, -90, 90, -90, -90, 90):
+            route.reach(12, 1.5).drive(12).reach(7, 1.5).turn(degrees, 25)
+        drive = simulate_drive(seed, 260, route=route, kind=CAR, speed_hz=0, velocity_sigma=3.2)
+        if not claimed:
+            drive.samples["gnss"]["speed_sigma"] = np.nan
+
+        result = run(drive)
+
+        assert (result.all_rows["status"][1500:] == Status.FUSED).all()
+        assert not result.vehicle.alerts.take()

@@ -51,6 +51,15 @@ def pvt(time_us, lat, lon, fix_type=3):
     return frame(b"\x01\x07", bytes(payload))
 
 
+def rawx(gps_time, pseudoranges):
+    """Of GPS satellites, by their numbers."""
+    week, second = divmod((gps_time - datetime(1980, 1, 6)).total_seconds(), 604_800)
+    payload = struct.pack("<dHbBBB2x", second, int(week), 18, len(pseudoranges), 1, 1)
+    for number, metres in pseudoranges.items():
+        payload += struct.pack("<ddfBBBBH5Bx", metres, 0, 0, 0, number, 0, 0, 9000, 45, 3, 1, 3, 1)
+    return frame(b"\x02\x15", payload)
+
+
 def esf(tag_ms, values):
     words = [kind << 24 | value % 2**24 for kind, value in values.items()]
     return frame(

@@ -1,0 +1,86 @@
+"""The receiver's clock, its drift, and the bias between constellations.
+
+With plenty of satellites, differences need none of them, and each epoch measures them afresh. With
+few, they are carried on: the biases put all constellations on one clock, and the clock enters the
+sky as one more satellite that lies in no direction. A lone satellite then has something to be
+compared with.
+
+They are kept out of the error state, so that a fleet without ranges does not pay for them.
+"""
+
+import math
+
+from fusion.compiler import kernel
+from fusion.sky import CLOCK, RANGE, RATE, SIGHT, VARIANCE, WEIGHT, common_part
+from fusion.state import MOST_SATELLITES, SYSTEMS, ReceiverClock, Step
+from fusion.vectors import ZERO, set_block
+
+MILLISECOND = 299_792.458  # m; receivers keep their clock near true time in steps of this
+DRIFT_WALK = 0.05  # m/s/√s, of a temperature-compensated crystal
+OFFSET_SIGMA, DRIFT_SIGMA = 3.0, 0.1  # m and m/s, as one epoch shows them
+BIAS_SIGMA = 1.0  # m
+BIAS_EPOCHS = 100.0  # over which a constellation's bias is averaged
+SHARED = 0.0  # the label of the one clock
+
+
+@kernel
+def system_of(label: float) -> int:
+    """From the first letter of a satellite's name."""
+    return int(label) % SYSTEMS
+
+
+@kernel
+def is_usable(step: Step, kind: int, index: int) -> bool:
+    return bool(step.sky[index, kind + WEIGHT] > 0.0)
+
+
+@kernel
+def measure_clock(clock: ReceiverClock, step: Step, time_us: int) -> None:
+    """From the residuals of an epoch that was accepted as a full fix."""
+    total = count = 0.0
+    for index in range(step.satellites):
+        system = system_of(step.sky[index, RANGE + CLOCK])
+        if is_usable(step, RANGE, index) and clock.epochs[system] > 0.0:
+            weight = step.sky[index, RANGE + WEIGHT] / step.sky[index, RANGE + VARIANCE]
+            total += (step.sky[index, RANGE] - clock.biases[system]) * weight
+            count += weight
+    clock.offset = total / count if count > 0.0 else 0.0
+    clock.drift, clock.time_us = common_part(step, RATE, SHARED)[1], time_us
+    seen = 0
+    for index in range(step.satellites):
+        label = step.sky[index, RANGE + CLOCK]
+        system = system_of(label)
+        if is_usable(step, RANGE, index) and not seen >> system & 1:
+            seen |= 1 << system
+            bias = common_part(step, RANGE, label)[1] - clock.offset
+            clock.epochs[system] = min(clock.epochs[system] + 1.0, BIAS_EPOCHS)
+            clock.biases[system] += (bias - clock.biases[system]) / clock.epochs[system]
+    for system in range(SYSTEMS):
+        if count == 0.0 and not seen >> system & 1:  # nothing ties it to the new offset
+            clock.epochs[system] = 0.0
+
+
+@kernel
+def carry_clock(clock: ReceiverClock, step: Step, time_us: int) -> None:
+    """Put the sky on one clock, and add that clock as it should now be."""
+    if clock.time_us == 0 or step.satellites == MOST_SATELLITES:
+        return
+    elapsed, seen = (time_us - clock.time_us) * 1e-6, math.nan
+    for index in range(step.satellites):
+        row = step.sky[index]
+        system = system_of(row[RANGE + CLOCK])
+        if is_usable(step, RANGE, index) and clock.epochs[system] > 0.0:
+            row[RANGE] -= clock.biases[system]
+            row[RANGE + VARIANCE] += BIAS_SIGMA**2
+            row[RANGE + CLOCK], seen = SHARED, row[RANGE]
+    row, offset = step.sky[step.satellites], clock.offset + clock.drift * elapsed
+    step.satellites += 1
+    set_block(row, SIGHT, ZERO)
+    row[RATE], row[RANGE] = clock.drift, offset
+    if math.isfinite(seen - offset):
+        row[RANGE] += MILLISECOND * math.floor((seen - offset) / MILLISECOND + 0.5)
+    walked = DRIFT_WALK**2 * elapsed
+    row[RATE + VARIANCE] = DRIFT_SIGMA**2 + walked
+    row[RANGE + VARIANCE] = OFFSET_SIGMA**2 + (DRIFT_SIGMA**2 + walked / 3.0) * elapsed**2
+    row[RANGE + WEIGHT] = row[RATE + WEIGHT] = 1.0 if math.isfinite(clock.drift) else 0.0
+    row[RANGE + CLOCK] = row[RATE + CLOCK] = SHARED
