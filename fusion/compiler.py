@@ -17,7 +17,8 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 # `fastmath`, not even `contract`: which multiply-adds LLVM fuses differs from one compilation to
 # the next, and two workers must give the same bits.
 OPTIONS = {"_nrt": False, "error_model": "numpy", "no_cfunc_wrapper": True}
-WITHOUT_KERNELS = ("analysis", "simulator")
+# No kernel is in these or uses them, so a change to them needs no new compilation.
+WITHOUT_KERNELS = {"analysis", "simulator", "queues", "saving", "smoothed", "vehicle"}
 
 
 def kernel(function: Function) -> Function:
@@ -32,13 +33,32 @@ def kernel(function: Function) -> Function:
 
 
 def entry(function: Function) -> Function:
-    """Compile a function that Python calls. It releases the GIL and is cached on disk."""
+    """Compile a function that Python calls. It releases the GIL and is cached on disk.
+
+    The first call fixes the types. numba would work them out at each call, which takes as long as
+    four steps of the filter.
+    """
     others = numba.config.CACHE_DIR
     numba.config.CACHE_DIR = str(cache_folder())
     try:
-        return cast(Function, numba.njit(nogil=True, cache=True, **OPTIONS)(function))
+        dispatcher = numba.njit(nogil=True, cache=True, **OPTIONS)(function)
     finally:
         numba.config.CACHE_DIR = others
+    compiled: Any = None
+
+    def address() -> int:
+        """For `memory.call_entry`, once it has been called."""
+        (result,) = dispatcher.overloads.values()
+        return int(result.library.get_pointer_to_function(result.fndesc.llvm_func_name))
+
+    @functools.wraps(function)
+    def call(*arguments: Any) -> Any:
+        nonlocal compiled
+        compiled = compiled or dispatcher.compile(tuple(map(numba.typeof, arguments)))
+        return compiled(*arguments)
+
+    vars(call)["address"] = address
+    return cast(Function, call)
 
 
 def is_cached(module: str) -> bool:
@@ -52,6 +72,6 @@ def cache_folder() -> Path:
     digest = hashlib.sha256(repr(target).encode())
     package = Path(__file__).parent
     for source in sorted(package.rglob("*.py")):
-        if source.parent.name not in WITHOUT_KERNELS:
+        if not {source.parent.name, source.stem} & WITHOUT_KERNELS:
             digest.update(source.read_bytes())
     return user_cache(f"kernels/{digest.hexdigest()[:16]}")

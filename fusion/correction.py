@@ -25,5 +25,4 @@ def corrected(imu: Samples, settings: FilterSettings) -> Samples:
         for name, row, bend in zip(names, rows, quadratic or (0, 0, 0), strict=True):
             linear = row[0] * x + row[1] * y + row[2] * z
             result[name] = linear + bend * linear * linear
-    result.flags.writeable = imu.flags.writeable  # numba compiles for each separately
     return result

@@ -1,13 +1,18 @@
 """The samples of one sensor that the settled filter has yet to read, in one canonical order."""
 
-from collections.abc import Callable
+from bisect import bisect_right
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from fusion.engine import FOREVER
+from fusion.horizon import NEVER
 from fusion.samples import Samples
+from fusion.timeline import Fill
 
-NEVER = -(2**62)
+LARGE_BYTES = 2**17
+SPARE = 1.4  # times the memory that the fullest moment of the last leg needed
 
 
 class Spill(NamedTuple):
@@ -45,60 +50,80 @@ def is_increasing(samples: Samples) -> bool:
     return len(times) < 2 or bool((times[1:] > times[:-1]).all())
 
 
-class Queue:
-    __slots__ = ("buffer", "dtype", "newest_us", "spills")
+def stamps_of(packed: bytes | bytearray | memoryview, dtype: np.dtype[Any]) -> Sequence[int]:
+    """A view of the times of packed samples. For a few, it is far quicker than numpy's."""
+    return memoryview(packed).cast("q")[:: dtype.itemsize // 8] if packed else ()
 
-    def __init__(self, dtype: np.dtype[Any]) -> None:
-        self.dtype = dtype
-        self.buffer = bytearray()
-        self.newest_us = NEVER
+
+class Queue:
+    """`memory` has room to spare, so that `timeline.take_in` can append without allocating."""
+
+    __slots__ = ("dtype", "fill", "memory", "spills")
+
+    def __init__(self, dtype: np.dtype[Any], fill: Fill) -> None:
+        self.dtype, self.fill = dtype, fill
+        self.memory = bytearray()
         self.spills: list[Spill] = []  # earliest first
+        fill.words, fill.spilled_us = dtype.itemsize // 8, FOREVER
+        fill.newest_us = fill.flushed_us = NEVER
 
     def __len__(self) -> int:
-        return len(self.buffer) // self.dtype.itemsize + sum(spill.samples for spill in self.spills)
+        return self.fill.count + sum(spill.samples for spill in self.spills)
 
-    def view(self) -> Samples:
+    def packed(self) -> memoryview:
         """Valid, and to be kept, only until the queue changes."""
-        return np.frombuffer(self.buffer, self.dtype)
+        return memoryview(self.memory)[: self.fill.count * self.dtype.itemsize]
 
     def until(self, time_us: int) -> Samples:
-        samples = self.view()
-        return samples if time_us >= self.newest_us else samples[: self._count_to(time_us)]
+        return np.frombuffer(self.packed()[: self._bytes_to(time_us)], self.dtype)
 
-    def insert(self, samples: Samples) -> Samples:
+    def insert(self, packed: bytes) -> bytes:
         """Add samples that are already in order, and give those that are no repeats."""
-        first_us = int(samples["time_us"][0])
-        fresh = samples
-        if first_us <= self.newest_us:
-            start = self._count_to(first_us - 1) * self.dtype.itemsize
-            overlap = self.buffer[start:]
-            del self.buffer[start:]
-            joined = np.frombuffer(overlap + samples.tobytes(), self.dtype)
-            samples, fresh = in_order(joined, len(overlap) // self.dtype.itemsize)
-        self.buffer += samples.tobytes()
-        self.newest_us = int(samples["time_us"][-1])
+        start, fresh = self._bytes_to(stamps_of(packed, self.dtype)[0] - 1), packed
+        if overlap := self.packed()[start:].tobytes():
+            joined = np.frombuffer(overlap + packed, self.dtype)
+            packed, fresh = (
+                a.tobytes() for a in in_order(joined, len(overlap) // self.dtype.itemsize)
+            )
+        self.memory[start : start + len(packed)] = packed
+        self.fill.count = (start + len(packed)) // self.dtype.itemsize
+        self.fill.newest_us = stamps_of(packed, self.dtype)[-1]
         return fresh
 
     def drop_until(self, time_us: int) -> None:
-        if self.buffer:
-            del self.buffer[: self._count_to(time_us) * self.dtype.itemsize]
-
-    def spill_after(self, time_us: int, least_bytes: int, keep: Callable[[bytes], Any]) -> None:
-        """Hand later samples to `keep`, which gives their address, if there are enough."""
-        count = self._count_to(time_us)
-        start = count * self.dtype.itemsize
-        if len(self.buffer) - start < least_bytes:
+        if not (start := self._bytes_to(time_us) if self.memory else 0):
             return
-        first_us, samples = int(self.view()["time_us"][count]), len(self.view()) - count
-        self.spills.append(Spill(first_us, samples, keep(bytes(self.buffer[start:]))))
-        self.spills.sort(key=lambda spill: spill.first_us)
-        self.buffer = self.buffer[:start]
-        self.newest_us = time_us
+        with self.packed() as packed:
+            size = len(packed)
+            packed[: size - start] = packed[start:]
+        self.fill.count -= start // self.dtype.itemsize
+        if len(self.memory) > SPARE * size or size > LARGE_BYTES:  # after a backlog or outage
+            self._trim()
+
+    def spill_after(self, span_us: int, least_bytes: int, keep: Callable[[bytes], Any]) -> None:
+        """Hand all but the first `span_us` to `keep`, which gives their address, if worth it."""
+        if self.fill.count * self.dtype.itemsize < least_bytes:
+            return
+        time_us = stamps_of(self.packed(), self.dtype)[0] + span_us
+        if len(later := self.packed()[self._bytes_to(time_us) :].tobytes()) >= least_bytes:
+            stamps = stamps_of(later, self.dtype)
+            self.set_spills([*self.spills, Spill(stamps[0], len(stamps), keep(later))])
+            self.fill.count, self.fill.newest_us = self.fill.count - len(stamps), time_us
+            self._trim()
 
     def unspill(self, fetch: Fetch) -> None:
-        if samples := fetch(self.spills[0]):
-            self.insert(np.frombuffer(samples, self.dtype))
-        del self.spills[0]
+        if packed := fetch(self.spills[0]):
+            self.insert(packed)
+        self.set_spills(self.spills[1:])
 
-    def _count_to(self, time_us: int) -> int:
-        return int(self.view()["time_us"].searchsorted(time_us, "right"))
+    def set_spills(self, spills: list[Spill]) -> None:
+        self.spills = sorted(spills, key=lambda spill: spill.first_us)
+        self.fill.spilled_us = self.spills[0].first_us if spills else FOREVER
+
+    def _trim(self) -> None:
+        packed = self.packed().tobytes()
+        self.memory.clear()
+        self.memory += packed
+
+    def _bytes_to(self, time_us: int) -> int:
+        return bisect_right(stamps_of(self.packed(), self.dtype), time_us) * self.dtype.itemsize

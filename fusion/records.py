@@ -1,7 +1,7 @@
 """Flat blocks of memory with named, typed fields, shared by Python and the kernels.
 
 A subclass of `Record` lists its fields as annotations: `float`, `int`, `bool`, `Vec`, `Mat`,
-another record, or `Annotated[Floats, *shape]`. Kernels get it by reference.
+another record, `Annotated[Floats, *shape]` or the same of `Ints`. Kernels get it by reference.
 """
 
 import ctypes
@@ -14,7 +14,7 @@ from numba import types
 from numba.extending import models, register_model, typeof_impl
 from numpy.typing import NDArray
 
-from fusion.vectors import Mat, Vec
+from fusion.vectors import Ints, Mat, Vec
 
 _VEC = types.NamedUniTuple(types.float64, 3, Vec)
 _LEAVES = {
@@ -48,8 +48,8 @@ register_model(_RecordType)(models.RecordModel)
 
 def _describe(annotation: Any) -> tuple[np.dtype[Any], Any]:
     if get_origin(annotation) is Annotated:
-        shape = get_args(annotation)[1:]
-        return np.dtype(("f8", shape)), types.NestedArray(types.float64, shape)
+        kind, shape = int if get_args(annotation)[0] == Ints else float, get_args(annotation)[1:]
+        return np.dtype((_LEAVES[kind][0], shape)), types.NestedArray(_LEAVES[kind][1], shape)
     if issubclass(annotation, Record):
         return annotation.layout, annotation._numba_type_
     return _LEAVES[annotation]

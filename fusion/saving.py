@@ -15,7 +15,7 @@ from fusion.health.alerts import Alert, AlertLog
 from fusion.horizon import Feed, Horizon
 from fusion.options import FilterSettings
 from fusion.queues import Fetch, Spill
-from fusion.records import leaves
+from fusion.records import Record, leaves
 from fusion.samples import Samples
 from fusion.state import Alarms, State
 from fusion.tuning import given_values, tune
@@ -23,6 +23,8 @@ from fusion.vehicle import Vehicle
 
 Plain = dict[str, Any]
 
+_FEED = Feed.layout.names or ()
+_HORIZON = [name for name in Horizon.layout.names or () if name.endswith("_us")]
 _OUTPUT_SETTINGS = (
     *("output_period_ms", "reference_point"),
     *("reorder_seconds", "wait_seconds", "silent_seconds"),
@@ -35,8 +37,8 @@ def assumptions(settings: FilterSettings) -> Plain:
     return given | ({"mounting": list(settings.mounting)} if settings.mounting else {})
 
 
-def save_states(states: Sequence[bytes]) -> Plain:
-    """From the memory of each `State`."""
+def save_states(states: Sequence[Any]) -> Plain:
+    """From each `State`, or its memory."""
     stacked = np.frombuffer(b"".join(states), State.layout)
     fields = {
         name: {"type": values.dtype.str, "shape": values.shape[1:], "values": values.tobytes()}
@@ -68,37 +70,49 @@ def load_states(saved: Plain) -> Samples:
     return stacked
 
 
+def _feeds(horizon: Horizon) -> tuple[Feed, Feed, Feed]:
+    return horizon.imu, horizon.gnss, horizon.speed
+
+
+def _fields(record: Record, names: Sequence[str]) -> Plain:
+    return {name: getattr(record, name) for name in names}
+
+
+def _set_fields(record: Record, values: Plain) -> None:
+    for name, value in values.items():
+        setattr(record, name, value)
+
+
 def save_surroundings(vehicle: Vehicle) -> Plain:
     """All of a vehicle but its filter state."""
-    horizon = vehicle.horizon
+    horizon, line = vehicle.horizon, vehicle.timeline
     sensors = {
         name: {
             "columns": queue.dtype.names,
-            "samples": bytes(queue.buffer),
+            "samples": queue.packed().tobytes(),
             "spills": [spill._asdict() for spill in queue.spills],
-            "feed": {field: getattr(feed, field) for field in Feed.__slots__},
-            "flushed_us": flushed_us,
+            "feed": _fields(feed, _FEED),
+            "flushed_us": queue.fill.flushed_us,
         }
-        for name, queue, feed, flushed_us in zip(
-            vehicle.settings.sensors, vehicle.queues, horizon.feeds, vehicle.flushed_us, strict=True
+        for name, queue, feed in zip(
+            vehicle.settings.sensors, vehicle.queues, _feeds(horizon), strict=True
         )
     }
     return {
         "sensors": sensors,
-        "horizon": {
-            field: getattr(horizon, field) for field in Horizon.__slots__ if field != "feeds"
-        },
+        "horizon": _fields(horizon, _HORIZON),
         "written_us": vehicle.written_us,
         "alerts": {"open_alerts": dict(vehicle.alerts.open), "seen_us": vehicle.alerts.seen_us},
         "unread_alerts": [alert._asdict() for alert in vehicle.alerts.unread],
-        "checksums": list(vehicle.checksums),
+        "messages": line.messages,
+        "checksum_ring": line.checksums.tobytes(),
         "assumptions": assumptions(vehicle.settings),
     }
 
 
 def save_vehicles(vehicles: Sequence[Vehicle]) -> Plain:
     return {
-        "states": save_states([bytes(vehicle.state) for vehicle in vehicles]),
+        "states": save_states([vehicle.state for vehicle in vehicles]),
         "surroundings": [save_surroundings(vehicle) for vehicle in vehicles],
     }
 
@@ -124,21 +138,23 @@ def load_vehicles(saved: Plain, settings: Sequence[FilterSettings], fetch: Fetch
     states = load_states(saved["states"])
     for number, (plain, setting) in enumerate(zip(saved["surroundings"], settings, strict=True)):
         vehicle = Vehicle(setting, fetch)
-        vehicle.state = State.copy_of(states[number : number + 1])
+        vehicle.restore(states[number : number + 1])
         adopt_settings(vehicle.state, plain["assumptions"], setting)
-        vehicle.horizon = Horizon(**plain["horizon"])
+        _set_fields(vehicle.horizon, plain["horizon"])
         vehicle.alerts = AlertLog(**plain["alerts"])
         vehicle.alerts.unread = [Alert(**alert) for alert in plain["unread_alerts"]]
         vehicle.written_us = plain["written_us"]
-        vehicle.checksums.extend(plain["checksums"])
+        if ring := plain.get("checksum_ring"):
+            vehicle.timeline.messages = plain["messages"]
+            vehicle.timeline.checksums = np.frombuffer(ring, np.int64)
         for index, name in enumerate(setting.sensors):
             if sensor := plain["sensors"].get(name):
                 queue = vehicle.queues[index]
-                vehicle.horizon.feeds[index] = Feed(**sensor["feed"])
-                vehicle.flushed_us[index] = sensor["flushed_us"]
-                queue.spills = [Spill(**spill) for spill in sensor["spills"]]
+                _set_fields(_feeds(vehicle.horizon)[index], sensor["feed"])
+                queue.fill.flushed_us = sensor["flushed_us"]
+                queue.set_spills([Spill(**spill) for spill in sensor["spills"]])
                 if sensor["samples"]:
-                    queue.insert(np.frombuffer(sensor["samples"], queue.dtype))
+                    queue.insert(sensor["samples"])
         vehicles.append(vehicle)
     return vehicles
 
@@ -155,7 +171,8 @@ def influences(settings: FilterSettings) -> Plain:
 
 def resume(vehicle: Vehicle, states: Samples) -> None:
     """Put a new vehicle where one was when its state, the only element of `states`, was saved."""
-    vehicle.state = state = State.copy_of(states)
+    vehicle.restore(states)
+    state = vehicle.state
     alarms = {kind: getattr(state.alarms, kind) for kind in Alarms.layout.names or ()}
     raised = {kind: alarm.raised_us for kind, alarm in alarms.items() if alarm.active}
     vehicle.alerts = AlertLog(raised, state.clock.time_us)

@@ -6,11 +6,12 @@ import numpy as np
 
 from fusion.engine import MOST_ROWS_PER_STEP, advance
 from fusion.errors import SIZE
+from fusion.horizon import Stamps
 from fusion.options import FilterSettings
 from fusion.samples import SOLUTION, Samples, Status
 from fusion.smoother import Adjoint, smooth
 from fusion.state import JOURNAL_ROWS, STEP_US, State, Step
-from fusion.vehicle import Arguments, Vehicle
+from fusion.vehicle import Vehicle, Waiting
 
 WINDOW = 400_000  # rows of journal: 120 MB, or about 25 minutes of driving
 CUT_EVERY = 500  # rows
@@ -34,7 +35,7 @@ class SmoothedVehicle(Vehicle):
         return np.concatenate([rows, self._unwritten(self._release(len(self._ends) - 1))])
 
     def _advance(
-        self, state: State, step: Step, samples: Arguments, rows: Samples
+        self, state: State, step: Step, waiting: Waiting, complete_us: Stamps, rows: Samples
     ) -> tuple[bytes, bool]:
         room = self._journal[self._journalled :]
         # A call ends where the count of rows says, so that cuts do not depend on the feeding.
@@ -43,7 +44,8 @@ class SmoothedVehicle(Vehicle):
             state,
             self._tuning,
             step,
-            *samples,
+            *waiting,
+            complete_us,
             self.roads,
             rows[: wanted + MOST_ROWS_PER_STEP - 1],
             room,

@@ -72,6 +72,7 @@ class Tuning(Record):
     gnss_velocity: bool
     gnss_heading: bool
     robust: bool
+    tight: bool
     model: Model
 
 
@@ -112,6 +113,7 @@ def tune(settings: FilterSettings) -> Tuning:
         "vertical_accel_floor": settings.accel_bench_noise,
     }
     tuning.model = Model(**MODEL | {n: max(MODEL[n], floor or 0) for n, floor in floors.items()})
+    tuning.tight = settings.coupling == "tight"
     tuning.period_us = settings.output_period_ms * 1000
     tuning.reference_point = get_args(Point).index(settings.reference_point)
     for name in ("body_velocity", "constant_height", "angular_rate"):

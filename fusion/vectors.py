@@ -14,6 +14,7 @@ from numpy.typing import NDArray
 from fusion.compiler import OPTIONS, kernel
 
 Floats = NDArray[np.float64]
+Ints = NDArray[np.int64]
 
 NORTH, EAST, DOWN = 0, 1, 2
 FORWARD, RIGHT = 0, 1

@@ -1,26 +1,27 @@
 """One vehicle: samples in any order go in, and settled and live solutions come out.
 
-The *settled* filter reads only what is complete, so its rows never change. The *live* estimate
-comes from a copy that runs ahead on whatever has arrived, and is taken back to the settled filter
-when a sample turns up behind it.
+What nearly every message needs is compiled, in `timeline` and `live`. This class owns the memory,
+and does the rest: samples out of order, backlogs that wait outside memory, alerts, and flushes.
 """
 
+import math
 import threading
-import zlib
-from collections import deque
+from bisect import bisect_left, bisect_right
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from fusion import timeline
 from fusion.correction import corrected, needs_correction
 from fusion.engine import FOREVER, advance
 from fusion.errors import SIZE
 from fusion.health.alerts import AlertLog, Event
 from fusion.health.causes import Cause
-from fusion.horizon import Horizon
+from fusion.horizon import NEVER, Stamps
+from fusion.live import LIVE_REACH_US, Workspace, run_live
 from fusion.options import FilterSettings
-from fusion.queues import NEVER, Fetch, Queue, in_order, is_increasing
+from fusion.queues import Fetch, Queue, in_order, is_increasing, stamps_of
 from fusion.roads import NO_ROADS
 from fusion.samples import GNSS, KERNEL_RANGES, SENSORS, SOLUTION, TIGHT_SENSORS, Samples
 from fusion.state import State, Step
@@ -28,42 +29,37 @@ from fusion.tuning import tune
 
 SENSOR_INDEX = {name: n for names in (SENSORS, TIGHT_SENSORS) for n, name in enumerate(names)}
 CLOCK_REACH_US = 5_000_000  # the most by which a sensor's stamps can differ from GNSS time
-LIVE_REACH_US = 15_000_000  # beyond the wait, that the live estimate runs without a lagging sensor
-SETTLE_STRIDE_US = 500_000  # less progress than this is not worth a call
-REMEMBERED_MESSAGES = 96  # by checksum, so that a resend is not taken for late data
 SMALLEST_SPILL_BYTES = 16_384
+MOST_KEPT_ROWS = 1000  # of the head
 
-
-Arguments = tuple[Samples, Samples, Samples, Samples, Samples, Any]  # as `advance` takes them
+Waiting = tuple[Samples, Samples, Samples, Samples, Samples]  # as `advance` takes them
 
 
 class Receipt(NamedTuple):
     """What became of the samples of one message."""
 
-    fresh: Samples  # not seen before, in order
+    fresh: bytes  # not seen before, in order
     late: int  # how many of those, from the first, came too late to be used
     overdue: int  # how many are missing from rows already given out, the late ones included
 
 
+_NO_FIXES, _NO_RANGES = np.zeros(0, GNSS), np.zeros(0, KERNEL_RANGES)
+_NO_ROWS, _NO_NOTES = np.zeros(0, SOLUTION), np.zeros((0, SIZE))
+
+
 class _Scratch(threading.local):
     def __init__(self) -> None:
-        self.step = Step()
-        self.rows = np.zeros(4096, SOLUTION)
-        self.fix = np.zeros(1, GNSS)
+        self.space, self.fix, self.rows = Workspace(), np.zeros(1, GNSS), np.zeros(4096, SOLUTION)
+        self.for_live = self.space, self.fix, self.rows, _NO_NOTES
+        self.first_row = self.rows[:1].view(np.uint8).data
 
 
 _scratch = _Scratch()
-_NO_FIXES, _NO_RANGES = np.zeros(0, GNSS), np.zeros(0, KERNEL_RANGES)
-_NO_NOTES = np.zeros((0, SIZE))
 
 
-def _read_us(state: State) -> tuple[int, int, int]:
+def _read_us(state: State) -> Stamps:
     clock = state.clock
     return clock.imu_read_us, clock.time_us, clock.speed_read_us
-
-
-def _checksum(samples: Samples) -> int:
-    return zlib.crc32(samples.tobytes()) << 24 | int(samples["time_us"][0]) & 0xFFFFFF
 
 
 def no_spills(_: Any) -> bytes:
@@ -73,67 +69,75 @@ def no_spills(_: Any) -> bytes:
 class Vehicle:
     def __init__(self, settings: FilterSettings, fetch: Fetch = no_spills) -> None:
         self.settings = settings
-        self.state = State()
+        self.timeline = line = timeline.Timeline()
+        self.wait_us = line.wait_us = round(settings.wait_seconds * 1e6)
+        line.reorder_us = round(settings.reorder_seconds * 1e6)
+        line.due_us = line.alarm_us = NEVER
+        # A leg longer than the allowance is settled before the next ends, so one mark will do.
+        line.leg_us = (math.ceil(settings.reorder_seconds) + 1) * 1_000_000
+        self.state, self.horizon = line.settled, line.horizon
+        self.horizon.as_array().view(np.int64)[:] = NEVER
         clock = self.state.clock
         clock.time_us = clock.imu_read_us = clock.speed_read_us = NEVER // 4
-        self.queues = [Queue(dtype) for dtype in settings.sensors.values()]
+        fills = line.imu, line.gnss, line.speed
+        self.queues = list(map(Queue, settings.sensors.values(), fills))
+        rows = min(
+            (2 * line.leg_us + 10**6) // (settings.output_period_ms * 1000) + 1, MOST_KEPT_ROWS
+        )
+        self._memory = (
+            *(queue.memory for queue in self.queues),
+            bytearray(rows * SOLUTION.itemsize),
+        )
         self.roads = NO_ROADS  # for the owner to set, from the file that the settings name
-        self.horizon = Horizon()
         self.alerts = AlertLog()
         self.written_us = NEVER  # the last row given out
-        self.flushed_us = [NEVER] * len(SENSORS)  # how far the last flush read each sensor
-        self.checksums: deque[int] = deque(maxlen=REMEMBERED_MESSAGES)
         self._tuning = tune(settings)
         self._corrects = needs_correction(settings)
-        self.wait_us = round(settings.wait_seconds * 1e6)
         self._fetch = fetch
-        self._settled_us = NEVER
-        self._head: State | None = None
         self._live = b""
 
     def add(self, sensor: str, samples: Samples, arrival_us: int = 0) -> Receipt:
         """Take in one message, of one of `settings.sensors`."""
         if len(samples) == 0:
-            return Receipt(samples, 0, 0)
-        if not is_increasing(samples):
-            samples = in_order(samples)[0]
-        index, stamps = SENSOR_INDEX[sensor], samples["time_us"]
-        self.horizon.observe(index, stamps, arrival_us, self.wait_us)
-        first_us, read_us = int(stamps[0]), _read_us(self.state)[index]
-        checksum = _checksum(samples)
+            return Receipt(b"", 0, 0)
+        packed = (samples if is_increasing(samples) else in_order(samples)[0]).tobytes()
+        return self.add_packed(sensor, packed, arrival_us) or Receipt(packed, 0, 0)
+
+    def add_packed(self, sensor: str, packed: bytes, arrival_us: int) -> Receipt | None:
+        """The same for the memory of samples in order. None if all were fresh and in time."""
+        index, line = SENSOR_INDEX[sensor], self.timeline
+        late = timeline.take_in(line, index, packed, self._memory[index], arrival_us)
+        if late < 0:
+            return None if late == timeline.APPENDED else Receipt(b"", 0, 0)
         queue = self.queues[index]
-        if (first_us <= read_us or queue.spills) and checksum in self.checksums:
-            return Receipt(samples[:0], 0, 0)
-        self.checksums.append(checksum)
+        late_bytes = late * queue.dtype.itemsize
+        if fresh := packed[late_bytes:] and queue.insert(packed[late_bytes:]):
+            timeline.note_inserted(line, index, stamps_of(fresh, queue.dtype)[0])
+        fresh = packed[:late_bytes] + fresh
+        flushed = bisect_right(stamps_of(fresh, queue.dtype), queue.fill.flushed_us)
+        return Receipt(fresh, late, max(late, flushed))
 
-        late = int(stamps.searchsorted(read_us, "right")) if first_us <= read_us else 0
-        fresh = queue.insert(samples[late:]) if late < len(samples) else samples[:0]
-        if self._head and len(fresh) and fresh["time_us"][0] <= _read_us(self._head)[index]:
-            self._head = None
-        if late:
-            fresh = np.concatenate([samples[:late], fresh])
-        overdue = late
-        if first_us <= self.flushed_us[index]:
-            overdue = max(late, int(fresh["time_us"].searchsorted(self.flushed_us[index], "right")))
-        return Receipt(fresh, late, overdue)
-
-    def is_new(self, samples: Samples) -> bool:
-        """Of a message that the filter does not read: False if it came shortly before."""
-        if new := (checksum := _checksum(samples)) not in self.checksums:
-            self.checksums.append(checksum)
-        return new
+    def is_new(self, packed: bytes) -> bool:
+        return timeline.is_new(self.timeline, packed)
 
     def settle(self, now_us: int = 0) -> Samples:
         """The rows that no permitted latecomer can change, and that were not given out before."""
-        awaited_us = self.horizon.awaited_us(now_us, self.wait_us)
-        if awaited_us - self._settled_us < SETTLE_STRIDE_US:
-            return _scratch.rows[:0]
-        self._settled_us = awaited_us
-        return self.settle_until(self.horizon.complete_us(awaited_us, self.settings))
+        complete_us = timeline.completed_leg(self.timeline, now_us)
+        return _NO_ROWS if complete_us[1] == NEVER else self.settle_until(complete_us)
 
     def settle_until(self, complete_us: Sequence[int]) -> Samples:
         """Settle on the caller's word that each sensor is complete up to this stamp."""
-        return self._unwritten(self._run_through_spills(self.state, complete_us, FOREVER))
+        stamps: Any = tuple(complete_us)
+        packed, rows_end_us = b"", timeline.adopt_mark(self.timeline, stamps)
+        if rows_end_us != NEVER:
+            kept = memoryview(self._memory[3])[: self.timeline.kept_rows * SOLUTION.itemsize]
+            count = bisect_left(stamps_of(kept, SOLUTION), rows_end_us)
+            packed = kept[: count * SOLUTION.itemsize].tobytes()
+        if rows_end_us > stamps[1]:
+            self._tidy(self.state, [])
+        else:
+            packed += self._run_through_spills(self.state, stamps, FOREVER)
+        return self._unwritten(packed)
 
     def finish(self) -> Samples:
         """Settle everything, for a caller who knows that nothing more will come."""
@@ -141,7 +145,7 @@ class Vehicle:
 
     def stop_waiting(self) -> Samples:
         """Settle without the sensors that lag."""
-        return self.settle_until(self.horizon.complete_us(self.horizon.lead_us, self.settings))
+        return self.settle_until(timeline.without_waiting(self.timeline)[0])
 
     def flush(self) -> Samples:
         """All remaining rows, as if nothing more will come.
@@ -150,67 +154,67 @@ class Vehicle:
         as if there had been no flush, and only those rows can differ.
         """
         settled = self.stop_waiting()
-        copy = self.state.copy()
-        end_us = self.horizon.end_us()
-        rest = self._unwritten(self._run_through_spills(copy, [FOREVER] * len(SENSORS), end_us))
-        self.flushed_us = list(_read_us(copy))
+        copy, end_us = self.state.copy(), timeline.without_waiting(self.timeline)[1]
+        rest = self._unwritten(self._run_through_spills(copy, (FOREVER, FOREVER, FOREVER), end_us))
+        for queue, read_us in zip(self.queues, _read_us(copy), strict=True):
+            queue.fill.flushed_us = read_us
         return np.concatenate([settled, rest]) if len(settled) else rest
 
-    def live(self, now_us: int = 0) -> Samples:
+    def live(self, now_us: int = 0) -> bytes:
         """The newest estimate from all that has arrived: one row, or none before the first fix."""
-        horizon, head = self.horizon, self._head
-        if head is None or head.clock.time_us < self.state.clock.time_us:
-            head = self._head = self.state.copy()
-        end_us, fronts = horizon.end_us(), horizon.fronts_us(now_us, self.wait_us)
-        rows = self._run(head, fronts, end_us, [])
-        # A vehicle's first stamps have no witness yet. They may not settle rows, but they can show.
-        front_us = end_us if horizon.lead_us == NEVER else min(*fronts, end_us)
-        reach_us = front_us + self.wait_us + LIVE_REACH_US
-        rows = self._run(head.copy(), [reach_us] * len(SENSORS), end_us, []) or rows
-        self._live = rows[-SOLUTION.itemsize :] or self._live
-        return np.frombuffer(self._live, SOLUTION)
+        memory: Any = self._memory
+        if self._corrects:
+            memory = bytearray(self._waiting(FOREVER)[0].tobytes()), *memory[1:]
+        scratch = _scratch.for_live
+        if not scratch[0].engine:
+            self._run(self.state.copy(), (NEVER, NEVER, NEVER), NEVER, [])  # which compiles it
+            scratch[0].engine = advance.address()  # type: ignore[attr-defined]
+        if run_live(self.timeline, self._tuning, memory, self.roads, scratch, now_us):
+            self._live = _scratch.first_row.tobytes()
+        return self._live
+
+    def restore(self, states: Samples) -> None:
+        """Put a new vehicle's filter in the state that is the only element of `states`."""
+        self.state.as_array().view(np.uint8)[:] = states.view(np.uint8)
 
     def forget_calibration(self) -> None:
         """From the next step on, treat the sensor as new."""
         self.state.calibration.discard = True
-        self._head = None
+        self.timeline.has_head = self.timeline.has_mark = False
 
     def waiting_samples(self) -> int:
         return sum(map(len, self.queues))
 
     def waiting_bytes(self) -> int:
-        return sum(len(queue.buffer) for queue in self.queues)
+        return sum(len(queue.memory) for queue in self.queues)
 
     def spill(self, keep: Callable[[bytes], Any]) -> None:
         """Move out of memory the samples that will not be needed soon."""
         for queue in self.queues:
-            if queue.buffer:
-                soon_us = int(queue.view()["time_us"][0]) + self.wait_us + LIVE_REACH_US
-                queue.spill_after(soon_us, SMALLEST_SPILL_BYTES, keep)
+            queue.spill_after(self.wait_us + LIVE_REACH_US, SMALLEST_SPILL_BYTES, keep)
 
     def unspill(self) -> None:
         for queue in self.queues:
             while queue.spills:
                 queue.unspill(self._fetch)
 
-    def _run(
-        self, state: State, complete_us: Sequence[int], end_us: int, events: list[Event]
-    ) -> bytes:
-        """Advance a filter over the samples in memory that are stamped up to `end_us`."""
+    def _waiting(self, end_us: int) -> Waiting:
+        """The samples in memory that are stamped up to then."""
         imu, gnss, speed = (queue.until(end_us) for queue in self.queues)
         ranges = _NO_RANGES
-        if self.settings.coupling == "tight":
+        if self._tuning.tight:
             gnss, ranges = _NO_FIXES, gnss.view(KERNEL_RANGES)
         if self._corrects:
             imu = corrected(imu, self.settings)
-        complete: Any = tuple(
-            min(us, queue.spills[0].first_us - 1) if queue.spills else us
-            for us, queue in zip(complete_us, self.queues, strict=True)
-        )
-        arguments = imu, gnss, ranges, _scratch.fix, speed, complete
-        step, parts, more = _scratch.step, [], True
+        return imu, gnss, ranges, _scratch.fix, speed
+
+    def _run(self, state: State, complete_us: Stamps, end_us: int, events: list[Event]) -> bytes:
+        """Advance a filter over the samples in memory that are stamped up to `end_us`."""
+        spilled_us = (queue.fill.spilled_us - 1 for queue in self.queues)
+        complete: Any = tuple(map(min, complete_us, spilled_us))
+        waiting, step, parts, more = self._waiting(end_us), _scratch.space.step, [], True
         while more:
-            packed, more = self._advance(state, step, arguments, _scratch.rows)
+            packed, more = self._advance(state, step, waiting, complete, _scratch.rows)
             parts.append(packed)
             if step.event_count:
                 more = True
@@ -219,37 +223,40 @@ class Vehicle:
         return b"".join(parts)
 
     def _advance(
-        self, state: State, step: Step, samples: Arguments, rows: Samples
+        self, state: State, step: Step, waiting: Waiting, complete_us: Stamps, rows: Samples
     ) -> tuple[bytes, bool]:
         """One call of the kernel: its rows, and whether it stopped for want of room."""
-        count, _ = advance(state, self._tuning, step, *samples, self.roads, rows, _NO_NOTES)
+        count, _ = advance(
+            state, self._tuning, step, *waiting, complete_us, self.roads, rows, _NO_NOTES
+        )
         return rows[:count].tobytes(), count > len(rows) // 2
 
-    def _run_through_spills(self, state: State, complete_us: Sequence[int], end_us: int) -> bytes:
+    def _run_through_spills(self, state: State, complete_us: Stamps, end_us: int) -> bytes:
         """Fetch spilled samples one lot at a time, as the filter gets to them."""
         parts = []
-        events: list[Event] = []
         while True:
+            events: list[Event] = []
             parts.append(self._run(state, complete_us, end_us, events))
-            due: list[Queue] = []
-            for queue, read_us, us in zip(
-                self.queues, _read_us(self.state), complete_us, strict=True
-            ):
-                queue.drop_until(read_us)
-                if queue.spills and queue.spills[0].first_us <= min(
-                    us, end_us, min(complete_us) + CLOCK_REACH_US
-                ):
-                    due.append(queue)
+            self._tidy(state, events)
+            reach_us = min(end_us, min(complete_us) + CLOCK_REACH_US)
+            due = [
+                queue
+                for queue, us in zip(self.queues, complete_us, strict=True)
+                if queue.spills and queue.fill.spilled_us <= min(us, reach_us)
+            ]
             if not due:
-                self.alerts.note_run(events, state)
                 return b"".join(parts)
-            min(due, key=lambda queue: queue.spills[0].first_us).unspill(self._fetch)
+            min(due, key=lambda queue: queue.fill.spilled_us).unspill(self._fetch)
+
+    def _tidy(self, state: State, events: list[Event]) -> None:
+        """After a run that brought a filter to this state."""
+        for queue, read_us in zip(self.queues, _read_us(self.state), strict=True):
+            queue.drop_until(read_us)
+        self.alerts.note_run(events, state)
 
     def _unwritten(self, packed: bytes) -> Samples:
-        rows = np.frombuffer(packed, SOLUTION)
-        if len(rows):
-            stamps = rows["time_us"]
-            if stamps[0] <= self.written_us:
-                rows = rows[stamps.searchsorted(self.written_us, "right") :]
-            self.written_us = max(self.written_us, int(stamps[-1]))
-        return rows
+        stamps = stamps_of(packed, SOLUTION)
+        start = bisect_right(stamps, self.written_us)
+        if start < len(stamps):
+            self.written_us = stamps[-1]
+        return np.frombuffer(packed, SOLUTION, offset=start * SOLUTION.itemsize)

@@ -4,6 +4,8 @@ import codecs
 import functools
 import json
 import math
+import struct
+from collections.abc import Sequence
 from datetime import UTC, datetime, timedelta
 from typing import Any
 
@@ -15,6 +17,7 @@ from schemas.tables import Samples, Table
 EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 
 
+@functools.lru_cache(maxsize=1024)  # a fleet's rows share their times
 def iso_time(time_us: int) -> str:
     return (EPOCH + timedelta(microseconds=time_us)).isoformat().replace("+00:00", "Z")
 
@@ -29,7 +32,7 @@ def _shape(table: Table) -> Any:
 
 
 def encode(table: Table, samples: Samples) -> bytes:
-    columns = {name: samples[name].tolist() for name in table.dtype.names or ()}
+    columns = {name: samples[name].tolist() for name in table.fields}
     if "satellite" in columns:
         columns["satellite"] = [name.decode() for name in columns["satellite"]]
     return msgspec.json.encode(columns)
@@ -53,15 +56,39 @@ def decode(table: Table, value: bytes) -> dict[str, Any]:
     }
 
 
-def as_record(table: Table, vehicle_id: str, sample: Any) -> dict[str, Any]:
-    """One row of an output table, as it is published."""
-    time_us, *values = sample.item()
-    record = {"vehicle_id": vehicle_id, "time": iso_time(time_us), "time_us": time_us}
-    for column, value in zip(table.columns, values, strict=True):
+def _packed(code: str, values: Any) -> bytes:
+    if not isinstance(values, list):
+        return b"" if values is None else struct.pack(code, values)
+    packer = struct.Struct(f"{len(values)}{code}")
+    try:
+        return packer.pack(*values)
+    except struct.error:
+        return packer.pack(*[math.nan if value is None else value for value in values])
+
+
+def packed_columns(table: Table, value: bytes) -> list[bytes]:
+    """The memory of each numeric field, or nothing if the message is in any way unusual."""
+    try:
+        return list(map(_packed, table.codes, msgspec.structs.astuple(_shape(table).decode(value))))
+    except (msgspec.DecodeError, struct.error, ValueError, RecursionError, OverflowError):
+        return []
+
+
+@functools.cache
+def _record_type(table: Table) -> Any:
+    return msgspec.defstruct(table.name, ["vehicle_id", "time", *table.fields], gc=False)
+
+
+def encode_rows(table: Table, vehicle_ids: Sequence[str], rows: Samples) -> list[bytes]:
+    """Rows of an output table as they are published, one JSON object each. NaN becomes null."""
+    times = rows["time_us"].tolist()
+    columns: list[Any] = [vehicle_ids, map(iso_time, times), times]
+    for column in table.columns:
+        values = rows[column.name]
         if column.labels:
-            record[column.name] = column.labels[value]
-        elif math.isnan(value):
-            record[column.name] = None
+            columns.append(map(column.labels.__getitem__, values.tolist()))
         else:
-            record[column.name] = round(value, 4) if column.kind == "f4" else value
-    return record
+            columns.append(
+                (values.astype(float).round(4) if column.kind == "f4" else values).tolist()
+            )
+    return list(map(msgspec.json.encode, map(_record_type(table), *columns)))

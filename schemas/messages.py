@@ -1,5 +1,6 @@
 """From the value of a Kafka message to samples, and back."""
 
+import functools
 import re
 import zlib
 from typing import Any, Literal
@@ -29,10 +30,10 @@ def decode_any(
     table: Table, value: bytes | None, content_type: bytes | None, sent_raw: bool
 ) -> Samples | bytes:
     """Samples, or a piece of a receiver's own output. `sent_raw` says that such came before."""
-    named = (content_type or b"").lower()
-    if table is not GNSS or b"json" in named or b"proto" in named:
+    stated = _stated(content_type)
+    if table is not GNSS or stated in CONTENT_TYPES:
         return decode(table, value, content_type)
-    if b"nmea" in named or b"ubx" in named:
+    if stated == "receiver":
         return _unpacked(value, unzip=False)
     try:
         return decode(table, value)
@@ -44,9 +45,23 @@ def decode_any(
 
 def decode(table: Table, value: bytes | None, content_type: bytes | None = None) -> Samples:
     """The samples as sent, not yet screened. Raises `Refusal`."""
-    value, named = _unpacked(value), (content_type or b"").lower()
-    is_json = b"json" in named or (b"proto" not in named and _JSON_START.match(value))
-    return assemble(table, (json if is_json else protobuf).decode(table, value))
+    value = _unpacked(value)
+    form = format_of(value, content_type) or format_of(value, None)
+    return assemble(table, (json if form == "json" else protobuf).decode(table, value))
+
+
+@functools.lru_cache(maxsize=64)
+def _stated(content_type: bytes | None) -> str | None:
+    named = (content_type or b"").lower()
+    words = {b"json": "json", b"proto": "protobuf", b"nmea": "receiver", b"ubx": "receiver"}
+    return next((form for word, form in words.items() if word in named), None)
+
+
+def format_of(value: bytes, content_type: bytes | None) -> str | None:
+    """As stated, or else as it looks. None if it is stated to be a receiver's own output."""
+    if form := _stated(content_type):
+        return None if form == "receiver" else form
+    return "json" if _JSON_START.match(value) else "protobuf"
 
 
 def _unpacked(value: bytes | None, unzip: bool = True) -> bytes:

@@ -5,6 +5,7 @@ is on the wire what `bytes` would be, so it is read as that and never becomes Py
 """
 
 import functools
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -25,7 +26,7 @@ def describe(as_bytes: bool = False) -> descriptor_pb2.FileDescriptorProto:
     )
     for table in INPUTS.values():
         message = file.message_type.add(name=table.name.capitalize())
-        for number, name in enumerate(table.dtype.names or (), FIRST_FIELD):
+        for number, name in enumerate(table.fields, FIRST_FIELD):
             kind = TYPES.get(table.dtype[name].str, Field.TYPE_STRING)
             kind = Field.TYPE_BYTES if as_bytes else kind
             message.field.add(name=name, number=number, type=kind, label=Field.LABEL_REPEATED)
@@ -71,3 +72,18 @@ def decode(table: Table, value: bytes) -> dict[str, Any]:
         name = f"fleetfuse.v1.{table.name.capitalize()}"
         raise Refusal("malformed", f"neither JSON nor a Protobuf {name}: {error}") from None
     return columns
+
+
+@functools.lru_cache(maxsize=4096)
+def _heading(number: int, size: int) -> bytes:
+    """A field's tag, and its length as a varint."""
+    digits = [size >> shift & 0x7F for shift in range(0, max(size.bit_length(), 1), 7)]
+    return bytes([number << 3 | 2, *(digit | 0x80 for digit in digits[:-1]), digits[-1]])
+
+
+def of_columns(columns: Iterable[bytes]) -> bytes:
+    """The message that has these packed columns, in the order of its table's fields."""
+    parts: list[bytes] = []
+    for number, column in enumerate(columns, FIRST_FIELD):
+        parts += _heading(number, len(column)), column
+    return b"".join(parts)

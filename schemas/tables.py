@@ -45,6 +45,15 @@ class Table:
         )
 
     @cached_property
+    def fields(self) -> tuple[str, ...]:
+        return self.dtype.names or ()
+
+    @cached_property
+    def codes(self) -> str:
+        """`struct`'s names for the types of the time and the numbers."""
+        return "q" + "".join("f" if column.kind == "f4" else "d" for column in self.numbers)
+
+    @cached_property
     def numbers(self) -> tuple[Column, ...]:
         """In an input table these come first, and are all of one type."""
         return tuple(column for column in self.columns if column.kind.startswith("f"))

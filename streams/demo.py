@@ -110,7 +110,7 @@ async def _in_process(
             loopback.append(parcel.sensor, parcel.vehicle_id.encode(), value, time_ms)
         loopback.run_until(start_ms + (second + 1) * 1000)
         while loopback.positions:
-            seen.see_position(None, loopback.positions.popitem()[1][0], time.time())
+            seen.see_position(None, loopback.positions.popitem()[1], time.time())
         while loopback.letters:
             seen.see_alert(loopback.letters.pop(0).value)
     loopback.close()

@@ -1,5 +1,6 @@
 """The worker's Prometheus metrics. The number of series does not grow with the fleet."""
 
+from collections import defaultdict
 from collections.abc import Iterator, Sequence
 
 from prometheus_client import (
@@ -53,6 +54,8 @@ class Metrics:
         disable_created_metrics()  # type: ignore[no-untyped-call]
         self.registry = CollectorRegistry()
         ProcessCollector(registry=self.registry)
+        # For the worker's thread to count in, message by message; a counter takes a lock each time.
+        self.tallies: dict[Counter, int] = defaultdict(int)
         by_sensor = self._by_sensor
         self.messages = by_sensor("messages", "Messages read")
         self.samples = by_sensor("samples", "Samples accepted and archived")
@@ -107,6 +110,11 @@ class Metrics:
             self.alerts.labels(kind)
         for status in VEHICLE_STATUSES:
             self.vehicles.labels(status)
+
+    def add_tallies(self) -> None:
+        while self.tallies:
+            counter, count = self.tallies.popitem()
+            counter.inc(count)
 
     def _counter(self, name: str, meaning: str, *labels: str) -> Counter:
         return Counter(f"fleetfuse_{name}", meaning, labels, registry=self.registry)

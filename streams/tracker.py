@@ -1,9 +1,11 @@
 """One vehicle's filter for programs that bring their own data."""
 
+import json
 import warnings
 from collections.abc import Mapping
 from typing import Any, Self
 
+import numpy as np
 import polars as pl
 
 from fusion.calibration import learned
@@ -14,7 +16,7 @@ from schemas import alerts
 from schemas.envelope import seal, unseal
 from schemas.errors import InputError
 from schemas.frames import conform, to_samples
-from schemas.json import as_record
+from schemas.json import encode_rows
 from schemas.tables import INPUTS, SOLUTIONS, Samples
 from streams.roads import with_roads
 from streams.warmup import warm_up
@@ -74,8 +76,9 @@ class Tracker:
 
     def live(self) -> dict[str, Any] | None:
         """The newest estimate, as on `fleet.positions`; None before the first fix."""
-        rows = self._vehicle.live(self._vehicle.horizon.heard_us)
-        return as_record(SOLUTIONS, self.vehicle_id, rows[0]) if len(rows) else None
+        rows = np.frombuffer(self._vehicle.live(self._vehicle.horizon.heard_us), SOLUTIONS.dtype)
+        encoded = encode_rows(SOLUTIONS, [self.vehicle_id], rows)
+        return json.loads(encoded[0]) if encoded else None
 
     def flush(self) -> pl.DataFrame:
         """All rows not yet given. Feeding may go on afterwards."""

@@ -4,8 +4,11 @@ import functools
 import sys
 import time
 
+import numpy as np
+
 from fusion import compiler
 from fusion.options import FilterSettings
+from fusion.samples import SPEED
 from fusion.smoothed import SmoothedVehicle
 from fusion.vehicle import Vehicle
 
@@ -18,5 +21,11 @@ def warm_up(smoother: bool = False) -> None:
             "Compiling the filter for this CPU. That takes up to a minute, once.", file=sys.stderr
         )
     (SmoothedVehicle if smoother else Vehicle)(FilterSettings()).finish()
+    vehicle = Vehicle(FilterSettings())
+    vehicle.add("speed", np.zeros(1, SPEED))
+    vehicle.is_new(b"")
+    vehicle.settle()
+    vehicle.flush()
+    vehicle.live()
     if not cached:
         print(f"Compiled in {time.monotonic() - started:.0f} s.", file=sys.stderr)

@@ -25,6 +25,7 @@ from streams.settings import Settings
 Client = TypeVar("Client")
 
 TRY_SECONDS = 8.0
+BATCH_BYTES = 2**19
 
 
 class UnreachableError(FleetfuseError):
@@ -169,5 +170,5 @@ def admin(settings: Settings) -> contextlib.AbstractAsyncContextManager[Any]:
 
 def producer(settings: Settings, **more: Any) -> contextlib.AbstractAsyncContextManager[Any]:
     return connected(
-        settings, AIOKafkaProducer, acks="all", linger_ms=5, max_batch_size=2**18, **more
+        settings, AIOKafkaProducer, acks="all", linger_ms=5, max_batch_size=BATCH_BYTES, **more
     )

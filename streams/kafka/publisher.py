@@ -3,16 +3,20 @@
 import asyncio
 import functools
 import time
+from collections import defaultdict
 from collections.abc import Callable
 from typing import Any
 
 from aiokafka.errors import KafkaError
 
 from streams import logs
+from streams.kafka.connection import BATCH_BYTES
+from streams.store.layout import bucket_for
 from streams.worker.outbox import Letter, Outbox
 from streams.worker.worker import Worker
 
 RETRY_SECONDS = 1.0
+BATCH_POSITIONS = BATCH_BYTES // 2500  # that fit even with the longest ids, fully escaped
 
 
 class Publisher:
@@ -72,15 +76,23 @@ class Publisher:
 
     async def _send_positions(self) -> None:
         """A position that is lost is not sent again: the next one supersedes it."""
-        positions, metrics = self._context.positions, self._context.metrics
-        topic, now_ms = self._context.settings.topic("positions"), self._broker_now_ms()
-        for vehicle_id in list(positions):
-            if position := positions.pop(vehicle_id, None):
-                sent = await self._producer.send(topic, position[0], vehicle_id.encode())
+        if not (positions := self._context.positions.take()):
+            return
+        topic, metrics = self._context.settings.topic("positions"), self._context.metrics
+        count, shares = len(await self._producer.partitions_for(topic)), defaultdict(list)
+        for position in positions:
+            shares[bucket_for(position[0], count)].append(position)
+        for partition, share in shares.items():
+            for start in range(0, len(share), BATCH_POSITIONS):
+                batch = self._producer.create_batch()
+                for vehicle_id, value, _ in share[start : start + BATCH_POSITIONS]:
+                    batch.append(timestamp=None, key=vehicle_id.encode(), value=value)
+                sent = await self._producer.send_batch(batch, topic, partition=partition)
                 sent.add_done_callback(self._check)
-                metrics.positions.inc()
-                if position[1]:
-                    metrics.latency.observe(max(now_ms - position[1] / 1000, 0.0) / 1000)
+        metrics.positions.inc(len(positions))
+        now_ms = self._broker_now_ms()
+        for cause_us in (cause_us for _, _, cause_us in positions if cause_us):
+            metrics.latency.observe(max(now_ms - cause_us / 1000, 0.0) / 1000)
 
     def _check(self, sent: asyncio.Future[Any]) -> None:
         if not sent.cancelled() and sent.exception():

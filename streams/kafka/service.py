@@ -2,6 +2,7 @@
 
 import asyncio
 import contextlib
+import gc
 import time
 
 from aiokafka import AIOKafkaConsumer
@@ -110,4 +111,10 @@ def run_worker(settings: Settings, until_idle: float | None = None) -> None:
     async def main() -> None:
         await serve(settings, stop_on_signals(), until_idle)
 
-    asyncio.run(main())
+    # A fleet is a million objects that stay, and looking through them for cycles stalls the worker.
+    thresholds = gc.get_threshold()
+    gc.set_threshold(50_000, 20, 100)
+    try:
+        asyncio.run(main())
+    finally:
+        gc.set_threshold(*thresholds)

@@ -1,5 +1,6 @@
 """Where things are in a store, and whose store it is."""
 
+import functools
 import hashlib
 import json
 import re
@@ -53,9 +54,14 @@ def vehicle_folder(vehicle_id: str) -> str:
     return f"_state/vehicles/{key[:2]}/{key}"
 
 
+@functools.lru_cache(maxsize=2**16)
+def _hash(vehicle_id: str) -> int:
+    return int(murmur2(vehicle_id.encode()) & 0x7FFFFFFF)
+
+
 def bucket_for(vehicle_id: str, buckets: int) -> int:
     """Kafka's own hash, so that one partition's vehicles usually share one bucket."""
-    return int(murmur2(vehicle_id.encode()) & 0x7FFFFFFF) % buckets
+    return _hash(vehicle_id) % buckets
 
 
 def data_folder(root: str, day: int, bucket: int) -> str:

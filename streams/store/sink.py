@@ -41,9 +41,12 @@ class Sink:
         self._parts: dict[Table, dict[str, list[bytes]]] = defaultdict(lambda: defaultdict(list))
 
     def add(self, table: Table, vehicle_id: str, rows: Samples) -> None:
-        if len(rows):
-            self._parts[table][vehicle_id].append(rows.tobytes())
-            self.size += rows.nbytes + 64  # Python's own bytes count, for single samples
+        self.add_packed(table, vehicle_id, rows.tobytes())
+
+    def add_packed(self, table: Table, vehicle_id: str, packed: bytes) -> None:
+        if packed:
+            self._parts[table][vehicle_id].append(packed)
+            self.size += len(packed) + 64  # Python's own bytes count, for single samples
 
     def files(self, name: str, buckets: int, below: str = "") -> Iterator[tuple[str, pa.Buffer]]:
         """Each file's place in the store and its content. Empties the sink as it goes."""

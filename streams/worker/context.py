@@ -3,9 +3,12 @@
 from collections.abc import Callable
 from dataclasses import dataclass, field
 
+from schemas.tables import INPUTS
 from streams.metrics import Metrics
 from streams.settings import Settings
 from streams.store.objects import Store
+from streams.worker.plain import PlainDecoder
+from streams.worker.positions import Positions
 
 
 @dataclass
@@ -15,6 +18,9 @@ class Context:
     metrics: Metrics
     buckets: int
     room: Callable[[], int]  # for how many more vehicles
-    # The newest unpublished position of each vehicle, and when the broker got its cause, or zero.
-    positions: dict[str, tuple[bytes, int]] = field(default_factory=dict)
+    positions: Positions = field(default_factory=Positions)
     resets: dict[str, str] = field(default_factory=dict)  # as `garage.reset_requests` gives them
+
+    def __post_init__(self) -> None:
+        self.ahead_us = round(self.settings.max_ahead_seconds * 1e6)
+        self.plain = {sensor: PlainDecoder(table) for sensor, table in INPUTS.items()}

@@ -31,7 +31,7 @@ class Loopback:
         self.metrics = metrics or Metrics()
         self.worker = Worker(settings, Store(settings.store, create=True), self.metrics, partitions)
         self.worker.take(range(partitions))
-        self.positions = self.worker.context.positions
+        self.positions: dict[str, bytes] = {}  # the newest of each vehicle
         self.letters: list[Letter] = []
         self._offsets = Counter(
             {
@@ -79,6 +79,7 @@ class Loopback:
         self.worker.release()
 
     def _deliver(self) -> None:
+        self.positions |= {name: value for name, value, _ in self.worker.context.positions.take()}
         for lane in self.worker.lanes.values():
             outbox = lane.partition.outbox
             while outbox.unsent:

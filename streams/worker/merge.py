@@ -17,23 +17,27 @@ class Message(Protocol):
     headers: Sequence[tuple[str, bytes]]
 
 
-class Topic:
-    __slots__ = ("complete_ms", "messages", "size")
+def _size(message: Message) -> int:
+    return len(message.value or b"") + 300  # the record and its fields as Python objects
 
-    def __init__(self) -> None:
+
+class Topic:
+    __slots__ = ("complete_ms", "messages", "sensor", "size")
+
+    def __init__(self, sensor: str) -> None:
+        self.sensor = sensor
         self.messages: deque[Message] = deque()
         self.size = 0  # bytes
         self.complete_ms = 0  # everything appended before this has been offered
 
-
-def _size(message: Message) -> int:
-    return len(message.value or b"") + 300  # the record and its fields as Python objects
+    def drop(self) -> None:
+        self.size -= _size(self.messages.popleft())
 
 
 class Merge:
     def __init__(self, slack_ms: int) -> None:
         """A message may overtake those of another topic by `slack_ms`, which saves waiting."""
-        self.topics = {sensor: Topic() for sensor in INPUTS}
+        self.topics = {sensor: Topic(sensor) for sensor in INPUTS}
         self._slack_ms = slack_ms
 
     def __len__(self) -> int:
@@ -60,18 +64,12 @@ class Merge:
             (t.messages[0].timestamp for t in self.topics.values() if t.messages), default=None
         )
 
-    def peek(self) -> tuple[str, Message] | None:
-        """The next message, unless an earlier one may still be on its way."""
-        first, first_ms, limit_ms = None, 1 << 62, 1 << 62
-        for sensor, topic in self.topics.items():
+    def next_topic(self) -> Topic | None:
+        """That which has the next message, unless an earlier one may still be on its way."""
+        first, first_ms, complete_ms = None, 1 << 62, 1 << 62
+        for topic in self.topics.values():
             if not topic.messages:
-                limit_ms = min(limit_ms, topic.complete_ms + self._slack_ms)
+                complete_ms = topic.complete_ms if topic.complete_ms < complete_ms else complete_ms
             elif topic.messages[0].timestamp < first_ms:
-                first, first_ms = sensor, topic.messages[0].timestamp
-        if first is None or first_ms > limit_ms:
-            return None
-        return first, self.topics[first].messages[0]
-
-    def drop(self, sensor: str) -> None:
-        topic = self.topics[sensor]
-        topic.size -= _size(topic.messages.popleft())
+                first, first_ms = topic, topic.messages[0].timestamp
+        return first if first_ms <= complete_ms + self._slack_ms else None

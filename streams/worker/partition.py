@@ -1,22 +1,22 @@
 """What one message does to its partition, and what the partition then has to commit."""
 
-import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
-import msgspec
 import numpy as np
 
 from fusion.health.alerts import Event
 from fusion.health.causes import Cause
 from fusion.saving import influences
-from schemas import alerts, messages
+from fusion.vehicle import Receipt
+from schemas import alerts
 from schemas.envelope import seal
 from schemas.errors import Refusal
-from schemas.json import as_record, iso_time
-from schemas.receivers.stream import TROUBLES, Harvest, Receiver
-from schemas.screening import CAUSES, EARLIEST_US, screen, vehicle_id_of
+from schemas.json import iso_time
+from schemas.messages import decode_any
+from schemas.receivers.stream import Receiver
+from schemas.screening import vehicle_id_of
 from schemas.tables import INPUTS, LATE_SPANS, SOLUTIONS, Samples
 from streams import logs
 from streams.roads import lack_of_roads
@@ -24,8 +24,10 @@ from streams.store import garage, history, layout
 from streams.store.objects import Content
 from streams.store.sink import Sink
 from streams.worker.context import Context
+from streams.worker.decoding import content_type, harvested, screened
 from streams.worker.merge import Message
 from streams.worker.outbox import Letter, Outbox, rejection
+from streams.worker.positions import summary
 from streams.worker.roster import MOVING_SPEED, Resident, Roster, save_residents
 from streams.worker.spills import Spills
 
@@ -34,6 +36,14 @@ Plain = dict[str, Any]
 HOUR_US = 3_600_000_000
 PUBLISH_EVERY_US = 800_000  # of a vehicle's own time; under a second, to allow for jitter
 CATCH_UP_US = 2_000_000  # of IMU that the last position was made without
+
+
+def _count(sensor: str, packed: bytes) -> int:
+    return len(packed) // INPUTS[sensor].dtype.itemsize
+
+
+def _stamps(sensor: str, packed: bytes) -> Samples:
+    return np.frombuffer(packed, INPUTS[sensor].dtype)["time_us"]
 
 
 @dataclass
@@ -59,6 +69,7 @@ class Partition:
         self.spills = Spills(context.store, saved.get("spills", {}), context.metrics.damaged.inc)
         self.roster = Roster(context, number, self.spills.fetch, saved.get("vehicles"))
         self._context, self._metrics = context, context.metrics
+        self._tallies = context.metrics.tallies
         self._snapshots: list[history.Snapshot] = []
         self._delete: list[str] = []
         self._moved: dict[str, Resident] = {}  # since positions were last published
@@ -72,9 +83,16 @@ class Partition:
 
     def handle(self, sensor: str, message: Message) -> None:
         self.now_us = max(self.now_us, message.timestamp * 1000)
-        self._metrics.messages[sensor].inc()
+        self._tallies[self._metrics.messages[sensor]] += 1
         try:
-            self._read(vehicle_id_of(message.key), sensor, message)
+            vehicle_id, context = vehicle_id_of(message.key), self._context
+            latest_us = self.now_us + context.ahead_us
+            if packed := context.plain[sensor].decode(
+                message.value, content_type(message), latest_us
+            ):
+                self._accept(vehicle_id, sensor, packed)
+            else:
+                self._read(vehicle_id, sensor, message)
         except Refusal as refusal:
             topic = self._context.settings.topic(sensor)
             self.outbox.post(rejection(message, refusal, topic, self.number))
@@ -85,79 +103,65 @@ class Partition:
         self.changed = True
 
     def _read(self, vehicle_id: str, sensor: str, message: Message) -> None:
-        named = (value for name, value in message.headers if name.lower() == "content-type")
-        resident = self.roster.residents.get(vehicle_id)
-        decoded = messages.decode_any(
-            INPUTS[sensor], message.value, next(named, None), bool(resident and resident.receiver)
-        )
+        """A message that is not plain."""
+        context, resident = self._context, self.roster.residents.get(vehicle_id)
+        sent_raw = bool(resident and resident.receiver)
+        decoded = decode_any(INPUTS[sensor], message.value, content_type(message), sent_raw)
         if not isinstance(decoded, bytes):
-            self._accept(vehicle_id, sensor, self._screened(sensor, decoded))
-        elif isinstance(taken := resident or self._take_up(vehicle_id), Resident):
+            self._accept(vehicle_id, sensor, screened(context, sensor, decoded, self.now_us))
+            return
+        if isinstance(taken := resident or self._take_up(vehicle_id), Resident):
             self._keep_awake(taken)
             taken.receiver = taken.receiver or Receiver()
-            self._accept_harvest(vehicle_id, taken.receiver.feed(decoded, self.now_us))
+            harvest = taken.receiver.feed(decoded, self.now_us)
         else:
-            self._accept_harvest(vehicle_id, Receiver().feed(decoded, self.now_us, final=True))
+            harvest = Receiver().feed(decoded, self.now_us, final=True)
+        for held, packed in harvested(context, vehicle_id, harvest, self.now_us):
+            self._accept(vehicle_id, held, packed)
 
-    def _accept_harvest(self, vehicle_id: str, harvest: Harvest) -> None:
-        for trouble, count in harvest.troubles.items():
-            self._metrics.receiver_troubles.labels(trouble).inc(count)
-            logs.warning(
-                "receiver", reason=trouble, vehicle_id=vehicle_id, detail=TROUBLES[trouble]
-            )
-        for sensor, samples in harvest.samples().items():
-            try:
-                self._accept(vehicle_id, sensor, self._screened(sensor, samples))
-            except Refusal as refusal:  # of one sensor; the same bytes may hold others
-                logs.warning("samples_refused", reason=refusal.reason, vehicle_id=vehicle_id)
-                if refusal.reason not in CAUSES:
-                    self._metrics.refused_messages.labels(refusal.reason).inc()
-
-    def _screened(self, sensor: str, samples: Samples) -> Samples:
-        latest_us = self.now_us + round(self._context.settings.max_ahead_seconds * 1e6)
-        samples, dropped = screen(INPUTS[sensor], samples, (EARLIEST_US, latest_us))
-        for cause, indices in dropped.items():
-            self._metrics.refused_samples.labels(cause).inc(len(indices))
-        if len(samples) == 0:
-            cause = next(iter(dropped))
-            raise Refusal(cause, f"no sample can be used: {CAUSES[cause]}")
-        return samples
-
-    def _accept(self, vehicle_id: str, sensor: str, samples: Samples) -> None:
+    def _accept(self, vehicle_id: str, sensor: str, packed: bytes) -> None:
         resident = self.roster.residents.get(vehicle_id) or self._take_up(vehicle_id)
         if isinstance(resident, int):
-            self._archive_misplaced(vehicle_id, sensor, samples, resident)
+            self._archive_misplaced(vehicle_id, sensor, packed, resident)
             return
-        if sensor not in resident.vehicle.settings.sensors:
-            self._keep_awake(resident)
-            if resident.vehicle.is_new(samples):
-                self._archive(vehicle_id, sensor, samples)
-            else:
-                self._metrics.duplicates[sensor].inc(len(samples))
-            return
-        self.roster.hear(resident, self.now_us)
+        self._keep_awake(resident)
         self._moved[vehicle_id] = resident
-        self._make_room(resident, len(samples))
-        fresh, late, overdue = resident.vehicle.add(sensor, samples, self.now_us)
-        if "vehicle_silent" in resident.vehicle.alerts.open and len(fresh):
-            resident.vehicle.alerts.clear("vehicle_silent", int(fresh["time_us"][0]))
-        self._archive(vehicle_id, sensor, fresh)
-        if len(fresh) < len(samples):
-            self._metrics.duplicates[sensor].inc(len(samples) - len(fresh))
-        if late:
+        count = _count(sensor, packed)
+        if count > resident.room:
+            self._make_room(resident, count)
+        resident.room -= count
+        self._feed(resident, sensor, packed)
+
+    def _feed(self, resident: Resident, sensor: str, packed: bytes) -> None:
+        vehicle = resident.vehicle
+        if sensor in vehicle.settings.sensors:
+            receipt = vehicle.add_packed(sensor, packed, self.now_us)
+        else:
+            receipt = None if vehicle.is_new(packed) else Receipt(b"", 0, 0)
+        if receipt:
+            self._account_for(resident.vehicle_id, sensor, packed, receipt)
+            packed = receipt.fresh
+        self._archive(resident.vehicle_id, sensor, packed)
+        if packed and "vehicle_silent" in vehicle.alerts.open:
+            vehicle.alerts.clear("vehicle_silent", int(_stamps(sensor, packed)[0]))
+        self._write(resident, vehicle.settle(self.now_us))
+
+    def _account_for(self, vehicle_id: str, sensor: str, packed: bytes, receipt: Receipt) -> None:
+        stamps = _stamps(sensor, receipt.fresh)
+        self._metrics.duplicates[sensor].inc(_count(sensor, packed) - len(stamps))
+        if late := receipt.late:
             self._metrics.late[sensor].inc(late)
-            first = iso_time(int(fresh["time_us"][0]))
+            first = iso_time(int(stamps[0]))
             logs.warning(
                 "samples_late", reason=sensor, vehicle_id=vehicle_id, count=late, first=first
             )
-        if overdue:
-            self._mark_for_backfill(vehicle_id, fresh[:overdue])
-        self._write(resident, resident.vehicle.settle(self.now_us))
+        if receipt.overdue:
+            self._mark_for_backfill(vehicle_id, stamps[: receipt.overdue])
 
     def _keep_awake(self, resident: Resident) -> None:
-        """For a message that gives the filter nothing."""
         self.roster.hear(resident, self.now_us)
-        resident.status = "no_fix" if resident.status == "silent" else resident.status
+        if resident.status == "silent":
+            resident.status = "no_fix"
 
     def _take_up(self, vehicle_id: str) -> Resident | int:
         if self._context.room() <= 0:
@@ -172,29 +176,28 @@ class Partition:
         limit = self._context.settings.max_waiting_samples
         if resident.vehicle.waiting_samples() + count > limit:
             self._write(resident, resident.vehicle.stop_waiting())
-        if resident.vehicle.waiting_samples() + count > limit:
+        resident.room = limit - resident.vehicle.waiting_samples()
+        if count > resident.room:
             raise Refusal(
                 "too_many_waiting", f"over {limit} samples of this vehicle would be waiting"
             )
 
-    def _archive(self, vehicle_id: str, sensor: str, samples: Samples) -> None:
-        self.sink.add(INPUTS[sensor], vehicle_id, samples)
-        self._metrics.samples[sensor].inc(len(samples))
+    def _archive(self, vehicle_id: str, sensor: str, packed: bytes) -> None:
+        self.sink.add_packed(INPUTS[sensor], vehicle_id, packed)
+        self._tallies[self._metrics.samples[sensor]] += _count(sensor, packed)
 
-    def _archive_misplaced(
-        self, vehicle_id: str, sensor: str, samples: Samples, holder: int
-    ) -> None:
-        self._archive(vehicle_id, sensor, samples)
-        self._mark_for_backfill(vehicle_id, samples)
-        self._metrics.misplaced[sensor].inc(len(samples))
+    def _archive_misplaced(self, vehicle_id: str, sensor: str, packed: bytes, holder: int) -> None:
+        self._archive(vehicle_id, sensor, packed)
+        self._mark_for_backfill(vehicle_id, _stamps(sensor, packed))
+        self._metrics.misplaced[sensor].inc(_count(sensor, packed))
         detail = (
             f"its {sensor} is on partition {self.number}, but partition {holder} has the vehicle; "
             "gateways must all hash keys alike (with librdkafka, set partitioner=murmur2_random)"
         )
         logs.warning("vehicle_on_two_partitions", vehicle_id=vehicle_id, detail=detail)
 
-    def _mark_for_backfill(self, vehicle_id: str, samples: Samples) -> None:
-        span = (samples["time_us"].min(), samples["time_us"].max())
+    def _mark_for_backfill(self, vehicle_id: str, stamps: Samples) -> None:
+        span = stamps[0], stamps[-1]
         self.sink.add(LATE_SPANS, vehicle_id, np.array([span], LATE_SPANS.dtype))
 
     def _write(self, resident: Resident, rows: Samples) -> None:
@@ -203,7 +206,7 @@ class Partition:
         if len(rows) == 0:
             return
         self.sink.add(SOLUTIONS, resident.vehicle_id, rows)
-        self._metrics.solutions.inc(len(rows))
+        self._tallies[self._metrics.solutions] += len(rows)
         vehicle = resident.vehicle
         time_us = vehicle.state.clock.time_us
         if time_us > 0 and time_us // HOUR_US != resident.snapshot_us // HOUR_US:
@@ -235,9 +238,9 @@ class Partition:
         """Write the last rows of one vehicle that was silent for its wait, if there is one."""
         resident = self.roster.next_silent(now_us)
         if resident and resident.receiver:  # its last epoch has no next one to close it
-            heard_us, harvest = resident.heard_us, resident.receiver.close(self.now_us)
-            self._accept_harvest(resident.vehicle_id, harvest)
-            self.roster.hush(resident, heard_us)
+            harvest = resident.receiver.close(self.now_us)
+            for held in harvested(self._context, resident.vehicle_id, harvest, self.now_us):
+                self._feed(resident, *held)
         if resident:
             self._write(resident, resident.vehicle.flush())
             self._publish(resident, 0)
@@ -259,20 +262,18 @@ class Partition:
         for resident in self._moved.values():
             horizon = resident.vehicle.horizon
             is_due = horizon.lead_us - resident.published_us >= PUBLISH_EVERY_US
-            imu_caught_up = horizon.feeds[0].front_us - resident.published_imu_us >= CATCH_UP_US
-            if is_due or imu_caught_up or resident.status in ("no_fix", "silent"):
+            imu_caught_up = horizon.imu.front_us - resident.published_imu_us >= CATCH_UP_US
+            if is_due or imu_caught_up or resident.status == "no_fix":
                 self._publish(resident, resident.heard_us)
         self._moved.clear()
 
     def _publish(self, resident: Resident, cause_us: int) -> None:
-        rows = resident.vehicle.live(self.now_us)
+        row = resident.vehicle.live(self.now_us)
         resident.published_us, resident.status = resident.vehicle.horizon.lead_us, "no_fix"
-        resident.published_imu_us = resident.vehicle.horizon.feeds[0].front_us
-        if len(rows):
-            record = as_record(SOLUTIONS, resident.vehicle_id, rows[0])
-            resident.status, resident.sigma = record["status"], record["horizontal_sigma"]
-            resident.speed = math.hypot(record["vel_north"], record["vel_east"])
-            self._context.positions[resident.vehicle_id] = msgspec.json.encode(record), cause_us
+        resident.published_imu_us = resident.vehicle.horizon.imu.front_us
+        if row:
+            resident.status, resident.speed, resident.sigma = summary(row)
+            self._context.positions.post(resident.vehicle_id, row, cause_us)
 
     def cut(self, sequence: int) -> Cut:
         name, buckets = layout.commit_name(self.number, sequence), self._context.buckets

@@ -1,6 +1,6 @@
 """The vehicles of one partition: taking them up, noticing silence, and parking them."""
 
-from collections import OrderedDict
+from collections import OrderedDict, defaultdict
 from collections.abc import Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
@@ -8,7 +8,8 @@ from typing import Any
 
 import msgspec
 
-from fusion.queues import NEVER, Fetch
+from fusion.horizon import NEVER
+from fusion.queues import Fetch
 from fusion.saving import load_vehicles, save_vehicles
 from fusion.vehicle import Vehicle
 from schemas.receivers.stream import Receiver
@@ -35,6 +36,7 @@ class Resident:
     snapshot_us: int = NEVER  # of the last state put in the history
     published_us: int = NEVER  # the newest stamp when its position was last published
     published_imu_us: int = NEVER  # and the IMU's
+    room: int = 0  # for at least this many more waiting samples
     status: str = "no_fix"
     speed: float = 0.0  # m/s, of that position
     sigma: float = 0.0  # m
@@ -79,7 +81,8 @@ class Roster:
         self.residents: dict[str, Resident] = {}
         self._context, self._partition, self._fetch = context, partition, fetch
         # Those not yet flushed, for each length of wait, in the order last heard.
-        self._speaking: dict[int, OrderedDict[str, Resident]] = {}
+        self._speaking: dict[int, OrderedDict[str, Resident]] = defaultdict(OrderedDict)
+        self.speaking_until_us = NEVER  # none of them falls silent before this
         self._leaving: dict[str, Resident] = {}  # parked by the commit under way
         self._admissions: dict[str, garage.Admission] = {}
         self._elsewhere: dict[str, tuple[int, int]] = {}  # the holder, and when to ask again
@@ -126,21 +129,23 @@ class Roster:
         return resident
 
     def hear(self, resident: Resident, now_us: int) -> None:
-        resident.heard_us = now_us
-        speaking = self._speaking.setdefault(resident.vehicle.wait_us, OrderedDict())
-        speaking[resident.vehicle_id] = resident
-        speaking.move_to_end(resident.vehicle_id)
-
-    def hush(self, resident: Resident, heard_us: int) -> None:
-        """Take back a `hear`: those samples were not from a new message."""
-        resident.heard_us = heard_us
-        self._speaking[resident.vehicle.wait_us].pop(resident.vehicle_id, None)
+        resident.heard_us, wait_us = now_us, resident.vehicle.wait_us
+        speaking = self._speaking[wait_us]
+        if resident.vehicle_id in speaking:
+            speaking.move_to_end(resident.vehicle_id)
+        else:
+            speaking[resident.vehicle_id] = resident
+            self.speaking_until_us = min(self.speaking_until_us, now_us + wait_us)
 
     def next_silent(self, now_us: int) -> Resident | None:
         """A vehicle whose wait has run out. Each is given once."""
+        until_us = -NEVER
         for wait_us, speaking in self._speaking.items():
-            if speaking and now_us - next(iter(speaking.values())).heard_us >= wait_us:
-                return speaking.popitem(last=False)[1]
+            if speaking:
+                until_us = min(until_us, next(iter(speaking.values())).heard_us + wait_us)
+                if until_us <= now_us:
+                    return speaking.popitem(last=False)[1]
+        self.speaking_until_us = until_us
         return None
 
     def idle(self, now_us: int) -> Iterator[Resident]:

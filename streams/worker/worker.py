@@ -91,6 +91,7 @@ class Worker:
         for number in list(self.lanes):
             self._collect(self.lanes[number])
             more |= self._process(self.lanes[number], seconds / len(self.lanes))
+        self.context.metrics.add_tallies()
         self._start_commits()
         if time.monotonic() - self._chores_at > CHORES_SECONDS:
             self._do_chores()
@@ -122,6 +123,7 @@ class Worker:
             with suppress(FencedError):
                 self._collect(lane, wait=True)
         released, self.lanes = self.lanes, {}
+        self.context.metrics.add_tallies()
         self._report()
         return released
 
@@ -138,14 +140,16 @@ class Worker:
         most_bytes = partition.sink.size + self._budget - self._buffered()
         more = False
         while partition.sink.size < most_bytes and partition.outbox.size < MOST_OUTBOX_BYTES:
-            following = merge.peek()
-            now_us = (following[1].timestamp if following else merge.now_ms()) * 1000
-            if not partition.flush_next_silent(now_us):
-                if following is None:
+            topic = merge.next_topic()
+            now_us = (topic.messages[0].timestamp if topic else merge.now_ms()) * 1000
+            if now_us < partition.roster.speaking_until_us or not partition.flush_next_silent(
+                now_us
+            ):
+                if topic is None:
                     partition.now_us = max(partition.now_us, now_us)
                     break
-                partition.handle(*following)
-                merge.drop(following[0])
+                partition.handle(topic.sensor, topic.messages[0])
+                topic.drop()
             if more := time.monotonic() > deadline:
                 break
         partition.publish_positions()

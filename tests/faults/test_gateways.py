@@ -87,7 +87,7 @@ def test_the_live_position_is_put_right_when_a_lagging_imu_catches_up(tmp_path):
     live, burst = split(parcels({"v1": drives(2, 110)["v1"]}), 50)
     burst = retimed(sorted(split(burst, 80)[0], key=lambda m: m.sensor == "imu"), lambda *_: 80)
     play(broker := start(tmp_path, wait_seconds=120), live + burst, commit_every=10)
-    assert json.loads(broker.positions["v1"][0])["status"] in ("fused", "bridging")
+    assert json.loads(broker.positions["v1"])["status"] in ("fused", "bridging")
     broker.close()
 
 

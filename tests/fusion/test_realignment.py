@@ -85,8 +85,8 @@ def test_rows_settle_within_seconds_also_during_an_outage():
         vehicle.settle(message.due_us)
         behind.append(vehicle.horizon.lead_us - vehicle.written_us)
 
-    assert max(behind[30:]) < 15_000_000  # the wait, the allowance and two messages
-    assert behind[-1] < 7_000_000
+    assert max(behind[30:]) < 19_000_000  # the wait, the allowance, a leg and two messages
+    assert behind[-1] < 10_000_000
 
 
 def test_the_live_estimate_uses_all_that_has_come_and_a_late_fix_corrects_it():
@@ -100,7 +100,7 @@ def test_the_live_estimate_uses_all_that_has_come_and_a_late_fix_corrects_it():
             whole = run(
                 DRIVE, **{sensor: np.concatenate(parts) for sensor, parts in so_far.items()}
             )
-            assert live.tobytes() == whole.all_rows[-1:].tobytes()
+            assert live == whole.all_rows[-1:].tobytes()
 
 
 def test_a_fix_past_the_wait_is_late_and_the_gap_is_bridged():

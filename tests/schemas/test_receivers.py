@@ -79,7 +79,7 @@ def test_a_restart_in_the_middle_of_a_sentence_loses_nothing(tmp_path):
         broker.run_until(START_MS + number)
         broker.close(flush=False)
     idle(broker := start(tmp_path), 30)
-    assert json.loads(broker.positions["van"][0])["lat"] == pytest.approx(48.0019, abs=5e-5)
+    assert json.loads(broker.positions["van"])["lat"] == pytest.approx(48.0019, abs=5e-5)
     broker.close()
 
     assert read(tmp_path, "raw/gnss")["lat"].to_list() == pytest.approx(48 + np.arange(20) * 1e-4)

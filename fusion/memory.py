@@ -1,0 +1,64 @@
+"""Three things that kernels need and numba lacks. None allocates."""
+
+from typing import Any
+
+import numba
+import numpy as np
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic
+from numba.np.arrayobj import populate_array
+
+Memory = bytes | bytearray
+
+
+def viewer(dtype: Any) -> Any:
+    """A function `(memory, start, count)` that gives that many elements from that byte on.
+
+    It gives fewer if the memory ends before them.
+    """
+    result, size = types.Array(numba.from_dtype(np.dtype(dtype)), 1, "C"), np.dtype(dtype).itemsize
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        memory, start, count = values
+        source = context.make_array(signature.args[0])(context, builder, memory)
+        view, step = context.make_array(result)(context, builder), count.type(size)
+        room = builder.sdiv(builder.sub(source.nitems, start), step)
+        count = builder.select(builder.icmp_signed("<", room, count), room, count)
+        data = builder.bitcast(builder.gep(source.data, [start]), view.data.type)
+        populate_array(view, data, shape=[count], strides=[step], itemsize=step, meminfo=None)
+        return view._getvalue()
+
+    def view(_: Any, memory: Any, start: Any, count: Any) -> Any:
+        return result(memory, types.int64, types.int64), generate
+
+    return intrinsic(view)
+
+
+def _copy_record(_: Any, target: Any, source: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        cgutils.raw_memcpy(builder, *values, cgutils.intp_t(target.size), 1)
+        return context.get_dummy_value()
+
+    return (types.none(target, source), generate) if target == source else None
+
+
+def _call_entry(_: Any, address: Any, arguments: Any) -> Any:
+    """Call a compiled function that gives two integers, by the address of a `compiler.entry`.
+
+    Called by name, it would be compiled once more into each of its callers.
+    """
+    result = types.UniTuple(types.int64, 2)
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        convention, kinds = context.call_conv, arguments.types
+        pointer = convention.get_function_type(result, kinds).as_pointer()
+        function, operands = builder.inttoptr(values[0], pointer), values[1]
+        operands = cgutils.unpack_tuple(builder, operands)
+        return convention.call_function(builder, function, result, kinds, operands)[1]
+
+    return result(types.int64, arguments), generate
+
+
+copy_record: Any = intrinsic(_copy_record)
+call_entry: Any = intrinsic(_call_entry)

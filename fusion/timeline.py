@@ -1,0 +1,201 @@
+"""One vehicle's filter at three times, and what each message does to them.
+
+    ──────● settled ──────● mark ───────● head ┄┄┄○ live row
+          complete        end of a leg  probably complete
+
+The *settled* filter has read only what is complete, so its rows never change. The *head* runs ahead
+on what has arrived, and leaves a copy, the *mark*, at the end of a leg. A sample that turns up
+behind the head takes it back to the mark, or to the settled filter. If none does, the settled
+filter becomes the mark and gives out the head's rows, and no sample is filtered twice.
+
+Head and mark only save work: without them the settled filter reaches the same bits by itself.
+"""
+
+from typing import Annotated
+
+from fusion.compiler import entry, kernel
+from fusion.horizon import (
+    NEVER,
+    Horizon,
+    Stamps,
+    awaited_front,
+    complete_until,
+    last_word,
+    observe,
+)
+from fusion.memory import Memory, copy_record, viewer
+from fusion.records import Record
+from fusion.state import STEP_US, State
+from fusion.vectors import Ints
+
+REMEMBERED_MESSAGES = 96  # by checksum, so that a resend is not taken for late data
+APPENDED, REPEATED = -1, -2
+MIXER = 0x2545_F491_4F6C_DD1D  # odd, with its bits well spread
+
+as_words = viewer("i8")
+
+
+class Fill(Record):
+    """How much of a sensor's queue is in use."""
+
+    count: int  # of samples in memory
+    words: int  # in a sample, of which the first is its stamp
+    newest_us: int
+    spilled_us: int  # the first stamp that waits outside memory
+    flushed_us: int  # how far the last flush read
+
+
+class Timeline(Record):
+    """What every message touches comes first, and lies together."""
+
+    wait_us: int
+    reorder_us: int
+    leg_us: int
+    due_us: int  # the end of the next leg to settle
+    alarm_us: int  # by when the head raised or cleared an alarm that is not yet settled
+    has_head: bool
+    has_mark: bool
+    head_read_us: Annotated[Ints, 3]
+    kept_rows: int  # of the head
+    kept_from_us: int  # since when it has kept all its rows, and raised or cleared no alarm
+    horizon: Horizon
+    imu: Fill
+    gnss: Fill
+    speed: Fill
+    messages: int
+    checksums: Annotated[Ints, REMEMBERED_MESSAGES]
+    head: State
+    mark: State
+    settled: State
+
+
+@kernel
+def read_until(state: State) -> Stamps:
+    return state.clock.imu_read_us, state.clock.time_us, state.clock.speed_read_us
+
+
+@kernel
+def note_head(line: Timeline) -> None:
+    line.head_read_us[0], line.head_read_us[1], line.head_read_us[2] = read_until(line.head)
+
+
+@kernel
+def checksum_of(words: Ints) -> int:
+    total = len(words)
+    for word in words:
+        total = (total ^ word ^ total >> 32) * MIXER
+    return total
+
+
+@kernel
+def is_remembered(line: Timeline, checksum: int) -> bool:
+    found = False
+    for other in line.checksums:
+        found |= other == checksum
+    return found
+
+
+@kernel
+def remember(line: Timeline, checksum: int) -> None:
+    line.checksums[line.messages % REMEMBERED_MESSAGES] = checksum
+    line.messages += 1
+
+
+@kernel
+def take_back(line: Timeline, sensor: int, stamp_us: int) -> None:
+    """Undo whatever ran past a new sample."""
+    if not (line.has_head and stamp_us <= line.head_read_us[sensor]):
+        return
+    if line.has_mark and stamp_us > read_until(line.mark)[sensor]:
+        copy_record(line.head, line.mark)
+        note_head(line)
+        line.kept_from_us = min(line.kept_from_us, line.mark.clock.time_us)
+    else:
+        line.has_head = line.has_mark = False
+
+
+@entry
+def take_in(line: Timeline, sensor: int, message: Memory, queue: Memory, arrival_us: int) -> int:
+    """Note a message whose samples are in order, and append them if that is all there is to do.
+
+    Otherwise give the number that are late, and leave the rest to the caller and `note_inserted`.
+    """
+    fill, words = (line.imu, line.gnss, line.speed)[sensor], as_words(message, 0, len(message))
+    stamps, checksum, late = words[:: fill.words], checksum_of(words), 0
+    observe(line.horizon, sensor, stamps, arrival_us, line.wait_us)
+    read_us = read_until(line.settled)[sensor]
+    while late < len(stamps) and stamps[late] <= read_us:
+        late += 1
+    if (late or stamps[-1] >= fill.spilled_us) and is_remembered(line, checksum):
+        return REPEATED
+    remember(line, checksum)
+    room = as_words(queue, 8 * fill.words * fill.count, len(words))
+    if late or stamps[0] <= max(fill.newest_us, fill.flushed_us) or len(room) < len(words):
+        return late
+    for index in range(len(words)):
+        room[index] = words[index]
+    fill.count, fill.newest_us = fill.count + len(stamps), stamps[-1]
+    take_back(line, sensor, stamps[0])
+    return APPENDED
+
+
+@entry
+def note_inserted(line: Timeline, sensor: int, first_us: int) -> None:
+    take_back(line, sensor, first_us)
+
+
+@entry
+def is_new(line: Timeline, message: Memory) -> bool:
+    """Of a message that the filter does not read: False if it came shortly before."""
+    checksum = checksum_of(as_words(message, 0, len(message)))
+    if is_remembered(line, checksum):
+        return False
+    remember(line, checksum)
+    return True
+
+
+@kernel
+def complete_after(line: Timeline, awaited_us: int) -> Stamps:
+    horizon, reorder_us, wait_us = line.horizon, line.reorder_us, line.wait_us
+    return (
+        complete_until(horizon.imu, awaited_us, reorder_us, wait_us),
+        complete_until(horizon.gnss, awaited_us, reorder_us, wait_us),
+        complete_until(horizon.speed, awaited_us, reorder_us, wait_us),
+    )
+
+
+@entry
+def completed_leg(line: Timeline, now_us: int) -> Stamps:
+    """How far to settle, if another leg is complete; else `NEVER` for each sensor."""
+    awaited_us = awaited_front(line.horizon, now_us, line.wait_us)
+    imu_us, end_us, speed_us = complete_after(line, awaited_us)
+    imu_read_us, time_us, speed_read_us = read_until(line.settled)
+    end_us = min(end_us, imu_us - (imu_read_us - time_us), speed_us - (speed_read_us - time_us))
+    if time_us < line.alarm_us <= end_us:  # an alert does not wait for the leg to end
+        line.alarm_us = NEVER
+        return imu_us, end_us, speed_us
+    if end_us < line.due_us:
+        return NEVER, NEVER, NEVER
+    end_us -= end_us % line.leg_us
+    line.due_us = end_us + line.leg_us
+    return imu_us, end_us, speed_us
+
+
+@entry
+def without_waiting(line: Timeline) -> tuple[Stamps, int]:
+    """How far each sensor is complete if none is waited for, and the last stamp that counts."""
+    return complete_after(line, line.horizon.lead_us), last_word(line.horizon)
+
+
+@entry
+def adopt_mark(line: Timeline, complete_us: Stamps) -> int:
+    """Make the mark the settled filter, if it may be. Gives the time before which its rows are."""
+    imu_us, time_us, speed_us = read_until(line.mark)
+    complete = imu_us <= complete_us[0] and time_us <= complete_us[1] and speed_us <= complete_us[2]
+    if not (
+        line.has_mark and complete and line.kept_from_us <= line.settled.clock.time_us < time_us
+    ):
+        return NEVER
+    copy_record(line.settled, line.mark)
+    line.has_mark = False
+    return time_us + STEP_US

@@ -1,0 +1,50 @@
+"""From messages to packed samples that are sound and in order."""
+
+from collections.abc import Iterator
+
+from fusion.queues import in_order, is_increasing
+from schemas.errors import Refusal
+from schemas.receivers.stream import TROUBLES, Harvest
+from schemas.screening import CAUSES, EARLIEST_US, screen
+from schemas.tables import INPUTS, Samples
+from streams import logs
+from streams.worker.context import Context
+from streams.worker.merge import Message
+
+MOST_TYPE_BYTES = 200
+
+
+def content_type(message: Message) -> bytes | None:
+    for name, value in message.headers:
+        if name.lower() == "content-type":
+            return value and value[:MOST_TYPE_BYTES]
+    return None
+
+
+def screened(context: Context, sensor: str, samples: Samples, now_us: int) -> bytes:
+    """Raises `Refusal` if no sample is left."""
+    samples, dropped = screen(INPUTS[sensor], samples, (EARLIEST_US, now_us + context.ahead_us))
+    for cause, indices in dropped.items():
+        context.metrics.refused_samples.labels(cause).inc(len(indices))
+    if len(samples) == 0:
+        cause = next(iter(dropped))
+        raise Refusal(cause, f"no sample can be used: {CAUSES[cause]}")
+    ordered = samples if is_increasing(samples) else in_order(samples)[0]
+    context.metrics.duplicates[sensor].inc(len(samples) - len(ordered))
+    return ordered.tobytes()
+
+
+def harvested(
+    context: Context, vehicle_id: str, harvest: Harvest, now_us: int
+) -> Iterator[tuple[str, bytes]]:
+    """What a receiver's own output held of each sensor."""
+    for trouble, count in harvest.troubles.items():
+        context.metrics.receiver_troubles.labels(trouble).inc(count)
+        logs.warning("receiver", reason=trouble, vehicle_id=vehicle_id, detail=TROUBLES[trouble])
+    for sensor, samples in harvest.samples().items():
+        try:
+            packed = screened(context, sensor, samples, now_us)
+        except Refusal as refusal:  # of one sensor; the same bytes may hold others
+            logs.warning("samples_refused", reason=refusal.reason, vehicle_id=vehicle_id)
+        else:
+            yield sensor, packed
