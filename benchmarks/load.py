@@ -25,7 +25,7 @@ from streams.settings import Settings
 from streams.store.layout import bucket_for
 
 DRIVES = 100
-ALIGNING_SECONDS = 60  # of driving, sent before anything is measured
+ALIGNING_SECONDS = 50  # of driving, sent before anything is measured
 OUTAGE_SECONDS, OUTAGE_EVERY = 20, 400  # so that a twentieth of the fleet is in one
 TICKS = 50  # in a second
 
@@ -73,7 +73,7 @@ def _messages(load: Load, number: int, seconds: int) -> Iterator[tuple[float, st
 
 class Fleet:
     def __init__(self, load: Load, seconds: int) -> None:
-        self.load = load
+        self.load, self.began = load, 0.0
         self._ticks: dict[int, list[Message]] = defaultdict(list)
         seats, sharing = Counter[int](), defaultdict(list)
         for number in range(load.vehicles):
@@ -92,14 +92,14 @@ class Fleet:
     def ticks(self, start: float, end: float) -> Iterator[list[Message]]:
         return (self._ticks[tick] for tick in range(round(start * TICKS), round(end * TICKS)))
 
-    def send(self, settings: Settings, start: float, end: float, pace: float = 1.0) -> None:
-        """These seconds of driving, at `pace` times real time."""
+    def send(self, settings: Settings, start: float, end: float) -> None:
+        """These seconds of driving, in real time."""
 
         async def send() -> None:
             async with connection.producer(settings) as producer:
-                began, sent = time.monotonic(), []
+                self.began, sent = time.time(), []
                 for number, messages in enumerate(self.ticks(start, end)):
-                    await asyncio.sleep(began + number / TICKS / pace - time.monotonic())
+                    await asyncio.sleep(self.began + number / TICKS - time.time())
                     sent += await self._send_tick(producer, settings, messages)
                 await asyncio.gather(*sent)
 

@@ -10,7 +10,7 @@ import tempfile
 import time
 from collections import defaultdict
 from collections.abc import Iterator
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Future
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -24,13 +24,14 @@ from benchmarks.load import ALIGNING_SECONDS, Fleet, Load
 from schemas.messages import decode
 from schemas.tables import IMU
 from streams.kafka import connection
-from streams.kafka.broker import Broker
+from streams.kafka.broker import LocalBroker
 from streams.kafka.topics import DEFAULT_PARTITIONS
 from tests.cluster import Cluster, WorkerProcess, wait_until
 
 CORES = sorted(os.sched_getaffinity(0))
-RESUMING_SECONDS = 5  # of real time after the backlog, that are not measured
-MOST_LAG_SECONDS = 2.0  # of a worker that is keeping up
+HAND_OVER_SECONDS = 22
+STORED = ("raw", "solutions")
+MOST_LAG_SECONDS = 3.0  # of a worker that is keeping up; cutting messages accounts for one
 CLOCK_OFFSET_US = 600_000  # by which a position may be older than the IMU stamp that caused it
 
 
@@ -40,8 +41,8 @@ class Result:
     backlog_cost: float = 0.0  # µs of CPU for each second of one vehicle's driving
     cost: float = 0.0  # the same in real time
     lag: float = 0.0  # s, at the end
-    fused: float = 0.0  # the share of vehicles that are aligned
-    megabytes: float = 0.0  # the peak, backlog included
+    aligned: float = 0.0  # the share of vehicles that are aligned
+    megabytes: float = 0.0  # at the peak
     latencies: Any = None  # ms: the median and the 99th percentile
     take_over: float = 0.0  # s
     stages: dict[str, float] = field(default_factory=dict)
@@ -59,7 +60,7 @@ def _cluster() -> Iterator[Cluster]:
     try:
         with (
             tempfile.TemporaryDirectory() as folder,
-            Broker(Path(folder, "kafka"), properties=properties) as broker,
+            LocalBroker(Path(folder, "kafka"), properties=properties) as broker,
             Cluster(broker, Path(folder), DEFAULT_PARTITIONS) as cluster,
         ):
             del cluster.environment["FLEETFUSE_SESSION_TIMEOUT_SECONDS"]
@@ -68,9 +69,9 @@ def _cluster() -> Iterator[Cluster]:
         os.sched_setaffinity(0, CORES)
 
 
-def _start(cluster: Cluster) -> WorkerProcess:
+def _start(cluster: Cluster, *arguments: object, **settings: object) -> WorkerProcess:
     os.sched_setaffinity(0, CORES[-1:])
-    worker = cluster.start()
+    worker = cluster.start(*arguments, **settings)
     os.sched_setaffinity(0, CORES[:1])
     return worker
 
@@ -114,9 +115,10 @@ def _latencies(cluster: Cluster, since: float, until: float) -> Any:
     return np.quantile(latencies, [0.5, 0.99])
 
 
-def _take_over(cluster: Cluster, fleet: Fleet, first: WorkerProcess, start: float) -> float:
+def _take_over(
+    cluster: Cluster, first: WorkerProcess, sending: Future[None], vehicles: int
+) -> float:
     """Two workers share the fleet. From SIGTERM to one, until every vehicle has a new position."""
-    sending = cluster.in_background(fleet.send, cluster.settings, start, start + 25)
     _start(cluster).wait_for("partitions", DEFAULT_PARTITIONS // 2)
     time.sleep(3)
     stopped = time.time()
@@ -125,53 +127,62 @@ def _take_over(cluster: Cluster, fleet: Fleet, first: WorkerProcess, start: floa
     gone = time.time()
     sending.result()
     positions = _records_since(cluster, "positions", gone)
-    if len(positions) < fleet.load.vehicles:
+    if len(positions) < vehicles:
         raise RuntimeError("some vehicles were never taken over")
     return float(max(records[0].timestamp for records in positions.values()) / 1000 - stopped)
 
 
-def _stored(cluster: Cluster, worker: WorkerProcess, hours: float) -> dict[str, float]:
-    worker.stop()
-    return {
-        name: sum(file.stat().st_size for file in (cluster.store / name).rglob("*.parquet")) / hours
-        for name in ("raw", "solutions")
-    }
+def _bytes(folder: Path) -> int:
+    return sum(file.stat().st_size for file in folder.rglob("*.parquet"))
+
+
+def _catch_up(cluster: Cluster, driven: float) -> float:
+    """The cost for a new worker of all that is in Kafka, from when it has its partitions."""
+    store = cluster.folder / "second-store"
+    worker = _start(cluster, "--until-idle", "0.5", "--store", store, group_id="second")
+    worker.wait_for("partitions", DEFAULT_PARTITIONS)
+    done, first = worker.metric("samples_total", sensor="imu") / 100, _cpu(worker)
+    while psutil.Process(worker.process.pid).status() != psutil.STATUS_ZOMBIE:
+        time.sleep(0.2)
+    last = _cpu(worker)
+    worker.finish()
+    return (last - first) / (driven - done) * 1e6
 
 
 def run(load: Load, hand_over: bool = False, profile: bool = False) -> Result:
-    """The fleet aligns on a backlog, and then drives on in real time."""
-    result, start = Result(load), ALIGNING_SECONDS + RESUMING_SECONDS
-    fleet, end = Fleet(load, start + load.seconds + 30 * hand_over + 2), start + load.seconds
-    with _cluster() as cluster, ThreadPoolExecutor() as pool:
-        fleet.send(cluster.settings, 0, ALIGNING_SECONDS, pace=np.inf)
+    """The fleet drives in real time, and is measured once it has aligned."""
+    result, end = Result(load), ALIGNING_SECONDS + load.seconds + 2
+    fleet = Fleet(load, end + HAND_OVER_SECONDS * hand_over + 1)
+    with _cluster() as cluster:
         worker = _start(cluster)
         worker.wait_for("partitions", DEFAULT_PARTITIONS)
-        cpu, done = _cpu(worker), worker.metric("messages_total")
-        total = sum(map(len, fleet.ticks(0, ALIGNING_SECONDS)))
-        while worker.metric("messages_total") < total and worker.process.poll() is None:
-            time.sleep(0.5)
-        driven = load.vehicles * ALIGNING_SECONDS * (1 - done / total)
-        result.backlog_cost = (_cpu(worker) - cpu) / driven * 1e6
-
-        sending = pool.submit(fleet.send, cluster.settings, ALIGNING_SECONDS, end + 2)
-        time.sleep(RESUMING_SECONDS)
-        cpu, done, since = _cpu(worker), worker.metric("samples_total", sensor="imu"), time.time()
         process = psutil.Process(worker.process.pid)
-        sampling = pool.submit(stages.shares, process, load.seconds) if profile else None
-        time.sleep(load.seconds)
+        sending = cluster.in_background(
+            fleet.send, cluster.settings, 0, end + HAND_OVER_SECONDS * hand_over
+        )
+        time.sleep(ALIGNING_SECONDS)
+
+        cpu, done, since = _cpu(worker), worker.metric("samples_total", sensor="imu"), time.time()
+        if profile:
+            result.stages = stages.shares(process, load.seconds - 2)
+        time.sleep(max(since + load.seconds - time.time(), 0))
         driven = (worker.metric("samples_total", sensor="imu") - done) / 100
         result.cost = (_cpu(worker) - cpu) / driven * 1e6
-        result.lag = load.seconds - driven / load.vehicles + worker.metric("consumer_lag_seconds")
+        result.lag = time.time() - fleet.began - (done / 100 + driven) / load.vehicles
         aligned = sum(worker.metric("vehicles", status=status) for status in ("fused", "bridging"))
-        result.fused, result.stages = aligned / load.vehicles, sampling.result() if sampling else {}
+        result.aligned = aligned / load.vehicles
         status = Path(f"/proc/{process.pid}/status").read_text()
         result.megabytes = int(status.partition("VmHWM:")[2].split()[0]) / 1024
-        sending.result()
+
         if hand_over:
-            result.take_over = _take_over(cluster, fleet, worker, end + 2)
+            result.take_over = _take_over(cluster, worker, sending, load.vehicles)
             result.latencies = _latencies(cluster, since, since + load.seconds)
-        elif result.kept_up:
-            time.sleep(2)
-            result.stored = _stored(cluster, worker, load.vehicles * (end + 2) / 3600)
+            cluster.workers[-1].stop()
+            result.backlog_cost = _catch_up(cluster, load.vehicles * (end + HAND_OVER_SECONDS - 1))
+        else:
+            sending.result()
+            worker.stop()
+            hours = (done / 100 + driven + 2 * load.vehicles) / 3600
+            result.stored = {name: _bytes(cluster.store / name) / hours for name in STORED}
     print(result, flush=True)
     return result

@@ -49,7 +49,8 @@ def absorb(state: State, step: Step, innovation: float, variance: float) -> None
         journal.note_row(step, step.gain)
         journal.note(step, journal.UPDATE, innovation * inverse_sigma, inverse_sigma)
     for i in range(SIZE):
-        rows.add_scaled(state.covariance[i], step.gain, -step.gain[i])
+        if step.gain[i] != 0.0:  # it is zero for the elements of a sensor that the vehicle lacks
+            rows.add_scaled(state.covariance[i], step.gain, -step.gain[i])
 
 
 @kernel

@@ -5,7 +5,7 @@ from typing import NamedTuple
 from fusion.compiler import entry, kernel
 from fusion.engine import MOST_ROWS_PER_STEP, first_after
 from fusion.horizon import NEVER, Stamps, last_word, likely_front
-from fusion.memory import Memory, call_entry, copy_record, viewer
+from fusion.memory import Memory, call_entry, copy_record, prefetch, viewer
 from fusion.records import Record
 from fusion.samples import GNSS, IMU, KERNEL_RANGES, SOLUTION, SPEED, Samples
 from fusion.state import STEP_US, State, Step
@@ -14,6 +14,7 @@ from fusion.tuning import Tuning
 from fusion.vectors import Floats
 
 LIVE_REACH_US = 15_000_000  # beyond the wait, that the live estimate runs without a lagging sensor
+FIX_OVERDUE_US = 1_500_000  # after the usual interval
 NO_FIX_BEFORE = 0.85  # of the usual interval after the last
 
 as_imu, as_fixes, as_speeds = viewer(IMU), viewer(GNSS), viewer(SPEED)
@@ -124,6 +125,7 @@ def run_live(
 
     `queues` has the three sensors' waiting samples, and then the head's rows.
     """
+    prefetch(line.head)
     horizon, wait_us, (space, spare_fix, rows, no_notes) = line.horizon, line.wait_us, scratch
     end_us, kept = last_word(horizon), as_rows(queues[3], 0, len(queues[3]))
     imu, speeds = as_imu(queues[0], 0, line.imu.count), as_speeds(queues[2], 0, line.speed.count)
@@ -139,7 +141,10 @@ def run_live(
     )
     rows[0].time_us = NEVER
     catch_up(line, kept)
-    run_ahead(line, run, kept, fronts_us)
+    # In a tunnel, waiting for the next fix would mean a longer run to the live row each second.
+    patience_us = min(wait_us, FIX_OVERDUE_US + int(1e6 * line.head.clock.fix_interval))
+    gnss_us = likely_front(horizon, horizon.gnss, now_us, patience_us)
+    run_ahead(line, run, kept, (fronts_us[0], gnss_us, fronts_us[2]))
 
     # A vehicle's first stamps have no witness yet. They may not settle rows, but they can show.
     slowest_us = min(fronts_us)

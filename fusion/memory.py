@@ -1,13 +1,18 @@
-"""Three things that kernels need and numba lacks. None allocates."""
+"""What kernels need of memory, and numba lacks. Nothing here allocates."""
 
 from typing import Any
 
 import numba
 import numpy as np
+from llvmlite import ir
 from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 from numba.np.arrayobj import populate_array
+
+from fusion.records import CACHE_LINE
+
+PAGE = 4096
 
 Memory = bytes | bytearray
 
@@ -43,6 +48,22 @@ def _copy_record(_: Any, target: Any, source: Any) -> Any:
     return (types.none(target, source), generate) if target == source else None
 
 
+def _prefetch(_: Any, record: Any) -> Any:
+    """Ask for all of a record at once. In a large fleet none of it is still in the cache."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, *[cgutils.int32_t] * 3])
+        prefetch = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+        start = builder.bitcast(values[0], cgutils.voidptr_t)
+        # Across the pages first, so that their addresses are translated side by side.
+        for offset in sorted(range(0, record.size, CACHE_LINE), key=lambda at: at % PAGE):
+            line = builder.gep(start, [cgutils.intp_t(offset)])
+            builder.call(prefetch, [line, *map(cgutils.int32_t, (0, 2, 1))])  # read, L2, data
+        return context.get_dummy_value()
+
+    return types.none(record), generate
+
+
 def _call_entry(_: Any, address: Any, arguments: Any) -> Any:
     """Call a compiled function that gives two integers, by the address of a `compiler.entry`.
 
@@ -61,4 +82,5 @@ def _call_entry(_: Any, address: Any, arguments: Any) -> Any:
 
 
 copy_record: Any = intrinsic(_copy_record)
+prefetch: Any = intrinsic(_prefetch)
 call_entry: Any = intrinsic(_call_entry)

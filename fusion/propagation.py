@@ -109,9 +109,14 @@ def transform_covariance(state: State, step: Step) -> None:
     for i in range(NAVIGATION_SIZE):
         for j in range(i + 1):
             both = growth[i, j] + growth[j, i] + rows.inner(growth[i], transition[j])
-            covariance[i, j] = covariance[j, i] = covariance[i, j] + both
-        for j in range(NAVIGATION_SIZE, SIZE):
-            covariance[i, j] = covariance[j, i] = covariance[i, j] + growth[i, j]
+            step.corner[i, j] = step.corner[j, i] = covariance[i, j] + both
+    for i in range(NAVIGATION_SIZE):
+        rows.add_scaled(covariance[i], growth[i], 1.0)
+        for j in range(NAVIGATION_SIZE):
+            covariance[i, j] = step.corner[i, j]
+    for j in range(NAVIGATION_SIZE, SIZE):
+        for i in range(NAVIGATION_SIZE):
+            covariance[j, i] = covariance[i, j]
 
 
 @kernel

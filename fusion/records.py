@@ -5,7 +5,6 @@ another record, `Annotated[Floats, *shape]` or the same of `Ints`. Kernels get i
 """
 
 import ctypes
-import math
 from collections.abc import Iterator
 from typing import Annotated, Any, ClassVar, Self, get_args, get_origin
 
@@ -15,6 +14,8 @@ from numba.extending import models, register_model, typeof_impl
 from numpy.typing import NDArray
 
 from fusion.vectors import Ints, Mat, Vec
+
+CACHE_LINE = 64  # bytes; a row of the covariance that straddles lines is slower
 
 _VEC = types.NamedUniTuple(types.float64, 3, Vec)
 _LEAVES = {
@@ -72,6 +73,19 @@ def _accessor(name: str, annotation: Any) -> property:
     return property(get, put)
 
 
+def _alignment(annotation: Any) -> int:
+    return int(getattr(annotation, "ALIGNMENT", 1 if annotation is bool else 8))
+
+
+def _laid_out(fields: dict[str, Any], alignment: int) -> Any:
+    formats, offsets, end = [_describe(annotation)[0] for annotation in fields.values()], [], 0
+    for annotation, kind in zip(fields.values(), formats, strict=True):
+        offsets.append(end + -end % _alignment(annotation))
+        end = offsets[-1] + kind.itemsize
+    size = end + -end % alignment
+    return np.dtype({"names": [*fields], "formats": formats, "offsets": offsets, "itemsize": size})
+
+
 _Structure: Any = ctypes.Structure
 
 
@@ -82,15 +96,20 @@ class _Layout(type(_Structure)):  # type: ignore[misc]
             return
         fields = dict(self.__annotations__)
         described = {field: _describe(annotation) for field, annotation in fields.items()}
-        layout = np.dtype([(field, kind[0]) for field, kind in described.items()], align=True)
+        self.ALIGNMENT: int = max([self.ALIGNMENT, *map(_alignment, fields.values())])
+        layout = _laid_out(fields, self.ALIGNMENT)
         scalars = {float: ctypes.c_double, int: ctypes.c_int64, bool: ctypes.c_bool}
         members: list[tuple[str, Any]] = []
+        end = 0
         for field, annotation in fields.items():
+            members.append((f"_before_{field}", ctypes.c_char * (layout.fields[field][1] - end)))
             if annotation in scalars or isinstance(annotation, _Layout):
                 members.append((field, scalars.get(annotation, annotation)))
             else:
-                members.append((f"_{field}", ctypes.c_double * math.prod(layout[field].shape)))
+                members.append((f"_{field}", ctypes.c_char * layout[field].itemsize))
                 setattr(self, field, _accessor(field, annotation))
+            end = layout.fields[field][1] + layout[field].itemsize
+        members.append(("_after", ctypes.c_char * (layout.itemsize - end)))
         self._fields_ = members
         self.layout = layout
         offsets: Any = layout.fields
@@ -103,6 +122,7 @@ class _Layout(type(_Structure)):  # type: ignore[misc]
 class Record(_Structure, metaclass=_Layout):  # type: ignore[misc]
     """Starts as all zeros."""
 
+    ALIGNMENT = 8  # bytes; it holds inside another record, and for one from `on_boundary`
     layout: ClassVar[np.dtype[Any]]
     _numba_type_: ClassVar[Any]
 
@@ -115,6 +135,13 @@ class Record(_Structure, metaclass=_Layout):  # type: ignore[misc]
         """The same memory, as a structured array of one element."""
         memory: Any = self
         return np.frombuffer(memory, self.layout)
+
+    @classmethod
+    def on_boundary(cls) -> Self:
+        memory = bytearray(ctypes.sizeof(cls) + cls.ALIGNMENT)
+        address = ctypes.addressof(ctypes.c_char.from_buffer(memory))
+        record: Self = cls.from_buffer(memory, -address % cls.ALIGNMENT)
+        return record
 
     def copy(self) -> Self:
         return self.copy_of(self)

@@ -23,6 +23,7 @@ from fusion.vehicle import Vehicle
 
 Plain = dict[str, Any]
 
+_TRIANGLE = np.flatnonzero(np.tri(errors.SIZE))  # the covariance is symmetric, to the bit
 _FEED = Feed.layout.names or ()
 _HORIZON = [name for name in Horizon.layout.names or () if name.endswith("_us")]
 _OUTPUT_SETTINGS = (
@@ -40,9 +41,12 @@ def assumptions(settings: FilterSettings) -> Plain:
 def save_states(states: Sequence[Any]) -> Plain:
     """From each `State`, or its memory."""
     stacked = np.frombuffer(b"".join(states), State.layout)
+    columns = dict(leaves(stacked))
+    square = columns.pop("covariance").reshape(len(stacked), errors.SIZE**2)
+    columns["covariance_triangle"] = square[:, _TRIANGLE]
     fields = {
         name: {"type": values.dtype.str, "shape": values.shape[1:], "values": values.tobytes()}
-        for name, values in leaves(stacked)
+        for name, values in columns.items()
     }
     return {"count": len(states), "elements": errors.NAMES, "fields": fields}
 
@@ -55,15 +59,20 @@ def load_states(saved: Plain) -> Samples:
     stacked["estimate"], stacked["covariance"] = default.prior, np.diag(default.prior_sigma**2)
     ours = np.array([errors.NAMES.index(name) for name in elements if name in errors.NAMES])
     theirs = np.array([index for index, name in enumerate(elements) if name in errors.NAMES])
+    columns = {
+        name: np.frombuffer(field["values"], field["type"]).reshape(len(stacked), *field["shape"])
+        for name, field in saved["fields"].items()
+    }
+    if (triangle := columns.get("covariance_triangle")) is not None:
+        places = np.zeros((len(elements), len(elements)), int)
+        places[np.tril_indices(len(elements))] = np.arange(triangle.shape[1])
+        columns["covariance"] = triangle[:, np.maximum(places, places.T)]
     for name, target in leaves(stacked):
-        if (field := saved["fields"].get(name)) is None:
+        if (values := columns.get(name)) is None:
             continue
-        values = np.frombuffer(field["values"], field["type"]).reshape(
-            len(stacked), *field["shape"]
-        )
         if name == "estimate":
             target[:, ours] = values[:, theirs]
-        elif name == "covariance":
+        elif name == "covariance" and tuple(elements) != errors.NAMES:
             target[:, ours[:, None], ours] = values[:, theirs[:, None], theirs]
         else:
             target[...] = values
@@ -84,12 +93,12 @@ def _set_fields(record: Record, values: Plain) -> None:
 
 
 def save_surroundings(vehicle: Vehicle) -> Plain:
-    """All of a vehicle but its filter state."""
+    """All of a vehicle but its filter state. Encode it before the vehicle changes."""
     horizon, line = vehicle.horizon, vehicle.timeline
     sensors = {
         name: {
             "columns": queue.dtype.names,
-            "samples": queue.packed().tobytes(),
+            "samples": queue.packed(),
             "spills": [spill._asdict() for spill in queue.spills],
             "feed": _fields(feed, _FEED),
             "flushed_us": queue.fill.flushed_us,

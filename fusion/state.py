@@ -9,7 +9,7 @@ from typing import Annotated
 
 from fusion.earth import Place
 from fusion.errors import NAVIGATION_SIZE, SIZE
-from fusion.records import Record
+from fusion.records import CACHE_LINE, Record
 from fusion.vectors import Floats, Mat, Vec
 
 STEP_US = 100_000
@@ -308,6 +308,8 @@ class ReceiverClock(Record):
 
 
 class State(Record):
+    ALIGNMENT = CACHE_LINE
+
     covariance: Annotated[Floats, SIZE, SIZE]
     estimate: Annotated[Floats, SIZE]  # of the elements that are plain numbers
     clock: Clock
@@ -331,11 +333,14 @@ class State(Record):
 class Step(Record):
     """Working values of the current step. Nothing here outlives it."""
 
+    ALIGNMENT = CACHE_LINE
+
     row: Annotated[Floats, SIZE]  # the Jacobian being built
     gain: Annotated[Floats, SIZE]
     error: Annotated[Floats, SIZE]  # estimated so far, and not yet fed back
     growth: Annotated[Floats, NAVIGATION_SIZE, SIZE]
     transition: Annotated[Floats, NAVIGATION_SIZE, SIZE]  # less the identity
+    corner: Annotated[Floats, NAVIGATION_SIZE, NAVIGATION_SIZE]  # of the next covariance
     # The IMU's samples since the last step, in the vehicle axes of that step.
     duration: float
     turn: Vec

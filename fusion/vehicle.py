@@ -49,7 +49,11 @@ _NO_ROWS, _NO_NOTES = np.zeros(0, SOLUTION), np.zeros((0, SIZE))
 
 class _Scratch(threading.local):
     def __init__(self) -> None:
-        self.space, self.fix, self.rows = Workspace(), np.zeros(1, GNSS), np.zeros(4096, SOLUTION)
+        self.space, self.fix, self.rows = (
+            Workspace.on_boundary(),
+            np.zeros(1, GNSS),
+            np.zeros(4096, SOLUTION),
+        )
         self.for_live = self.space, self.fix, self.rows, _NO_NOTES
         self.first_row = self.rows[:1].view(np.uint8).data
 
@@ -69,7 +73,7 @@ def no_spills(_: Any) -> bytes:
 class Vehicle:
     def __init__(self, settings: FilterSettings, fetch: Fetch = no_spills) -> None:
         self.settings = settings
-        self.timeline = line = timeline.Timeline()
+        self.timeline = line = timeline.Timeline.on_boundary()
         self.wait_us = line.wait_us = round(settings.wait_seconds * 1e6)
         line.reorder_us = round(settings.reorder_seconds * 1e6)
         line.due_us = line.alarm_us = NEVER

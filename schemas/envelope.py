@@ -24,12 +24,30 @@ def _checksum(version: int, body: memoryview) -> int:
     return zlib.crc32(body, version)  # seeded, so that a damaged version is seen as damage
 
 
-def seal(content: Any) -> bytearray:
-    sealed = bytearray(_HEADER.size)
-    msgspec.msgpack.Encoder().encode_into(content, sealed, _HEADER.size)
+def _with_header(sealed: bytearray) -> bytearray:
     checksum = _checksum(VERSION, memoryview(sealed)[_HEADER.size :])
     _HEADER.pack_into(sealed, 0, MAGIC, VERSION, checksum)
     return sealed
+
+
+def seal(content: Any) -> bytearray:
+    sealed = bytearray(_HEADER.size)
+    msgspec.msgpack.Encoder().encode_into(content, sealed, _HEADER.size)
+    return _with_header(sealed)
+
+
+class Draft:
+    """A small mapping with one large value, which is encoded at once and never copied again."""
+
+    def __init__(self, key: str, value: Any) -> None:
+        self._sealed = bytearray(_HEADER.size)
+        msgspec.msgpack.Encoder().encode_into({key: value}, self._sealed, _HEADER.size)
+
+    def seal(self, others: dict[str, Any]) -> bytearray:
+        """MessagePack keeps the size of a mapping of up to 15 entries in its first byte."""
+        self._sealed += msgspec.msgpack.encode(others)[1:]
+        self._sealed[_HEADER.size] += len(others)
+        return _with_header(self._sealed)
 
 
 def unseal(sealed: bytes | bytearray | memoryview, name: str) -> Any:

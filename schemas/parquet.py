@@ -32,10 +32,28 @@ def options(schema: pa.Schema) -> dict[str, Any]:
     }
 
 
+class InMemory:
+    """One file, from one or more tables of the same schema."""
+
+    def __init__(self) -> None:
+        self._sink = pa.BufferOutputStream()
+        self._writer: pq.ParquetWriter | None = None
+
+    def write(self, table: pa.Table) -> None:
+        writer = self._writer or pq.ParquetWriter(self._sink, table.schema, **options(table.schema))
+        writer.write_table(table, ROW_GROUP)
+        self._writer = writer
+
+    def finish(self) -> pa.Buffer:
+        if self._writer:
+            self._writer.close()
+        return self._sink.getvalue()
+
+
 def to_bytes(table: pa.Table) -> pa.Buffer:
-    sink = pa.BufferOutputStream()
-    pq.write_table(table, sink, row_group_size=ROW_GROUP, **options(table.schema))
-    return sink.getvalue()
+    file = InMemory()
+    file.write(table)
+    return file.finish()
 
 
 @contextmanager

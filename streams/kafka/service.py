@@ -2,7 +2,6 @@
 
 import asyncio
 import contextlib
-import gc
 import time
 
 from aiokafka import AIOKafkaConsumer
@@ -15,6 +14,7 @@ from aiokafka.errors import (
 
 from schemas.errors import FleetfuseError
 from streams import logs, probes
+from streams.heap import tune_heap
 from streams.kafka import connection, topics
 from streams.kafka.publisher import Publisher
 from streams.kafka.session import BrokerClock, Session, UnevenTopicsError
@@ -106,15 +106,13 @@ async def _try_to_stay(
 
 
 def run_worker(settings: Settings, until_idle: float | None = None) -> None:
-    """Run a worker in this process until SIGTERM or Ctrl-C, then commit and return."""
+    """Run a worker in this process until SIGTERM or Ctrl-C, then commit and return.
+
+    It tunes the process's allocator and garbage collector, and leaves them so.
+    """
 
     async def main() -> None:
         await serve(settings, stop_on_signals(), until_idle)
 
-    # A fleet is a million objects that stay, and looking through them for cycles stalls the worker.
-    thresholds = gc.get_threshold()
-    gc.set_threshold(50_000, 20, 100)
-    try:
-        asyncio.run(main())
-    finally:
-        gc.set_threshold(*thresholds)
+    tune_heap()
+    asyncio.run(main())

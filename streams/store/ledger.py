@@ -8,7 +8,7 @@ import secrets
 from collections.abc import Callable, Iterable
 from typing import Any
 
-from schemas.envelope import DamageError, seal, unseal
+from schemas.envelope import DamageError, Draft, unseal
 from schemas.errors import FleetfuseError
 from streams import logs
 from streams.store import layout
@@ -22,6 +22,11 @@ Plain = dict[str, Any]
 
 class FencedError(Exception):
     """Another worker has taken the partition."""
+
+
+def draft_of(content: Plain | None) -> Draft:
+    """A checkpoint's content as it is now, for `commit`."""
+    return Draft("content", content)
 
 
 def _sequence(name: str) -> int:
@@ -76,14 +81,14 @@ class Ledger:
                 retract = [*retract, *range(checkpoint["sequence"] + 1, highest + 1)]
             self.sequence = highest
             try:
-                self._advance({**checkpoint, "retract": retract})
+                self._advance(draft_of(checkpoint["content"]), checkpoint | {"retract": retract})
             except FencedError:
                 continue
             content: Plain | None = checkpoint["content"]
             return content
 
     def commit(
-        self, content: Plain, files: Iterable[tuple[str, Content]], delete: list[str]
+        self, content: Plain | Draft, files: Iterable[tuple[str, Content]], delete: list[str]
     ) -> None:
         """Raises `FencedError`, with nothing published, if the partition is no longer ours."""
         publish = []
@@ -91,7 +96,8 @@ class Ledger:
             staged = f"{self._folder}/staged/{self.sequence + 1:012d}-{self._owner}-{number}.staged"
             self._store.put(staged, data)
             publish.append((staged, target))
-        self._advance({"publish": publish, "delete": delete, "retract": [], "content": content})
+        draft = content if isinstance(content, Draft) else draft_of(content)
+        self._advance(draft, {"publish": publish, "delete": delete, "retract": []})
 
     def _name(self, sequence: int) -> str:
         return f"{self._folder}/checkpoints/{sequence:012d}{SUFFIX}"
@@ -108,10 +114,11 @@ class Ledger:
             return None
         return checkpoint
 
-    def _advance(self, checkpoint: Plain) -> None:
+    def _advance(self, content: Draft, checkpoint: Plain) -> None:
         sequence = self.sequence + 1
         checkpoint = {**checkpoint, "sequence": sequence, "owner": self._owner}
-        if not self._store.create(self._name(sequence), seal(checkpoint)):
+        checkpoint.pop("content", None)
+        if not self._store.create(self._name(sequence), content.seal(checkpoint)):
             raise FencedError
         # The number may have been free only because it was pruned long ago.
         sequences = self.sequences()

@@ -10,6 +10,7 @@ from schemas import alerts, parquet
 from schemas.tables import INPUTS, LATE_SPANS, SOLUTIONS, Samples, Table
 from streams.store import layout
 
+LOT_BYTES = 3 * 2**20
 ROOTS = {table: f"raw/{name}" for name, table in INPUTS.items()}
 ROOTS |= {SOLUTIONS: "solutions", LATE_SPANS: layout.LATE}
 
@@ -32,6 +33,19 @@ def by_day(table: Table, vehicles: Mapping[str, Sequence[bytes]]) -> Iterator[tu
         part = whole.filter(days == day)
         ids_left = part["vehicle_id"].cast(pa.string()).dictionary_encode()
         yield day, part.set_column(0, "vehicle_id", ids_left)
+
+
+def _encoded(table: Table, vehicles: dict[str, list[bytes]]) -> Iterator[tuple[int, pa.Buffer]]:
+    """Each day's file. A row group at a time is taken out of `vehicles`, so as to need no copy."""
+    files, lot, size = defaultdict[int, parquet.InMemory](parquet.InMemory), {}, 0
+    for vehicle_id in sorted(vehicles):
+        lot[vehicle_id] = vehicles.pop(vehicle_id)
+        size += sum(map(len, lot[vehicle_id]))
+        if size > LOT_BYTES or not vehicles:
+            for day, rows in by_day(table, lot):
+                files[day].write(rows)
+            lot, size = {}, 0
+    return ((day, file.finish()) for day, file in files.items())
 
 
 class Sink:
@@ -61,7 +75,8 @@ class Sink:
             shares: dict[int, dict[str, list[bytes]]] = defaultdict(dict)
             for vehicle_id, parts in vehicles.items():
                 shares[layout.bucket_for(vehicle_id, buckets)][vehicle_id] = parts
+            del vehicles
             for bucket, share in shares.items():
-                for day, rows in by_day(table, share):
+                for day, content in _encoded(table, share):
                     folder = layout.data_folder(below + ROOTS[table], day, bucket)
-                    yield f"{folder}/{name}.parquet", parquet.to_bytes(rows)
+                    yield f"{folder}/{name}.parquet", content

@@ -36,9 +36,9 @@ class Topic:
 
 class Merge:
     def __init__(self, slack_ms: int) -> None:
-        """A message may overtake those of another topic by `slack_ms`, which saves waiting."""
+        """A topic that is complete to within `slack_ms` of the broker's time is not waited for."""
         self.topics = {sensor: Topic(sensor) for sensor in INPUTS}
-        self._slack_ms = slack_ms
+        self._slack_ms, self._recent_ms = slack_ms, 0
 
     def __len__(self) -> int:
         return sum(len(topic.messages) for topic in self.topics.values())
@@ -52,6 +52,7 @@ class Merge:
     def complete(self, sensor: str, time_ms: int) -> None:
         topic = self.topics[sensor]
         topic.complete_ms = max(topic.complete_ms, time_ms)
+        self._recent_ms = max(self._recent_ms, time_ms - self._slack_ms)
 
     def now_ms(self) -> int:
         """The time up to which every message has been taken."""
@@ -72,4 +73,4 @@ class Merge:
                 complete_ms = topic.complete_ms if topic.complete_ms < complete_ms else complete_ms
             elif topic.messages[0].timestamp < first_ms:
                 first, first_ms = topic, topic.messages[0].timestamp
-        return first if first_ms <= complete_ms + self._slack_ms else None
+        return first if first_ms <= complete_ms or complete_ms >= self._recent_ms else None

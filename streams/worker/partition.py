@@ -11,7 +11,7 @@ from fusion.health.causes import Cause
 from fusion.saving import influences
 from fusion.vehicle import Receipt
 from schemas import alerts
-from schemas.envelope import seal
+from schemas.envelope import Draft, seal
 from schemas.errors import Refusal
 from schemas.json import iso_time
 from schemas.messages import decode_any
@@ -21,6 +21,7 @@ from schemas.tables import INPUTS, LATE_SPANS, SOLUTIONS, Samples
 from streams import logs
 from streams.roads import lack_of_roads
 from streams.store import garage, history, layout
+from streams.store.ledger import draft_of
 from streams.store.objects import Content
 from streams.store.sink import Sink
 from streams.worker.context import Context
@@ -35,7 +36,7 @@ Plain = dict[str, Any]
 
 HOUR_US = 3_600_000_000
 PUBLISH_EVERY_US = 800_000  # of a vehicle's own time; under a second, to allow for jitter
-CATCH_UP_US = 2_000_000  # of IMU that the last position was made without
+IMU_LAG_US = 1_500_000  # behind the fixes, beyond which a position does not wait for it
 
 
 def _count(sensor: str, packed: bytes) -> int:
@@ -50,7 +51,8 @@ def _stamps(sensor: str, packed: bytes) -> Samples:
 class Cut:
     """A partition at one moment, ready to be committed while it carries on."""
 
-    content: Plain
+    content: Draft
+    offsets: Plain
     files: Iterator[tuple[str, Content]]  # encoded as they are asked for
     delete: list[str]
     size: int
@@ -144,7 +146,8 @@ class Partition:
         self._archive(resident.vehicle_id, sensor, packed)
         if packed and "vehicle_silent" in vehicle.alerts.open:
             vehicle.alerts.clear("vehicle_silent", int(_stamps(sensor, packed)[0]))
-        self._write(resident, vehicle.settle(self.now_us))
+        if len(rows := vehicle.settle(self.now_us)) or vehicle.alerts.unread:
+            self._write(resident, rows)
 
     def _account_for(self, vehicle_id: str, sensor: str, packed: bytes, receipt: Receipt) -> None:
         stamps = _stamps(sensor, receipt.fresh)
@@ -260,10 +263,11 @@ class Partition:
 
     def publish_positions(self) -> None:
         for resident in self._moved.values():
-            horizon = resident.vehicle.horizon
-            is_due = horizon.lead_us - resident.published_us >= PUBLISH_EVERY_US
-            imu_caught_up = horizon.imu.front_us - resident.published_imu_us >= CATCH_UP_US
-            if is_due or imu_caught_up or resident.status == "no_fix":
+            lead_us, imu_us = (horizon := resident.vehicle.horizon).lead_us, horizon.imu.front_us
+            imu_is_new = imu_us - resident.published_imu_us >= PUBLISH_EVERY_US
+            fix_is_new = lead_us - resident.published_us >= PUBLISH_EVERY_US
+            imu_lags = lead_us - imu_us > IMU_LAG_US
+            if imu_is_new or (fix_is_new and imu_lags) or resident.status == "no_fix":
                 self._publish(resident, resident.heard_us)
         self._moved.clear()
 
@@ -293,10 +297,10 @@ class Partition:
         spills = (spill for r in residents for queue in r.vehicle.queues for spill in queue.spills)
         delete += self.spills.unneeded(spills, sequence)
         content = {
-            "offsets": dict(self.offsets),
+            "offsets": self.offsets,
             "now_us": self.now_us,
             "vehicles": save_residents(residents),
-            "spills": dict(self.spills.last_needed),
+            "spills": self.spills.last_needed,
             "outbox": self.outbox.save(),
         }
         sink, snapshots, spilled = self.sink, self._snapshots, self.spills.file()
@@ -307,7 +311,13 @@ class Partition:
             yield from history.files(snapshots, name, buckets)
             yield from spilled + parked
 
-        return Cut(content, files(), delete, sink.size + sum(len(data) for _, data in spilled))
+        return Cut(
+            draft_of(content),
+            dict(self.offsets),
+            files(),
+            delete,
+            sink.size + sum(len(data) for _, data in spilled),
+        )
 
     def committed(self) -> None:
         self.spills.written()

@@ -1,6 +1,6 @@
 """The vehicles of one partition: taking them up, noticing silence, and parking them."""
 
-from collections import OrderedDict, defaultdict
+import heapq
 from collections.abc import Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
@@ -36,6 +36,7 @@ class Resident:
     snapshot_us: int = NEVER  # of the last state put in the history
     published_us: int = NEVER  # the newest stamp when its position was last published
     published_imu_us: int = NEVER  # and the IMU's
+    speaking: bool = False  # until it is flushed for silence
     room: int = 0  # for at least this many more waiting samples
     status: str = "no_fix"
     speed: float = 0.0  # m/s, of that position
@@ -58,8 +59,6 @@ _SAVED = (
 
 def save_residents(residents: list[Resident]) -> Plain:
     notes = [{name: getattr(resident, name) for name in _SAVED} for resident in residents]
-    for note in (note for note in notes if note["receiver"]):  # a copy, for the commit's thread
-        note["receiver"] = msgspec.to_builtins(note["receiver"], builtin_types=[bytes])
     return {"residents": notes, **save_vehicles([resident.vehicle for resident in residents])}
 
 
@@ -80,13 +79,13 @@ class Roster:
     def __init__(self, context: Context, partition: int, fetch: Fetch, saved: Plain | None) -> None:
         self.residents: dict[str, Resident] = {}
         self._context, self._partition, self._fetch = context, partition, fetch
-        # Those not yet flushed, for each length of wait, in the order last heard.
-        self._speaking: dict[int, OrderedDict[str, Resident]] = defaultdict(OrderedDict)
-        self.speaking_until_us = NEVER  # none of them falls silent before this
+        # Those not yet flushed, as a heap by when each falls silent at the earliest.
+        self._speaking: list[tuple[int, str]] = []
+        self.speaking_until_us = NEVER  # none falls silent before this
         self._leaving: dict[str, Resident] = {}  # parked by the commit under way
         self._admissions: dict[str, garage.Admission] = {}
         self._elsewhere: dict[str, tuple[int, int]] = {}  # the holder, and when to ask again
-        for resident in sorted(load_residents(saved, context, fetch) if saved else [], key=_heard):
+        for resident in load_residents(saved, context, fetch) if saved else []:
             self.residents[resident.vehicle_id] = resident
             if resident.status != "silent":
                 self.hear(resident, resident.heard_us)
@@ -129,23 +128,22 @@ class Roster:
         return resident
 
     def hear(self, resident: Resident, now_us: int) -> None:
-        resident.heard_us, wait_us = now_us, resident.vehicle.wait_us
-        speaking = self._speaking[wait_us]
-        if resident.vehicle_id in speaking:
-            speaking.move_to_end(resident.vehicle_id)
-        else:
-            speaking[resident.vehicle_id] = resident
-            self.speaking_until_us = min(self.speaking_until_us, now_us + wait_us)
+        resident.heard_us = now_us
+        if not resident.speaking:
+            resident.speaking, until_us = True, now_us + resident.vehicle.wait_us
+            heapq.heappush(self._speaking, (until_us, resident.vehicle_id))
+            self.speaking_until_us = min(self.speaking_until_us, until_us)
 
     def next_silent(self, now_us: int) -> Resident | None:
         """A vehicle whose wait has run out. Each is given once."""
-        until_us = -NEVER
-        for wait_us, speaking in self._speaking.items():
-            if speaking:
-                until_us = min(until_us, next(iter(speaking.values())).heard_us + wait_us)
-                if until_us <= now_us:
-                    return speaking.popitem(last=False)[1]
-        self.speaking_until_us = until_us
+        while self._speaking and self._speaking[0][0] <= now_us:
+            resident = self.residents[self._speaking[0][1]]
+            if (until_us := resident.heard_us + resident.vehicle.wait_us) <= now_us:
+                heapq.heappop(self._speaking)
+                resident.speaking = False
+                return resident
+            heapq.heapreplace(self._speaking, (until_us, resident.vehicle_id))
+        self.speaking_until_us = self._speaking[0][0] if self._speaking else -NEVER
         return None
 
     def idle(self, now_us: int) -> Iterator[Resident]:
@@ -176,7 +174,3 @@ class Roster:
 
     def parked(self) -> None:
         self._leaving = {}
-
-
-def _heard(resident: Resident) -> int:
-    return resident.heard_us

@@ -27,6 +27,7 @@ Approve = Callable[[int, Plain | None, bool], None]
 
 MOST_SLACK_MS = 2000
 MOST_OUTBOX_BYTES = 16 * 2**20
+EARLY_COMMIT = 0.6  # of the buffer; the rest is room to work in while that commit runs
 CHORES_SECONDS = 1.0
 COMMITS_AT_ONCE, CLAIMS_AT_ONCE = 2, 4
 
@@ -172,7 +173,7 @@ class Worker:
         due_at = time.monotonic() - self.context.settings.checkpoint_seconds
         due = [lane for lane in free if lane.cut_at <= due_at and lane.partition.changed]
         due.sort(key=lambda lane: lane.cut_at)
-        if sum(lane.partition.sink.size for lane in free) > self._budget / 2:
+        if sum(lane.partition.sink.size for lane in free) > self._budget * EARLY_COMMIT:
             due = sorted(free, key=lambda lane: -lane.partition.sink.size)[:1]
         for lane in due[: max(slots, 0)]:
             self._start_commit(lane)
@@ -187,7 +188,7 @@ class Worker:
         metrics = self.context.metrics
         with metrics.commit_seconds.time():
             lane.ledger.commit(cut.content, cut.files, cut.delete)
-        lane.committed = cut.content["offsets"]
+        lane.committed = cut.offsets
         metrics.commits.inc()
 
     def _collect(self, lane: Lane, wait: bool = False) -> None:

@@ -192,7 +192,7 @@ def test_a_state_saved_with_fewer_elements_and_fields_opens():
     del states["fields"]["noise.windows"]
     for name, values in (
         ("estimate", state.estimate[kept]),
-        ("covariance", state.covariance[np.ix_(kept, kept)]),
+        ("covariance_triangle", state.covariance[np.ix_(kept, kept)][np.tril_indices(len(kept))]),
     ):
         states["fields"][name] |= {"shape": values.shape, "values": values.tobytes()}
 
