@@ -27,6 +27,8 @@ lint: setup
 	$(BIN)/lint-imports
 
 bench: setup
+	$(BIN)/python -m pip install --quiet --constraint constraints.txt --editable '.[bench]'
+	$(BIN)/python -m benchmarks.worker_speed
 	$(BIN)/python -m benchmarks.filter_speed
 	$(BIN)/python -m benchmarks.backfill_speed
 	$(BIN)/python -m benchmarks.device_logs
@@ -41,6 +43,6 @@ accuracy: setup
 # Pins the newest versions that fit pyproject.toml.
 pins:
 	$(PYTHON) -m venv --clear .venv
-	$(BIN)/python -m pip install --quiet --editable '.[dev]'
+	$(BIN)/python -m pip install --quiet --editable '.[bench,dev]'
 	$(BIN)/python -m pip list --format freeze --exclude-editable --exclude pip --exclude setuptools > constraints.txt
 	touch .venv/installed

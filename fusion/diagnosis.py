@@ -7,9 +7,9 @@ import numpy as np
 from scipy import stats
 
 from fusion import errors
-from fusion.engine import FOREVER
 from fusion.kalman import REJECTED_BEYOND
 from fusion.samples import Samples
+from fusion.search import FOREVER
 from fusion.state import STEP_US
 from fusion.vectors import Floats
 from fusion.vehicle import Vehicle

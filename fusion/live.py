@@ -3,11 +3,12 @@
 from typing import NamedTuple
 
 from fusion.compiler import entry, kernel
-from fusion.engine import MOST_ROWS_PER_STEP, first_after
+from fusion.engine import MOST_ROWS_PER_STEP
 from fusion.horizon import NEVER, Stamps, last_word, likely_front
 from fusion.memory import Memory, call_entry, copy_record, prefetch, viewer
 from fusion.records import Record
 from fusion.samples import GNSS, IMU, KERNEL_RANGES, SOLUTION, SPEED, Samples
+from fusion.search import first_after
 from fusion.state import STEP_US, State, Step
 from fusion.timeline import Timeline, note_head
 from fusion.tuning import Tuning

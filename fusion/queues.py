@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from fusion.engine import FOREVER
 from fusion.horizon import NEVER
 from fusion.samples import Samples
+from fusion.search import FOREVER
 from fusion.timeline import Fill
 
 LARGE_BYTES = 2**17

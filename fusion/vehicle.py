@@ -14,7 +14,7 @@ import numpy as np
 
 from fusion import timeline
 from fusion.correction import corrected, needs_correction
-from fusion.engine import FOREVER, advance
+from fusion.engine import advance
 from fusion.errors import SIZE
 from fusion.health.alerts import AlertLog, Event
 from fusion.health.causes import Cause
@@ -24,6 +24,7 @@ from fusion.options import FilterSettings
 from fusion.queues import Fetch, Queue, in_order, is_increasing, stamps_of
 from fusion.roads import NO_ROADS
 from fusion.samples import GNSS, KERNEL_RANGES, SENSORS, SOLUTION, TIGHT_SENSORS, Samples
+from fusion.search import FOREVER
 from fusion.state import State, Step
 from fusion.tuning import tune
 

@@ -20,7 +20,9 @@ def _is_native(path: Path) -> bool:
     if not path.is_dir():
         return path.name.lower() in NATIVE
     names = {file.name.lower() for file in path.iterdir()}
-    has_receiver_log = any(name.endswith((".nmea", ".ubx", ".obs")) for name in names)
+    has_receiver_log = any(
+        name.endswith((".nmea", ".ubx", ".obs")) or name.startswith("gnss.") for name in names
+    )
     return "gnss.parquet" in names or (bool(names & NATIVE) and not has_receiver_log)
 
 

@@ -1,14 +1,17 @@
 """Order does not matter: message size, arrival order, repeats and restarts change no bit."""
 
+import re
+from pathlib import Path
+
 import msgspec
 import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from fusion import errors
+from fusion import compiler, errors
 from fusion.options import FilterSettings
-from fusion.samples import Status
+from fusion.samples import SOLUTION, Status
 from fusion.saving import load_vehicles, save_vehicles
 from fusion.simulator.drive import simulate_drive
 from fusion.vehicle import Vehicle, no_spills
@@ -19,6 +22,8 @@ SETTINGS = FilterSettings()
 DRIVE = simulate_drive(1, 70, route=town(), speed_hz=5, imu_hz=50, clock_offset=0.8)
 DRIVE.samples["gnss"] = without(DRIVE.samples["gnss"], 35, 55)
 DRIVE.samples["imu"]["time_us"][100::37] -= 20_000  # stamps that repeat with other values
+FAULTY = simulate_drive(1, 90, route=town(), speed_hz=5, imu_hz=50).samples
+FAULTY["speed"]["speed"][seconds(FAULTY["speed"]) > 51] = 0
 
 
 @pytest.fixture(scope="module")
@@ -212,3 +217,69 @@ def test_a_changed_setting_replaces_what_was_learned_of_it_and_nothing_else():
     assert changed.estimate[errors.SPEED_SCALE] == pytest.approx(0.1)
     assert changed.estimate[errors.CLOCK_OFFSET] == vehicle.state.estimate[errors.CLOCK_OFFSET]
     assert restored(vehicle, FilterSettings(mounting=(0, 0, 90))).state.calibration.discard
+
+
+@given(
+    reorder_seconds=st.sampled_from([2.0, 3.0, 4.5]),
+    output_period_ms=st.sampled_from([20, 100, 1000]),
+    live_every=st.integers(1, 9),
+    gnss_delay=st.floats(0, 4),
+    jitter=st.floats(0, 1.9),
+    seed=st.integers(0, 1000),
+)
+def test_asking_for_live_estimates_changes_no_row_and_no_alert(
+    reorder_seconds, output_period_ms, live_every, **network
+):
+    settings = FilterSettings(reorder_seconds=reorder_seconds, output_period_ms=output_period_ms)
+    messages = parcels(FAULTY, **network)
+
+    def ask(vehicle, number):
+        if number % live_every == 0:
+            vehicle.live(messages[number].due_us)
+        return vehicle
+
+    asked, left_alone = Vehicle(settings), Vehicle(settings)
+    rows, expected = stream(messages, ask, asked)[0], stream(messages, vehicle=left_alone)[0]
+
+    assert rows.tobytes() == expected.tobytes()
+    assert asked.alerts.unread == left_alone.alerts.unread != []
+
+
+def test_the_settled_filter_takes_over_the_work_of_the_live_one(monkeypatch):
+    drive, rows_by_itself = simulate_drive(2, 200, tunnels=False, speed_hz=0), []
+
+    def counted(*arguments, whole=Vehicle._advance):
+        packed, more = whole(*arguments)
+        rows_by_itself.append(len(packed) // SOLUTION.itemsize)
+        return packed, more
+
+    def ask(vehicle, number):
+        vehicle.live(messages[number].due_us)
+        return vehicle
+
+    messages = parcels(drive.samples, gnss_delay=0.2, jitter=0.7)
+    monkeypatch.setattr(Vehicle, "_advance", counted)
+    rows, _ = stream(messages, ask)
+
+    assert 0 < sum(rows_by_itself) < 0.15 * len(rows)
+
+
+def test_an_alert_does_not_wait_for_the_end_of_a_leg():
+    vehicle, delays = Vehicle(FilterSettings(reorder_seconds=9)), []
+    for message in parcels(FAULTY):
+        vehicle.add(message.sensor, message.samples, message.due_us)
+        vehicle.settle(message.due_us)
+        vehicle.live(message.due_us)
+        delays += [vehicle.horizon.lead_us - alert.time_us for alert in vehicle.alerts.take()]
+
+    assert delays
+    assert max(delays) < 12_500_000  # the allowance, the clock offset and two messages
+
+
+def test_no_kernel_depends_on_a_file_that_the_cache_ignores():
+    for source in Path(compiler.__file__).parent.rglob("*.py"):
+        text, ignored = source.read_text(), compiler.WITHOUT_KERNELS
+        if {source.stem, source.parent.name} & ignored:
+            assert "@kernel" not in text
+        elif "@kernel" in text:
+            assert not set(re.findall(r"from fusion\.(\w+)", text)) & ignored

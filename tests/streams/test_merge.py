@@ -1,0 +1,33 @@
+from schemas.tables import INPUTS
+from streams.worker.loopback import Record
+from streams.worker.merge import Merge
+
+
+def taken(merge):
+    order = []
+    while topic := merge.next_topic():
+        order.append((topic.sensor, topic.messages[0].timestamp))
+        topic.drop()
+    return order
+
+
+def offered(now_ms, **times):
+    merge = Merge(slack_ms=2000)
+    for sensor in INPUTS:
+        if sensor in times:
+            merge.offer(sensor, [Record(0, ms, b"v", b"") for ms in times[sensor]])
+        else:
+            merge.complete(sensor, now_ms)
+    return merge
+
+
+def test_in_real_time_a_message_does_not_wait_for_the_other_topics():
+    merge = offered(10_000, imu=[10_100], gnss=[10_000, 10_400])
+    assert taken(merge) == [("gnss", 10_000), ("imu", 10_100), ("gnss", 10_400)]
+
+
+def test_on_a_backlog_no_topic_runs_ahead_of_another():
+    merge = offered(60_000, imu=[10_100], gnss=[10_000, 10_400])
+    assert taken(merge) == [("gnss", 10_000), ("imu", 10_100)]
+    merge.complete("imu", 10_500)
+    assert taken(merge) == [("gnss", 10_400)]
