@@ -1,12 +1,12 @@
 """Road maps: GeoJSON lines, or an OpenStreetMap extract."""
 
+import json
 import math
 from array import array
 from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
-import msgspec
 import numpy as np
 
 from schemas.errors import FleetfuseError, InputError
@@ -71,7 +71,11 @@ def _lines(path: Path) -> Iterator[Line]:
         return _osm_lines(path)
     if path.stat().st_size > MOST_GEOJSON_BYTES:
         raise InputError(f"{path}: over {MOST_GEOJSON_BYTES} bytes of GeoJSON; use an .osm.pbf")
-    return _geojson_lines(msgspec.json.decode(decode_text(path.read_bytes(), str(path))), {})
+    try:
+        text = decode_text(content := path.read_bytes(), str(path))
+    except InputError:  # in some code page; the names of the streets do not matter
+        text = content.decode(errors="replace")
+    return _geojson_lines(json.loads(text), {})
 
 
 def read_map(path: Path) -> Pieces:
@@ -80,15 +84,17 @@ def read_map(path: Path) -> Pieces:
         for number, (points, tags) in enumerate(_lines(path)):
             direction = _direction(tags)
             for lon, lat, *rest in points[:: direction or 1]:
-                values.extend((lon, lat, rest[0] if rest else math.nan, number, abs(direction)))
-    except (msgspec.DecodeError, RuntimeError) as error:
+                height = float(rest[0]) if rest and rest[0] is not None else math.nan
+                values.extend((float(lon), float(lat), height, number, abs(direction)))
+    except (json.JSONDecodeError, RuntimeError) as error:
         raise InputError(f"{path} is damaged, or is no road map: {error}") from None
     except (AttributeError, KeyError, TypeError, ValueError, OverflowError) as error:
         raise InputError(f"{path}: not GeoJSON with lines of coordinates ({error!r})") from None
     table = np.frombuffer(values).reshape(-1, 5)
     if (np.abs(table[:, :2]) > (360, 90)).any():
         raise InputError(f"{path}: the coordinates are not longitude and latitude in WGS 84")
-    known = np.isfinite(table[:, 0])
+    known = np.isfinite(table[:, 0] + table[:, 1])
+    table[np.isinf(table[:, 2]), 2] = math.nan
     joined = (table[:-1, 3] == table[1:, 3]) & known[:-1] & known[1:]
     joined &= (table[:-1, :2] != table[1:, :2]).any(axis=1)
     if not joined.any():

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 
 from fusion.health.causes import KINDS
 from streams.metrics import VEHICLE_STATUSES, Metrics
-from streams.worker.roster import Resident
+from streams.worker.resident import Resident
 
 SAMPLED = 50  # vehicles that enter the histograms each time, whatever the size of the fleet
 

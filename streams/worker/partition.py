@@ -28,15 +28,13 @@ from streams.worker.context import Context
 from streams.worker.decoding import content_type, harvested, screened
 from streams.worker.merge import Message
 from streams.worker.outbox import Letter, Outbox, rejection
-from streams.worker.positions import summary
-from streams.worker.roster import MOVING_SPEED, Resident, Roster, save_residents
+from streams.worker.resident import Resident, save_residents
+from streams.worker.roster import MOVING_SPEED, Roster
 from streams.worker.spills import Spills
 
 Plain = dict[str, Any]
 
 HOUR_US = 3_600_000_000
-PUBLISH_EVERY_US = 800_000  # of a vehicle's own time; under a second, to allow for jitter
-IMU_LAG_US = 1_500_000  # behind the fixes, beyond which a position does not wait for it
 
 
 def _count(sensor: str, packed: bytes) -> int:
@@ -88,10 +86,8 @@ class Partition:
         self._tallies[self._metrics.messages[sensor]] += 1
         try:
             vehicle_id, context = vehicle_id_of(message.key), self._context
-            latest_us = self.now_us + context.ahead_us
-            if packed := context.plain[sensor].decode(
-                message.value, content_type(message), latest_us
-            ):
+            plain, latest_us = context.plain[sensor], self.now_us + context.ahead_us
+            if packed := plain.decode(message.value, content_type(message), latest_us):
                 self._accept(vehicle_id, sensor, packed)
             else:
                 self._read(vehicle_id, sensor, message)
@@ -263,20 +259,12 @@ class Partition:
 
     def publish_positions(self) -> None:
         for resident in self._moved.values():
-            lead_us, imu_us = (horizon := resident.vehicle.horizon).lead_us, horizon.imu.front_us
-            imu_is_new = imu_us - resident.published_imu_us >= PUBLISH_EVERY_US
-            fix_is_new = lead_us - resident.published_us >= PUBLISH_EVERY_US
-            imu_lags = lead_us - imu_us > IMU_LAG_US
-            if imu_is_new or (fix_is_new and imu_lags) or resident.status == "no_fix":
+            if resident.position_is_due():
                 self._publish(resident, resident.heard_us)
         self._moved.clear()
 
     def _publish(self, resident: Resident, cause_us: int) -> None:
-        row = resident.vehicle.live(self.now_us)
-        resident.published_us, resident.status = resident.vehicle.horizon.lead_us, "no_fix"
-        resident.published_imu_us = resident.vehicle.horizon.imu.front_us
-        if row:
-            resident.status, resident.speed, resident.sigma = summary(row)
+        if row := resident.locate(self.now_us):
             self._context.positions.post(resident.vehicle_id, row, cause_us)
 
     def cut(self, sequence: int) -> Cut:
@@ -311,13 +299,8 @@ class Partition:
             yield from history.files(snapshots, name, buckets)
             yield from spilled + parked
 
-        return Cut(
-            draft_of(content),
-            dict(self.offsets),
-            files(),
-            delete,
-            sink.size + sum(len(data) for _, data in spilled),
-        )
+        size = sink.size + sum(len(data) for _, data in spilled)
+        return Cut(draft_of(content), dict(self.offsets), files(), delete, size)
 
     def committed(self) -> None:
         self.spills.written()

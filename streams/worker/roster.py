@@ -3,76 +3,22 @@
 import heapq
 from collections.abc import Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass
 from typing import Any
-
-import msgspec
 
 from fusion.horizon import NEVER
 from fusion.queues import Fetch
-from fusion.saving import load_vehicles, save_vehicles
 from fusion.vehicle import Vehicle
-from schemas.receivers.stream import Receiver
 from streams.roads import with_roads
 from streams.store import garage
 from streams.store.ledger import RETAINED
 from streams.worker.context import Context
+from streams.worker.resident import Resident, load_residents
 
 Plain = dict[str, Any]
 
 MOVING_SPEED = 2.0  # m/s; a vehicle that falls silent faster than this stays until it has alerted
 RECHECK_US = 30_000_000  # before asking again for a vehicle that another partition has
 LOOKUPS_AT_ONCE = 16
-
-
-@dataclass(slots=True)
-class Resident:
-    vehicle_id: str
-    vehicle: Vehicle
-    generation: int
-    heard_us: int = NEVER
-    checkpoints: int = 0  # that have held it since it was taken up
-    reset: str = ""  # the last request for one that was carried out
-    snapshot_us: int = NEVER  # of the last state put in the history
-    published_us: int = NEVER  # the newest stamp when its position was last published
-    published_imu_us: int = NEVER  # and the IMU's
-    speaking: bool = False  # until it is flushed for silence
-    room: int = 0  # for at least this many more waiting samples
-    status: str = "no_fix"
-    speed: float = 0.0  # m/s, of that position
-    sigma: float = 0.0  # m
-    receiver: Receiver | None = None  # of a vehicle that sends NMEA or UBX
-
-
-_SAVED = (
-    "vehicle_id",
-    "generation",
-    "heard_us",
-    "checkpoints",
-    "reset",
-    "snapshot_us",
-    "status",
-    "speed",
-    "receiver",
-)
-
-
-def save_residents(residents: list[Resident]) -> Plain:
-    notes = [{name: getattr(resident, name) for name in _SAVED} for resident in residents]
-    return {"residents": notes, **save_vehicles([resident.vehicle for resident in residents])}
-
-
-def _receiver(note: Plain) -> Receiver | None:
-    return msgspec.convert(note["receiver"], Receiver) if note.get("receiver") else None
-
-
-def load_residents(saved: Plain, context: Context, fetch: Fetch) -> list[Resident]:
-    settings = [context.settings.filter_for(note["vehicle_id"]) for note in saved["residents"]]
-    vehicles = map(with_roads, load_vehicles(saved, settings, fetch))
-    return [
-        Resident(vehicle=v, **note | {"receiver": _receiver(note)})
-        for v, note in zip(vehicles, saved["residents"], strict=True)
-    ]
 
 
 class Roster:

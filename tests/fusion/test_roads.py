@@ -129,6 +129,17 @@ def test_a_bad_map_is_refused_with_its_cause(tmp_path, name, content, words):
         read_map(tmp_path / name)
 
 
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "cp1252"])
+def test_a_map_as_other_programs_save_it_reads_the_same(tmp_path, encoding):
+    line = '{"type": "LineString", "coordinates": [["9.2", "48.8", null], [9.3, 48.9, NaN]]}'
+    text = f'{{"type": "Feature", "properties": {{"name": "Königstraße"}}, "geometry": {line}}}'
+    (tmp_path / "m.geojson").write_text(text, encoding)
+
+    starts, ends, _ = read_map(tmp_path / "m.geojson")
+
+    np.testing.assert_array_equal([*starts, *ends], [[9.2, 48.8, np.nan], [9.3, 48.9, np.nan]])
+
+
 @needs_formats
 @pytest.mark.parametrize(("name", "most"), [("stuttgart-city", 0.6), ("tokyo-1105", 1.15)])
 def test_a_right_map_helps_and_a_wrong_one_does_little_harm(name, most):

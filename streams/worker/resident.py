@@ -1,0 +1,84 @@
+"""A vehicle in a worker's memory, with what the worker knows of it beside its filter."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import msgspec
+
+from fusion.horizon import NEVER
+from fusion.queues import Fetch
+from fusion.saving import load_vehicles, save_vehicles
+from fusion.vehicle import Vehicle
+from schemas.receivers.stream import Receiver
+from streams.roads import with_roads
+from streams.worker.context import Context
+from streams.worker.positions import summary
+
+Plain = dict[str, Any]
+
+PUBLISH_EVERY_US = 800_000  # of a vehicle's own time; under a second, to allow for jitter
+IMU_LAG_US = 1_500_000  # behind the fixes, beyond which a position does not wait for it
+
+
+@dataclass(slots=True)
+class Resident:
+    vehicle_id: str
+    vehicle: Vehicle
+    generation: int
+    heard_us: int = NEVER
+    checkpoints: int = 0  # that have held it since it was taken up
+    reset: str = ""  # the last request for one that was carried out
+    snapshot_us: int = NEVER  # of the last state put in the history
+    published_us: int = NEVER  # the newest stamp when its position was last published
+    published_imu_us: int = NEVER  # and the IMU's
+    speaking: bool = False  # until it is flushed for silence
+    room: int = 0  # for at least this many more waiting samples
+    status: str = "no_fix"
+    speed: float = 0.0  # m/s, of that position
+    sigma: float = 0.0  # m
+    receiver: Receiver | None = None  # of a vehicle that sends NMEA or UBX
+
+    def position_is_due(self) -> bool:
+        lead_us, imu_us = self.vehicle.horizon.lead_us, self.vehicle.horizon.imu.front_us
+        imu_is_new = imu_us - self.published_imu_us >= PUBLISH_EVERY_US
+        fix_is_new = lead_us - self.published_us >= PUBLISH_EVERY_US
+        imu_lags = lead_us - imu_us > IMU_LAG_US
+        return imu_is_new or (fix_is_new and imu_lags) or self.status == "no_fix"
+
+    def locate(self, now_us: int) -> bytes:
+        """The live row to publish, if there is any."""
+        row, horizon = self.vehicle.live(now_us), self.vehicle.horizon
+        self.published_us, self.published_imu_us = horizon.lead_us, horizon.imu.front_us
+        self.status, self.speed, self.sigma = summary(row) if row else ("no_fix", self.speed, 0.0)
+        return row
+
+
+_SAVED = (
+    "vehicle_id",
+    "generation",
+    "heard_us",
+    "checkpoints",
+    "reset",
+    "snapshot_us",
+    "status",
+    "speed",
+    "receiver",
+)
+
+
+def save_residents(residents: list[Resident]) -> Plain:
+    notes = [{name: getattr(resident, name) for name in _SAVED} for resident in residents]
+    return {"residents": notes, **save_vehicles([resident.vehicle for resident in residents])}
+
+
+def _receiver(note: Plain) -> Receiver | None:
+    return msgspec.convert(note["receiver"], Receiver) if note.get("receiver") else None
+
+
+def load_residents(saved: Plain, context: Context, fetch: Fetch) -> list[Resident]:
+    settings = [context.settings.filter_for(note["vehicle_id"]) for note in saved["residents"]]
+    vehicles = map(with_roads, load_vehicles(saved, settings, fetch))
+    return [
+        Resident(vehicle=v, **note | {"receiver": _receiver(note)})
+        for v, note in zip(vehicles, saved["residents"], strict=True)
+    ]
