@@ -48,6 +48,18 @@ def _copy_record(_: Any, target: Any, source: Any) -> Any:
     return (types.none(target, source), generate) if target == source else None
 
 
+def _move_down(_: Any, array: Any, start: Any) -> Any:
+    """Move the elements from `start` on to the front of a contiguous array."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        whole = context.make_array(array)(context, builder, values[0])
+        source, count = builder.gep(whole.data, [values[1]]), builder.sub(whole.nitems, values[1])
+        cgutils.raw_memmove(builder, whole.data, source, count, whole.itemsize)
+        return context.get_dummy_value()
+
+    return types.none(array, types.int64), generate
+
+
 def _prefetch(_: Any, record: Any) -> Any:
     """Ask for all of a record at once. In a large fleet none of it is still in the cache."""
 
@@ -82,5 +94,6 @@ def _call_entry(_: Any, address: Any, arguments: Any) -> Any:
 
 
 copy_record: Any = intrinsic(_copy_record)
+move_down: Any = intrinsic(_move_down)
 prefetch: Any = intrinsic(_prefetch)
 call_entry: Any = intrinsic(_call_entry)

@@ -11,9 +11,6 @@ from fusion.samples import Samples
 from fusion.search import FOREVER
 from fusion.timeline import Fill
 
-LARGE_BYTES = 2**17
-SPARE = 1.4  # times the memory that the fullest moment of the last leg needed
-
 
 class Spill(NamedTuple):
     """Samples that wait outside memory."""
@@ -90,16 +87,6 @@ class Queue:
         self.fill.newest_us = stamps_of(packed, self.dtype)[-1]
         return fresh
 
-    def drop_until(self, time_us: int) -> None:
-        if not (start := self._bytes_to(time_us) if self.memory else 0):
-            return
-        with self.packed() as packed:
-            size = len(packed)
-            packed[: size - start] = packed[start:]
-        self.fill.count -= start // self.dtype.itemsize
-        if len(self.memory) > SPARE * size or size > LARGE_BYTES:  # after a backlog or outage
-            self._trim()
-
     def spill_after(self, span_us: int, least_bytes: int, keep: Callable[[bytes], Any]) -> None:
         """Hand all but the first `span_us` to `keep`, which gives their address, if worth it."""
         if self.fill.count * self.dtype.itemsize < least_bytes:
@@ -109,7 +96,7 @@ class Queue:
             stamps = stamps_of(later, self.dtype)
             self.set_spills([*self.spills, Spill(stamps[0], len(stamps), keep(later))])
             self.fill.count, self.fill.newest_us = self.fill.count - len(stamps), time_us
-            self._trim()
+            self.trim()
 
     def unspill(self, fetch: Fetch) -> None:
         if packed := fetch(self.spills[0]):
@@ -120,7 +107,7 @@ class Queue:
         self.spills = sorted(spills, key=lambda spill: spill.first_us)
         self.fill.spilled_us = self.spills[0].first_us if spills else FOREVER
 
-    def _trim(self) -> None:
+    def trim(self) -> None:
         packed = self.packed().tobytes()
         self.memory.clear()
         self.memory += packed

@@ -15,7 +15,7 @@ from fusion.vectors import ZERO, Mat, Vec, block, cross, dot, norm, set_block, t
 
 # Columns of `Step.sky`. Each kind has a residual, its variance, a weight, and whose clock it has.
 SIGHT, RANGE, RATE = 0, 3, 7
-RESIDUAL, VARIANCE, WEIGHT, CLOCK = 0, 1, 2, 3
+VARIANCE, WEIGHT, CLOCK = 1, 2, 3
 
 GPS, QZSS = ord("G"), ord("J")
 LOWEST_SINE = math.sin(math.radians(10.0))  # of the elevation

@@ -23,13 +23,15 @@ from fusion.horizon import (
     last_word,
     observe,
 )
-from fusion.memory import Memory, copy_record, viewer
+from fusion.memory import Memory, copy_record, move_down, viewer
 from fusion.records import Record
 from fusion.state import STEP_US, State
 from fusion.vectors import Ints
 
 REMEMBERED_MESSAGES = 96  # by checksum, so that a resend is not taken for late data
 APPENDED, REPEATED = -1, -2
+SPARE = 1.4  # times the memory that a queue needs at the end of a leg
+LARGE_QUEUE_BYTES = 2**17
 MIXER = 0x2545_F491_4F6C_DD1D  # odd, with its bits well spread
 
 as_words = viewer("i8")
@@ -189,7 +191,7 @@ def without_waiting(line: Timeline) -> tuple[Stamps, int]:
 
 @entry
 def adopt_mark(line: Timeline, complete_us: Stamps) -> int:
-    """Make the mark the settled filter, if it may be. Gives the time before which its rows are."""
+    """Make the mark the settled filter, if it may be, and give the time at which its rows end."""
     imu_us, time_us, speed_us = read_until(line.mark)
     complete = imu_us <= complete_us[0] and time_us <= complete_us[1] and speed_us <= complete_us[2]
     if not (
@@ -199,3 +201,23 @@ def adopt_mark(line: Timeline, complete_us: Stamps) -> int:
     copy_record(line.settled, line.mark)
     line.has_mark = False
     return time_us + STEP_US
+
+
+@entry
+def drop_read(line: Timeline, queues: tuple[Memory, Memory, Memory, Memory]) -> int:
+    """Remove the samples that the settled filter has read.
+
+    Gives a bit for each queue that has far more memory than it needs, as after a backlog.
+    """
+    oversized = 0
+    for sensor, fill in enumerate((line.imu, line.gnss, line.speed)):
+        words = as_words(queues[sensor], 0, fill.count * fill.words)
+        start, read_us = 0, read_until(line.settled)[sensor]
+        while start < len(words) and words[start] <= read_us:
+            start += fill.words
+        if start:
+            move_down(words, start)
+            fill.count -= start // fill.words
+            size = len(queues[sensor])
+            oversized |= (size > SPARE * 8 * len(words) or size > LARGE_QUEUE_BYTES) << sensor
+    return oversized

@@ -89,7 +89,7 @@ class Vehicle:
         rows = min(
             (2 * line.leg_us + 10**6) // (settings.output_period_ms * 1000) + 1, MOST_KEPT_ROWS
         )
-        self._memory = (
+        self._memory: Any = (
             *(queue.memory for queue in self.queues),
             bytearray(rows * SOLUTION.itemsize),
         )
@@ -167,7 +167,7 @@ class Vehicle:
 
     def live(self, now_us: int = 0) -> bytes:
         """The newest estimate from all that has arrived: one row, or none before the first fix."""
-        memory: Any = self._memory
+        memory = self._memory
         if self._corrects:
             memory = bytearray(self._waiting(FOREVER)[0].tobytes()), *memory[1:]
         scratch = _scratch.for_live
@@ -255,8 +255,10 @@ class Vehicle:
 
     def _tidy(self, state: State, events: list[Event]) -> None:
         """After a run that brought a filter to this state."""
-        for queue, read_us in zip(self.queues, _read_us(self.state), strict=True):
-            queue.drop_until(read_us)
+        if oversized := timeline.drop_read(self.timeline, self._memory):
+            for index, queue in enumerate(self.queues):
+                if oversized >> index & 1:
+                    queue.trim()
         self.alerts.note_run(events, state)
 
     def _unwritten(self, packed: bytes) -> Samples:
