@@ -113,8 +113,7 @@ def save_surroundings(vehicle: Vehicle) -> Plain:
         "written_us": vehicle.written_us,
         "alerts": {"open_alerts": dict(vehicle.alerts.open), "seen_us": vehicle.alerts.seen_us},
         "unread_alerts": [alert._asdict() for alert in vehicle.alerts.unread],
-        "messages": line.messages,
-        "checksum_ring": line.checksums.tobytes(),
+        "recent": {"counts": line.messages.tolist(), "checksums": line.checksums.tobytes()},
         "assumptions": assumptions(vehicle.settings),
     }
 
@@ -153,9 +152,10 @@ def load_vehicles(saved: Plain, settings: Sequence[FilterSettings], fetch: Fetch
         vehicle.alerts = AlertLog(**plain["alerts"])
         vehicle.alerts.unread = [Alert(**alert) for alert in plain["unread_alerts"]]
         vehicle.written_us = plain["written_us"]
-        if ring := plain.get("checksum_ring"):
-            vehicle.timeline.messages = plain["messages"]
-            vehicle.timeline.checksums = np.frombuffer(ring, np.int64)
+        line, recent = vehicle.timeline, plain.get("recent")
+        if recent and len(recent["checksums"]) == line.checksums.nbytes:
+            line.messages = recent["counts"]
+            line.checksums.flat = np.frombuffer(recent["checksums"], np.int64)
         for index, name in enumerate(setting.sensors):
             if sensor := plain["sensors"].get(name):
                 queue = vehicle.queues[index]

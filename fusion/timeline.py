@@ -28,7 +28,8 @@ from fusion.records import Record
 from fusion.state import STEP_US, State
 from fusion.vectors import Ints
 
-REMEMBERED_MESSAGES = 96  # by checksum, so that a resend is not taken for late data
+REMEMBERED_MESSAGES = 64  # of each sensor by checksum, to tell a resend from late data
+UNREAD = 3  # in place of a sensor, for the table that the filter does not read
 APPENDED, REPEATED = -1, -2
 SPARE = 1.4  # times the memory that a queue needs at the end of a leg
 LARGE_QUEUE_BYTES = 2**17
@@ -64,8 +65,8 @@ class Timeline(Record):
     imu: Fill
     gnss: Fill
     speed: Fill
-    messages: int
-    checksums: Annotated[Ints, REMEMBERED_MESSAGES]
+    messages: Annotated[Ints, UNREAD + 1]
+    checksums: Annotated[Ints, UNREAD + 1, REMEMBERED_MESSAGES]
     head: State
     mark: State
     settled: State
@@ -90,17 +91,17 @@ def checksum_of(words: Ints) -> int:
 
 
 @kernel
-def is_remembered(line: Timeline, checksum: int) -> bool:
+def is_remembered(line: Timeline, sensor: int, checksum: int) -> bool:
     found = False
-    for other in line.checksums:
+    for other in line.checksums[sensor]:
         found |= other == checksum
     return found
 
 
 @kernel
-def remember(line: Timeline, checksum: int) -> None:
-    line.checksums[line.messages % REMEMBERED_MESSAGES] = checksum
-    line.messages += 1
+def remember(line: Timeline, sensor: int, checksum: int) -> None:
+    line.checksums[sensor, line.messages[sensor] % REMEMBERED_MESSAGES] = checksum
+    line.messages[sensor] += 1
 
 
 @kernel
@@ -128,9 +129,9 @@ def take_in(line: Timeline, sensor: int, message: Memory, queue: Memory, arrival
     read_us = read_until(line.settled)[sensor]
     while late < len(stamps) and stamps[late] <= read_us:
         late += 1
-    if (late or stamps[-1] >= fill.spilled_us) and is_remembered(line, checksum):
+    if (late or stamps[-1] >= fill.spilled_us) and is_remembered(line, sensor, checksum):
         return REPEATED
-    remember(line, checksum)
+    remember(line, sensor, checksum)
     room = as_words(queue, 8 * fill.words * fill.count, len(words))
     if late or stamps[0] <= max(fill.newest_us, fill.flushed_us) or len(room) < len(words):
         return late
@@ -150,9 +151,9 @@ def note_inserted(line: Timeline, sensor: int, first_us: int) -> None:
 def is_new(line: Timeline, message: Memory) -> bool:
     """Of a message that the filter does not read: False if it came shortly before."""
     checksum = checksum_of(as_words(message, 0, len(message)))
-    if is_remembered(line, checksum):
+    if is_remembered(line, UNREAD, checksum):
         return False
-    remember(line, checksum)
+    remember(line, UNREAD, checksum)
     return True
 
 

@@ -129,6 +129,18 @@ def test_a_resend_from_long_ago_is_a_repeat_and_not_late(expected):
     assert (rows.tobytes(), late) == (expected.tobytes(), 0)
 
 
+def test_a_resend_of_what_was_spilled_is_a_repeat_however_much_else_came_between():
+    vehicle, fixes = Vehicle(SETTINGS), simulate_drive(1, 300, tunnels=False).samples["gnss"]
+    for fix in np.split(fixes, len(fixes)):
+        vehicle.add("gnss", fix)
+    vehicle.spill(len)
+    for samples in np.array_split(DRIVE.samples["imu"], 200):
+        vehicle.add("imu", samples)
+
+    assert vehicle.queues[1].spills
+    assert restored(vehicle).add("gnss", fixes[-1:]).fresh == b""
+
+
 @pytest.mark.parametrize("spill", [False, True])
 def test_a_backlog_of_one_sensor_after_another_is_waited_for(expected, spill):
     backlog = sorted(parcels(), key=lambda message: message.sensor != "imu")
