@@ -26,6 +26,8 @@ lint: setup
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
+# Idle BLAS threads spin, which would count against the peers.
+bench: export OPENBLAS_NUM_THREADS = 1
 bench: setup
 	$(BIN)/python -m pip install --quiet --constraint constraints.txt --editable '.[bench]'
 	$(BIN)/python -m benchmarks.worker_speed

@@ -20,7 +20,7 @@ from streams.fuse import loaded
 from streams.warmup import warm_up
 
 ROUNDS = 7
-SECONDS, SLOW_SECONDS = 1800, 120  # of driving, for the quick and the slow ones
+SECONDS, SLOW_SECONDS = 1800, 60  # of driving, for the quick and the slow ones
 GRAVITY = 9.81
 TRUTH = ["lat", "lon", "height", "vel_north", "vel_east", "vel_down", "roll", "pitch", "yaw"]
 PYINS = ["lat", "lon", "alt", "VN", "VE", "VD", "roll", "pitch", "heading"]

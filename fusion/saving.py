@@ -155,7 +155,7 @@ def load_vehicles(saved: Plain, settings: Sequence[FilterSettings], fetch: Fetch
         line, recent = vehicle.timeline, plain.get("recent")
         if recent and len(recent["checksums"]) == line.checksums.nbytes:
             line.messages = recent["counts"]
-            line.checksums.flat = np.frombuffer(recent["checksums"], np.int64)
+            line.checksums.ravel()[:] = np.frombuffer(recent["checksums"], np.int64)
         for index, name in enumerate(setting.sensors):
             if sensor := plain["sensors"].get(name):
                 queue = vehicle.queues[index]
