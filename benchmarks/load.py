@@ -74,6 +74,7 @@ def _messages(load: Load, number: int, seconds: int) -> Iterator[tuple[float, st
 class Fleet:
     def __init__(self, load: Load, seconds: int) -> None:
         self.load, self.began = load, 0.0
+        self.clock_offsets_us: dict[bytes, int] = {}
         self._ticks: dict[int, list[Message]] = defaultdict(list)
         seats, sharing = Counter[int](), defaultdict(list)
         for number in range(load.vehicles):
@@ -82,6 +83,8 @@ class Fleet:
             seats[partition] += 1
         random = np.random.default_rng(0)
         for seat, vehicles in sharing.items():
+            offset = _drive(seat % DRIVES, seconds, load.gnss_hz).tracker.clock_offset
+            self.clock_offsets_us |= {key: round(offset * 1e6) for _, key in vehicles}
             phases = random.random(len(vehicles)).tolist()
             for second, sensor, value in _messages(load, seat, seconds):
                 for (partition, key), phase in zip(vehicles, phases, strict=True):

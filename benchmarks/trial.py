@@ -32,7 +32,7 @@ CORES = sorted(os.sched_getaffinity(0))
 HAND_OVER_SECONDS = 22
 STORED = ("raw", "solutions")
 MOST_LAG_SECONDS = 3.0  # of a worker that is keeping up; cutting messages accounts for one
-CLOCK_OFFSET_US = 600_000  # by which a position may be older than the IMU stamp that caused it
+HALF_MESSAGE_US = 500_000  # a position this near to a message's end has its samples
 
 
 @dataclass
@@ -99,16 +99,16 @@ def _records_since(cluster: Cluster, name: str, since: float) -> dict[bytes, lis
     return asyncio.run(read())
 
 
-def _latencies(cluster: Cluster, since: float, until: float) -> Any:
+def _latencies(cluster: Cluster, fleet: Fleet, since: float, until: float) -> Any:
     """From each IMU message's append to that of the first position that has its samples."""
     positions, latencies = _records_since(cluster, "positions", since), []
     for key, messages in _records_since(cluster, "imu", since).items():
         times_us = [json.loads(record.value)["time_us"] for record in positions[key]]
         appended = [record.timestamp for record in positions[key]] + [until * 1000 + 60_000]
         for message in (each for each in messages if each.timestamp < until * 1000):
-            stamp_us = decode(IMU, message.value)["time_us"][-1] - CLOCK_OFFSET_US
+            stamp_us = decode(IMU, message.value)["time_us"][-1] - fleet.clock_offsets_us[key]
             first = max(
-                bisect.bisect_left(times_us, stamp_us),
+                bisect.bisect_left(times_us, stamp_us - HALF_MESSAGE_US),
                 bisect.bisect_left(appended, message.timestamp),
             )
             latencies.append(appended[first] - message.timestamp)
@@ -176,7 +176,7 @@ def run(load: Load, hand_over: bool = False, profile: bool = False) -> Result:
 
         if hand_over:
             result.take_over = _take_over(cluster, worker, sending, load.vehicles)
-            result.latencies = _latencies(cluster, since, since + load.seconds)
+            result.latencies = _latencies(cluster, fleet, since, since + load.seconds)
             cluster.workers[-1].stop()
             result.backlog_cost = _catch_up(cluster, load.vehicles * (end + HAND_OVER_SECONDS - 1))
         else:

@@ -17,7 +17,7 @@ from streams import logs, probes
 from streams.heap import tune_heap
 from streams.kafka import connection, topics
 from streams.kafka.publisher import Publisher
-from streams.kafka.session import BrokerClock, Session, UnevenTopicsError
+from streams.kafka.session import TICK_MS, BrokerClock, Session, UnevenTopicsError
 from streams.metrics import Metrics
 from streams.roads import load_every_map
 from streams.settings import Settings
@@ -47,7 +47,9 @@ async def _stay(
         session_timeout_ms=session_ms,
         heartbeat_interval_ms=min(session_ms // 4, 1000),
         rebalance_timeout_ms=max(session_ms, 30_000),
-        fetch_max_wait_ms=100,
+        # Messages gather in the broker. An answer that came at once would be a tick old when used.
+        fetch_max_wait_ms=TICK_MS,
+        fetch_min_bytes=2**20,
     )
     async with connection.producer(settings) as producer, joining as consumer:
         publisher = Publisher(producer, worker, lambda: max(clock.now_ms(), time.time() * 1000))

@@ -18,7 +18,7 @@ from streams.kafka.publisher import Publisher
 from streams.probes import Pulse
 from streams.worker.worker import Lane, Worker
 
-TICK_SECONDS = 0.05  # a fetch costs the same whatever it holds, so let messages gather
+TICK_MS = 50  # a fetch costs the same whatever it holds, so let messages gather
 WORK_SECONDS = 0.4
 PROBE_SECONDS = 0.25
 PROBE_TIMEOUT_SECONDS = 5.0
@@ -65,12 +65,12 @@ class Session(ConsumerRebalanceListener):  # type: ignore[misc]
             more = False
             while not stop.is_set():
                 started = time.monotonic()
-                more = await self._turn()
+                more = await self._turn(0 if more else TICK_MS)
                 if until_idle is not None and self._is_idle(until_idle):
                     async with self._lock:
                         await asyncio.to_thread(self._worker.flush)
                     return
-                await asyncio.sleep(0 if more else started + TICK_SECONDS - time.monotonic())
+                await asyncio.sleep(0 if more else started + TICK_MS / 1000 - time.monotonic())
         finally:
             probing.cancel()
             self._pulse.not_ready = "stopping"
@@ -78,12 +78,12 @@ class Session(ConsumerRebalanceListener):  # type: ignore[misc]
                 self._closed = True
                 await self._release()
 
-    async def _turn(self) -> bool:
+    async def _turn(self, patience_ms: int) -> bool:
         self._pulse.beat, generation = time.monotonic(), self._generation
         batches = {}
         try:
             if self._assigned:
-                batches = await self._consumer.getmany()
+                batches = await self._consumer.getmany(timeout_ms=patience_ms)
         except (NoOffsetForPartitionError, OffsetOutOfRangeError):
             if generation == self._generation:
                 raise
