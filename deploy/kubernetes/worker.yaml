@@ -30,7 +30,7 @@ spec:
             - secretRef: { name: fleetfuse }
           resources:
             requests: { cpu: "1", memory: 2Gi }
-            limits: { memory: 2Gi }
+            limits: { memory: 3Gi }
           securityContext:
             allowPrivilegeEscalation: false
             readOnlyRootFilesystem: true

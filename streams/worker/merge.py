@@ -18,7 +18,7 @@ class Message(Protocol):
 
 
 def _size(message: Message) -> int:
-    return len(message.value or b"") + 300  # the record and its fields as Python objects
+    return len(message.value or b"") + 800  # the record and its fields as Python objects
 
 
 class Topic:

@@ -62,10 +62,11 @@ def test_a_thousand_gateways_upload_ten_minutes_of_imu_and_then_of_gnss_in_under
 
 
 def test_ten_times_the_backlog_needs_no_more_memory(cluster):
+    """The smaller one must be large enough to fill the worker's buffers."""
     drive, peaks = drives(2, 3300, imu_hz=100)["v1"], []
     messages = parcels({"": drive})
     for part in (messages[: len(messages) // 11], messages[len(messages) // 11 :]):
-        cluster.send_parcels(copies(part, 200))
+        cluster.send_parcels(copies(part, 500))
         peaks.append(peak_megabytes(cluster.start("--until-idle", 1)))
 
     print(f"\npeak memory {peaks[0]:.0f} MB, and {peaks[1]:.0f} MB for ten times the backlog")
