@@ -15,7 +15,7 @@ from aiokafka.errors import (
 from schemas.errors import FleetfuseError
 from streams import logs, probes
 from streams.heap import tune_heap
-from streams.kafka import connection, topics
+from streams.kafka import batches, connection, topics
 from streams.kafka.publisher import Publisher
 from streams.kafka.session import TICK_MS, BrokerClock, Session, UnevenTopicsError
 from streams.metrics import Metrics
@@ -98,7 +98,8 @@ async def _try_to_stay(
         if not stop.is_set():
             pulse.not_ready, pulse.beat = "joining the group", time.monotonic()
             await topics.check(worker.context.settings)
-            await _stay(worker, pulse, stop, until_idle)
+            with batches.limited():
+                await _stay(worker, pulse, stop, until_idle)
     except (GroupAuthorizationFailedError, TopicAuthorizationFailedError) as error:
         raise FleetfuseError(f"Kafka denies access: {error}; check this user's ACLs") from None
     except (FencedError, UnevenTopicsError, KafkaError, connection.UnreachableError) as error:

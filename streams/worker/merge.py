@@ -6,6 +6,8 @@ from typing import Protocol
 
 from schemas.tables import INPUTS
 
+MESSAGE_OVERHEAD = 800  # bytes: a record and its fields as Python objects
+
 
 class Message(Protocol):
     """What the worker needs of a Kafka record."""
@@ -17,21 +19,32 @@ class Message(Protocol):
     headers: Sequence[tuple[str, bytes]]
 
 
+class Unopened(bytes):
+    """A batch that is past the limits, as the value of a message that stands for it."""
+
+    detail: str
+
+
 def _size(message: Message) -> int:
-    return len(message.value or b"") + 800  # the record and its fields as Python objects
+    size = MESSAGE_OVERHEAD + len(message.key or b"") + len(message.value or b"")
+    for name, value in message.headers:
+        size += len(name) + len(value or b"")
+    return size
 
 
 class Topic:
-    __slots__ = ("complete_ms", "messages", "sensor", "size")
+    __slots__ = ("complete_ms", "messages", "sensor", "size", "sizes")
 
     def __init__(self, sensor: str) -> None:
         self.sensor = sensor
         self.messages: deque[Message] = deque()
+        self.sizes: deque[int] = deque()
         self.size = 0  # bytes
         self.complete_ms = 0  # everything appended before this has been offered
 
     def drop(self) -> None:
-        self.size -= _size(self.messages.popleft())
+        self.messages.popleft()
+        self.size -= self.sizes.popleft()
 
 
 class Merge:
@@ -44,9 +57,10 @@ class Merge:
         return sum(len(topic.messages) for topic in self.topics.values())
 
     def offer(self, sensor: str, messages: Sequence[Message]) -> None:
-        topic = self.topics[sensor]
+        topic, sizes = self.topics[sensor], list(map(_size, messages))
         topic.messages.extend(messages)
-        topic.size += sum(map(_size, messages))
+        topic.sizes.extend(sizes)
+        topic.size += sum(sizes)
         self.complete(sensor, messages[-1].timestamp)
 
     def complete(self, sensor: str, time_ms: int) -> None:

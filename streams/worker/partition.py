@@ -26,7 +26,7 @@ from streams.store.objects import Content
 from streams.store.sink import Sink
 from streams.worker.context import Context
 from streams.worker.decoding import content_type, harvested, screened
-from streams.worker.merge import Message
+from streams.worker.merge import Message, Unopened
 from streams.worker.outbox import Letter, Outbox, rejection
 from streams.worker.resident import Resident, save_residents
 from streams.worker.roster import MOVING_SPEED, Roster
@@ -85,6 +85,8 @@ class Partition:
         self.now_us = max(self.now_us, message.timestamp * 1000)
         self._tallies[self._metrics.messages[sensor]] += 1
         try:
+            if isinstance(message.value, Unopened):
+                raise Refusal("too_large", message.value.detail)
             vehicle_id, context = vehicle_id_of(message.key), self._context
             plain, latest_us = context.plain[sensor], self.now_us + context.ahead_us
             if packed := plain.decode(message.value, content_type(message), latest_us):

@@ -7,6 +7,7 @@ import urllib.error
 import polars as pl
 import pytest
 from aiokafka.admin import NewTopic
+from aiokafka.record.memory_records import MemoryRecords
 from polars.testing import assert_frame_equal
 
 from benchmarks.outages import DRIVES
@@ -117,6 +118,27 @@ def test_a_message_that_cannot_be_used_is_passed_on_with_its_reason(cluster):
     assert (rejected[b"malformed"].key, rejected[b"malformed"].value) == (b"a", b"junk")
     assert dict(rejected[b"malformed"].headers)["topic"].decode() == cluster.settings.topic("gnss")
     assert read(cluster.store).select(KEY[0], "lat").rows() == [(hostile.decode(), 48.1)]
+
+
+def test_compressed_batches_are_read_and_one_that_swells_is_refused_unopened(cluster):
+    def send(codec, key, second, padding):
+        fix = {"time_us": (1_700_000_000 + second) * 10**6, "lat": 48.1, "lon": 11.5}
+        message = "gnss", key, json.dumps(fix).encode() + b" " * padding, 0
+        cluster.produce([message], compression_type=codec, max_request_size=2**30)
+
+    send("gzip", b"a", 0, 1000)
+    send("zstd", b"b", 0, 100_000_000)
+    for second, codec in enumerate(("snappy", "lz4", "zstd"), 1):
+        send(codec, b"a", second, 1000)
+    cluster.drain()
+    cluster.drain()
+
+    (rejected,) = cluster.consume("rejected")
+    assert dict(rejected.headers)["reason"] == b"too_large"
+    assert dict(rejected.headers)["detail"].startswith(b"the batch of offsets 1 to 1 holds")
+    (kept,) = MemoryRecords(rejected.value).next_batch()
+    assert (kept.key, len(kept.value) // 1000) == (b"b", 100_000)
+    assert read(cluster.store, "raw/gnss")["vehicle_id"].to_list() == ["a"] * 4
 
 
 def test_topics_that_are_missing_uneven_or_wrongly_stamped_stop_a_worker_with_the_cure(cluster):

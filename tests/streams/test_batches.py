@@ -1,0 +1,114 @@
+import contextvars
+import struct
+import tracemalloc
+
+import pytest
+from aiokafka import TopicPartition
+from aiokafka.consumer import fetcher
+from aiokafka.errors import CorruptRecordException
+from aiokafka.record.default_records import DefaultRecordBatchBuilder
+from aiokafka.record.legacy_records import LegacyRecordBatchBuilder
+
+from streams.kafka import batches
+from streams.worker.merge import Unopened
+
+CODECS = {"none": 0, "gzip": 1, "snappy": 2, "lz4": 3, "zstd": 4}
+
+
+def batch(first_offset, values, codec="none"):
+    builder = DefaultRecordBatchBuilder(2, CODECS[codec], 0, -1, -1, -1, 2**31 - 1)
+    for number, value in enumerate(values):
+        builder.append(number, 1000 + number, b"v%d" % number, value, [("content-type", b"x")])
+    return struct.pack(">q", first_offset) + bytes(builder.build())[8:]
+
+
+def fetched(content, offset=0):
+    """What aiokafka makes of a fetch, and the offset that it would ask for next."""
+    records = fetcher.PartitionRecords(
+        TopicPartition("t", 0), fetcher.MemoryRecords(content), [], offset, None, None, True, 0
+    )
+    return list(records), records.next_fetch_offset
+
+
+@pytest.fixture(autouse=True)
+def limited():
+    with batches.limited():
+        yield
+
+
+def unlimited(content, offset=0):
+    return contextvars.Context().run(fetched, content, offset)
+
+
+@pytest.mark.parametrize("codec", CODECS)
+def test_batches_within_the_limits_read_as_aiokafka_reads_them(codec):
+    content = batch(0, [b"a" * 900, b"b" * 900, None], codec) + batch(3, [b"c" * 900], codec)
+    content += batch(4, [b"cut short by the size of the fetch"])[:70]
+
+    messages, following = fetched(content, offset=1)
+
+    assert [message.value for message in messages] == [b"b" * 900, None, b"c" * 900]
+    assert (messages, following) == unlimited(content, offset=1)
+
+
+@pytest.mark.parametrize("codec", ["gzip", "snappy", "lz4", "zstd"])
+def test_a_batch_that_swells_past_the_limit_stays_shut(codec):
+    swelling = batch(1, [b"a", bytes(batches.MOST_BYTES)], codec)
+    after = batch(3, [b"after"])
+
+    (before, refused), following = fetched(batch(0, [b"before"]) + swelling + after)
+
+    assert (before.value, refused.offset, refused.timestamp, following) == (b"before", 2, 1001, 3)
+    assert isinstance(refused.value, Unopened)
+    assert refused.value == swelling
+    assert "offsets 1 to 2" in refused.value.detail
+    assert [message.value for message in fetched(after, following)[0]] == [b"after"]
+
+
+def test_refusing_takes_no_memory_and_other_consumers_refuse_nothing():
+    content = batch(0, [bytes(2 * batches.MOST_BYTES)], "zstd")
+    tracemalloc.start()
+    fetched(content)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+
+    assert peak < 2**20
+    assert len(unlimited(content)[0][0].value) == 2 * batches.MOST_BYTES
+
+
+@pytest.mark.parametrize("codec", ["none", "zstd"])
+def test_a_batch_of_too_many_messages_stays_shut(codec):
+    (refused,), following = fetched(batch(0, [b""] * (batches.MOST_MESSAGES + 1), codec))
+
+    assert isinstance(refused.value, Unopened)
+    assert following == batches.MOST_MESSAGES + 1
+
+
+@pytest.mark.parametrize(("codec", "values"), [("none", [b"a"] * 500), ("zstd", [bytes(500_000)])])
+def test_a_fetch_is_opened_only_as_far_as_is_enough_and_the_rest_comes_again(codec, values):
+    log = [batch(number * len(values), values, codec) for number in range(20)]
+    offsets, fetches = [], 0
+
+    while len(offsets) < 20 * len(values):
+        messages, following = fetched(b"".join(log[len(offsets) // len(values) :]), len(offsets))
+        offsets += [message.offset for message in messages]
+        fetches += 1
+        assert following == len(offsets)
+
+    assert offsets == list(range(20 * len(values)))
+    assert fetches == 4
+
+
+def test_damage_is_not_hidden_by_decompressing():
+    content = bytearray(batch(0, [b"a" * 900], "zstd"))
+    content[30] ^= 1  # in a time stamp
+
+    with pytest.raises(CorruptRecordException):
+        fetched(bytes(content))
+
+
+def test_kafkas_old_format_reads_too():
+    old = LegacyRecordBatchBuilder(1, 0, 1000)
+    old.append(0, 1000, b"v", b"old")
+
+    assert [message.value for message in fetched(bytes(old.build()))[0]] == [b"old"]
