@@ -12,6 +12,7 @@ from typing import Any
 from schemas.errors import Refusal
 from schemas.screening import vehicle_id_of
 from streams import logs
+from streams.heap import give_back_gaps
 from streams.metrics import Metrics
 from streams.settings import Settings
 from streams.store import garage, layout
@@ -46,6 +47,10 @@ class Lane:
     changed_at: float = math.inf  # when the oldest work that is not in a cut was done
     commit_changed_at: float = math.inf
     new_keys: set[bytes | None] = field(default_factory=set)  # to look up together, on S3
+
+
+def _output_bytes(lane: Lane) -> int:
+    return lane.partition.sink.size
 
 
 class Worker:
@@ -96,15 +101,16 @@ class Worker:
         self._start_commits()
         if time.monotonic() - self._chores_at > CHORES_SECONDS:
             self._do_chores()
+            if more:  # a worker that keeps up fills the same gaps again and again
+                give_back_gaps()
         return more
 
     def flush(self) -> None:
         """Write every vehicle's last rows without waiting for it to fall silent."""
         for lane in list(self.lanes.values()):
             while lane.partition.flush_next_silent(1 << 62):
-                if self._buffered() > self._budget / 2:
-                    self._collect(lane, wait=True)
-                    self._start_commit(lane)
+                if self._buffered() > self._budget * EARLY_COMMIT and not self.wait_for_commits():
+                    self._start_commit(max(self.lanes.values(), key=_output_bytes))
 
     def wait_for_commits(self) -> bool:
         """Says whether any was under way."""
@@ -133,7 +139,7 @@ class Worker:
         return self.context.settings.max_vehicles - present
 
     def _buffered(self) -> int:
-        return sum(lane.partition.sink.size + lane.commit_bytes for lane in self.lanes.values())
+        return sum(_output_bytes(lane) + lane.commit_bytes for lane in self.lanes.values())
 
     def _process(self, lane: Lane, seconds: float) -> bool:
         partition, merge, deadline = lane.partition, lane.merge, time.monotonic() + seconds
@@ -173,8 +179,8 @@ class Worker:
         due_at = time.monotonic() - self.context.settings.checkpoint_seconds
         due = [lane for lane in free if lane.cut_at <= due_at and lane.partition.changed]
         due.sort(key=lambda lane: lane.cut_at)
-        if sum(lane.partition.sink.size for lane in free) > self._budget * EARLY_COMMIT:
-            due = sorted(free, key=lambda lane: -lane.partition.sink.size)[:1]
+        if sum(map(_output_bytes, free)) > self._budget * EARLY_COMMIT:
+            due = [max(free, key=_output_bytes)]
         for lane in due[: max(slots, 0)]:
             self._start_commit(lane)
 

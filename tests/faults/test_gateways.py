@@ -217,6 +217,23 @@ def test_a_vehicle_s_waiting_samples_are_capped_by_settling_and_then_by_refusing
     assert_store_is_exact(tmp_path, fleet)
 
 
+def test_flushing_a_fleet_commits_for_the_size_of_its_rows_and_not_for_each_vehicle(tmp_path):
+    drive = drives(2, 20)["v1"]
+    many, large = dict.fromkeys(map(str, range(30)), drive), {"large": drives(2, 640)["v1"]}
+    broker = start(tmp_path, 2, checkpoint_seconds=1e9, buffer_megabytes=1000)
+    play(broker, parcels(many), partition=0)
+    play(broker, retimed(parcels(large), lambda *_: 21), partition=1)
+    first, second = broker.worker.lanes.values()
+    broker.worker._start_commit(first)
+    broker.worker.wait_for_commits()
+    broker.worker._budget = second.partition.sink.size * 1.2
+
+    broker.close()
+
+    assert count(broker, "commits_total") <= 4
+    assert_store_is_exact(tmp_path, many | large)
+
+
 def test_an_id_is_never_part_of_a_path(tmp_path):
     drive, store = drives(2, 20)["v1"], tmp_path / "deep" / "store"
     fleet = dict.fromkeys(["../../evil", "a/b\\c\x00", "date=evil", "ü" * 128], drive)
