@@ -99,8 +99,8 @@ class Batches:
         (count,) = _INTEGER.unpack_from(self._content, start + COUNT)
         self._opened_bytes += self._end - start + count * MESSAGE_OVERHEAD
         is_plain = not batch.compression_type and count <= MOST_MESSAGES
-        if is_plain or not batch.validate_crc():  # aiokafka reports a damaged one
-            return batch
+        if is_plain or batch.compression_type > max(CODECS) or not batch.validate_crc():
+            return batch  # aiokafka reports an unknown codec, and damage
         content, records = self._content[start : self._end], None
         if count <= MOST_MESSAGES:
             records = _decompressed(content[RECORDS:], batch.compression_type, self._room)

@@ -5,9 +5,10 @@ import tracemalloc
 import pytest
 from aiokafka import TopicPartition
 from aiokafka.consumer import fetcher
-from aiokafka.errors import CorruptRecordException
+from aiokafka.errors import CorruptRecordException, UnsupportedCodecError
 from aiokafka.record.default_records import DefaultRecordBatchBuilder
 from aiokafka.record.legacy_records import LegacyRecordBatchBuilder
+from aiokafka.record.util import calc_crc32c
 
 from streams.kafka import batches
 from streams.worker.merge import Unopened
@@ -104,6 +105,15 @@ def test_damage_is_not_hidden_by_decompressing():
     content[30] ^= 1  # in a time stamp
 
     with pytest.raises(CorruptRecordException):
+        fetched(bytes(content))
+
+
+def test_an_unknown_codec_is_a_kafka_error():
+    content = bytearray(batch(0, [b"a" * 900], "zstd"))
+    content[batches.ATTRIBUTES + 1] |= 1
+    struct.pack_into(">I", content, batches.CRC, calc_crc32c(content[batches.ATTRIBUTES :]))
+
+    with pytest.raises(UnsupportedCodecError):
         fetched(bytes(content))
 
 
