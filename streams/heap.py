@@ -2,25 +2,17 @@
 
 import ctypes
 import gc
+import math
 import platform
+import time
 
 import pyarrow as pa
 
 M_TRIM_THRESHOLD, M_MMAP_THRESHOLD, M_ARENA_MAX = -1, -3, -8  # from glibc's malloc.h
-MOST_GAPS = 0.25  # of the heap; to give back fewer would cost more CPU than it is worth
+LARGEST_IN_HEAP, LARGEST_WHILE_BEHIND = 4 * 2**20, 2**17  # bytes; larger blocks are mapped apart
+BEHIND_SECONDS = 10.0
 
 _libc = ctypes.CDLL(None) if platform.libc_ver()[0] == "glibc" else None
-
-
-class _Usage(ctypes.Structure):
-    """glibc's `mallinfo2`."""
-
-    _fields_ = (
-        ("heap", ctypes.c_size_t),
-        ("_before", ctypes.c_size_t * 7),
-        ("gaps", ctypes.c_size_t),
-        ("_after", ctypes.c_size_t),
-    )
 
 
 def tune_heap() -> None:
@@ -30,14 +22,26 @@ def tune_heap() -> None:
         # Left alone, each thread and library keeps for itself the most that a commit ever needed.
         pa.set_memory_pool(pa.system_memory_pool())
         _libc.mallopt(M_ARENA_MAX, 1)
-        _libc.mallopt(M_MMAP_THRESHOLD, 4 * 2**20)
+        _libc.mallopt(M_MMAP_THRESHOLD, LARGEST_IN_HEAP)
         _libc.mallopt(M_TRIM_THRESHOLD, 32 * 2**20)
 
 
-def give_back_gaps() -> None:
-    """By itself glibc gives back only the end of the heap, so a long catch-up would swell it."""
-    if _libc and hasattr(_libc, "mallinfo2"):  # from glibc 2.33
-        _libc.mallinfo2.restype = _Usage
-        usage = _libc.mallinfo2()
-        if usage.gaps > MOST_GAPS * usage.heap:
-            _libc.malloc_trim(0)
+class Thrift:
+    """Spends CPU to keep the heap small, but only while catching up.
+
+    A worker that keeps up fills the same gaps again and again. On a backlog, blocks of all sizes
+    come and go at once, and glibc would keep ever more gaps that fit none of them.
+    """
+
+    def __init__(self) -> None:
+        self._behind_at = self._tended_at = -math.inf
+
+    def tend(self, lag_seconds: float) -> None:
+        now = time.monotonic()
+        if lag_seconds > BEHIND_SECONDS:
+            self._behind_at = now
+        if _libc and now - self._tended_at > 1.0:
+            self._tended_at, behind = now, now - self._behind_at < BEHIND_SECONDS
+            _libc.mallopt(M_MMAP_THRESHOLD, LARGEST_WHILE_BEHIND if behind else LARGEST_IN_HEAP)
+            if behind:
+                _libc.malloc_trim(0)

@@ -13,6 +13,7 @@ from aiokafka.errors import KafkaError, NoOffsetForPartitionError, OffsetOutOfRa
 from schemas.errors import FleetfuseError
 from schemas.tables import INPUTS
 from streams import logs
+from streams.heap import Thrift
 from streams.kafka import offsets
 from streams.kafka.publisher import Publisher
 from streams.probes import Pulse
@@ -48,7 +49,7 @@ class Session(ConsumerRebalanceListener):  # type: ignore[misc]
         self._consumer, self._worker, self._publisher = consumer, worker, publisher
         self._clock, self._pulse, self._context = clock, pulse, worker.context
         self._sensors = {self._context.settings.topic(sensor): sensor for sensor in INPUTS}
-        self._lock = asyncio.Lock()
+        self._lock, self._thrift = asyncio.Lock(), Thrift()
         self._generation = 0  # changes whenever what was fetched may be stale
         self._assigned = self._closed = False
         self._failure: BaseException | None = None  # aiokafka swallows a callback's errors
@@ -119,8 +120,10 @@ class Session(ConsumerRebalanceListener):  # type: ignore[misc]
             self._busy_at = time.monotonic()
         behind = [lane.merge.oldest_ms() for lane in self._worker.lanes.values()]
         oldest_ms = min((ms for ms in behind if ms), default=math.inf)
+        lag_seconds = max(time.time() - oldest_ms / 1000, 0.0)
         self._context.metrics.lag.set(lag)
-        self._context.metrics.lag_seconds.set(max(time.time() - oldest_ms / 1000, 0.0))
+        self._context.metrics.lag_seconds.set(lag_seconds)
+        self._thrift.tend(lag_seconds)
 
     def _regulate(self) -> None:
         """Back-pressure: what the worker cannot take yet stays in Kafka."""

@@ -12,7 +12,6 @@ from typing import Any
 from schemas.errors import Refusal
 from schemas.screening import vehicle_id_of
 from streams import logs
-from streams.heap import give_back_gaps
 from streams.metrics import Metrics
 from streams.settings import Settings
 from streams.store import garage, layout
@@ -101,8 +100,6 @@ class Worker:
         self._start_commits()
         if time.monotonic() - self._chores_at > CHORES_SECONDS:
             self._do_chores()
-            if more:  # a worker that keeps up fills the same gaps again and again
-                give_back_gaps()
         return more
 
     def flush(self) -> None:
