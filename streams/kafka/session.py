@@ -74,6 +74,7 @@ class Session(ConsumerRebalanceListener):  # type: ignore[misc]
                 await asyncio.sleep(0 if more else started + TICK_MS / 1000 - time.monotonic())
         finally:
             probing.cancel()
+            self._thrift.switch(False)
             self._pulse.not_ready = "stopping"
             async with self._lock:
                 self._closed = True
@@ -120,10 +121,9 @@ class Session(ConsumerRebalanceListener):  # type: ignore[misc]
             self._busy_at = time.monotonic()
         behind = [lane.merge.oldest_ms() for lane in self._worker.lanes.values()]
         oldest_ms = min((ms for ms in behind if ms), default=math.inf)
-        lag_seconds = max(time.time() - oldest_ms / 1000, 0.0)
         self._context.metrics.lag.set(lag)
-        self._context.metrics.lag_seconds.set(lag_seconds)
-        self._thrift.tend(lag_seconds)
+        self._context.metrics.lag_seconds.set(max(time.time() - oldest_ms / 1000, 0.0))
+        self._thrift.tend(sum(map(len, batches.values())), lag)
 
     def _regulate(self) -> None:
         """Back-pressure: what the worker cannot take yet stays in Kafka."""
@@ -146,12 +146,13 @@ class Session(ConsumerRebalanceListener):  # type: ignore[misc]
             try:
                 async with asyncio.timeout(PROBE_TIMEOUT_SECONDS):
                     ends = await self._consumer.end_offsets(topics) if topics else {}
-                    if self._assigned and generation == self._generation:
-                        self._ends = {topic: (end, time_ms) for topic, end in ends.items()}
-                        if any(self._next[topic] < end for topic, end in ends.items()):
-                            self._busy_at = time.monotonic()
-                        self._probed_at, self._pulse.not_ready = started, ""
-                        await self._skip_markers()
+                if self._assigned and generation == self._generation:
+                    self._ends = {topic: (end, time_ms) for topic, end in ends.items()}
+                    if any(self._next[topic] < end for topic, end in ends.items()):
+                        self._busy_at = time.monotonic()
+                    self._probed_at, self._pulse.not_ready = started, ""
+                    await self._skip_markers()
+                    async with asyncio.timeout(PROBE_TIMEOUT_SECONDS):
                         await self._report(self._worker.lanes)
             except (KafkaError, TimeoutError) as error:
                 if self._assigned and generation == self._generation:
@@ -161,7 +162,8 @@ class Session(ConsumerRebalanceListener):  # type: ignore[misc]
 
     async def _skip_markers(self) -> None:
         """The end of a transaction takes an offset but is no message."""
-        async with self._lock:
+        # The lock comes first, because waiting for a busy worker is no fault of Kafka's.
+        async with self._lock, asyncio.timeout(PROBE_TIMEOUT_SECONDS):
             for topic, (end, time_ms) in list(self._ends.items()):
                 if self._next[topic] < end <= await self._consumer.position(topic):
                     self._ends[topic] = self._next[topic], time_ms
