@@ -18,11 +18,11 @@ from aiokafka.codec import snappy_decode
 from aiokafka.consumer import fetcher
 from aiokafka.record.default_records import DefaultRecordBatch
 from aiokafka.record.memory_records import MemoryRecords
-from aiokafka.record.util import calc_crc32c
+from aiokafka.record.util import calc_crc32c, decode_varint_py
 
 from streams.worker.merge import MESSAGE_OVERHEAD, Unopened
 
-MOST_BYTES, MOST_MESSAGES = 32 * 2**20, 100_000  # in one batch
+MOST_BYTES, MOST_MESSAGES, MOST_HEADERS = 32 * 2**20, 100_000, 500_000  # in one batch
 ENOUGH_BYTES = 2 * 2**20  # in memory, from one fetch of a topic's partition; the rest comes again
 
 # Where the fields of a batch start, in Kafka's format 2.
@@ -45,6 +45,24 @@ def _decompressed(packed: bytes, codec: int, room: memoryview) -> bytes | memory
         return None
 
 
+def _has_too_many_headers(records: Any, count: int) -> bool:
+    """A header may take two bytes here, and takes thirty times that as Python objects."""
+    if len(records) <= 2 * MOST_HEADERS:
+        return False
+    start = headers = 0
+    with contextlib.suppress(IndexError, ValueError):  # aiokafka reports a malformed record
+        for _ in range(count):
+            length, at = decode_varint_py(records, start)
+            start, at = at + length, at + 1  # past the attributes
+            for _field in ("time", "offset"):
+                _, at = decode_varint_py(records, at)
+            for _field in ("key", "value"):
+                length, at = decode_varint_py(records, at)
+                at += max(length, 0)
+            headers += decode_varint_py(records, at)[0]
+    return headers > MOST_HEADERS
+
+
 def _uncompressed(header: bytes, records: bytes | memoryview) -> Any:
     batch = bytearray(header) + records
     batch[ATTRIBUTES + 1] &= ~CODEC_BITS
@@ -60,7 +78,8 @@ class _Refused:
         self._batch, self._value = batch, Unopened(content)
         self._value.detail = (
             f"the batch of offsets {batch.base_offset} to {batch.next_offset - 1} holds over "
-            f"{MOST_BYTES} bytes once decompressed, or over {MOST_MESSAGES} messages"
+            f"{MOST_BYTES} bytes once decompressed, {MOST_MESSAGES} messages or "
+            f"{MOST_HEADERS} headers"
         )
 
     def __getattr__(self, name: str) -> Any:
@@ -104,9 +123,10 @@ class Batches:
         content, records = self._content[start : self._end], None
         if count <= MOST_MESSAGES:
             records = _decompressed(content[RECORDS:], batch.compression_type, self._room)
-        self._opened_bytes += MOST_BYTES if records is None else len(records)
-        if records is None:
+        if records is None or _has_too_many_headers(records, count):
+            self._opened_bytes += MOST_BYTES
             return _Refused(batch, content)
+        self._opened_bytes += len(records)
         return _uncompressed(content[:RECORDS], records)
 
 

@@ -6,7 +6,7 @@ from typing import Protocol
 
 from schemas.tables import INPUTS
 
-MESSAGE_OVERHEAD = 800  # bytes: a record and its fields as Python objects
+MESSAGE_OVERHEAD, HEADER_OVERHEAD = 800, 64  # bytes, as Python objects
 
 
 class Message(Protocol):
@@ -28,7 +28,7 @@ class Unopened(bytes):
 def _size(message: Message) -> int:
     size = MESSAGE_OVERHEAD + len(message.key or b"") + len(message.value or b"")
     for name, value in message.headers:
-        size += len(name) + len(value or b"")
+        size += HEADER_OVERHEAD + len(name) + len(value or b"")
     return size
 
 

@@ -16,10 +16,10 @@ from streams.worker.merge import Unopened
 CODECS = {"none": 0, "gzip": 1, "snappy": 2, "lz4": 3, "zstd": 4}
 
 
-def batch(first_offset, values, codec="none"):
+def batch(first_offset, values, codec="none", headers=(("content-type", b"x"),)):
     builder = DefaultRecordBatchBuilder(2, CODECS[codec], 0, -1, -1, -1, 2**31 - 1)
     for number, value in enumerate(values):
-        builder.append(number, 1000 + number, b"v%d" % number, value, [("content-type", b"x")])
+        builder.append(number, 1000 + number, b"v%d" % number, value, list(headers))
     return struct.pack(">q", first_offset) + bytes(builder.build())[8:]
 
 
@@ -83,6 +83,17 @@ def test_a_batch_of_too_many_messages_stays_shut(codec):
 
     assert isinstance(refused.value, Unopened)
     assert following == batches.MOST_MESSAGES + 1
+
+
+@pytest.mark.parametrize("values", [[bytes(300)], [b"a", None, bytes(70_000), b""]])
+def test_a_batch_of_too_many_headers_stays_shut(values):
+    most = [("", None)] * (batches.MOST_HEADERS // len(values))
+
+    within, _ = fetched(batch(0, values, "zstd", most))
+    (refused,), _ = fetched(batch(0, values, "zstd", [*most, ("", None)]))
+
+    assert [message.value for message in within] == values
+    assert isinstance(refused.value, Unopened)
 
 
 @pytest.mark.parametrize(("codec", "values"), [("none", [b"a"] * 500), ("zstd", [bytes(500_000)])])
