@@ -23,7 +23,8 @@ from streams.kafka.broker import NoBrokerError, free_port, kafka_command
 from streams.settings import load_settings
 from streams.warmup import warm_up
 
-COMMAND = [sys.executable, "-m", "fleetfuse"]
+# What the installed script does. `-m fleetfuse` would first import the whole Python API.
+COMMAND = [sys.executable, "-c", "from streams.cli import main; main()"]
 
 
 def missing(reason):
@@ -77,9 +78,8 @@ class WorkerProcess:
     def metric(self, name, **labels):
         """Summed over the labels not given; zero while the worker does not answer."""
         with suppress(OSError):
-            families = text_string_to_metric_families(
-                fetch(f"http://127.0.0.1:{self.port}/metrics")
-            )
+            lines = fetch(f"http://127.0.0.1:{self.port}/metrics").splitlines(keepends=True)
+            families = text_string_to_metric_families("".join(x for x in lines if name in x))
             samples = (sample for family in families for sample in family.samples)
             named = (s for s in samples if s.name in (name, f"fleetfuse_{name}"))
             return sum(s.value for s in named if labels.items() <= s.labels.items())

@@ -1,5 +1,7 @@
 """The `fleetfuse` command. Commands import as they run, so that `--help` is quick."""
 
+import atexit
+import gc
 import io
 import sys
 
@@ -37,6 +39,9 @@ def _options(
 
 
 def main() -> None:
+    # Looking for cycles among numba's objects, as it loads and at exit, would take a second.
+    gc.set_threshold(50_000)
+    atexit.register(gc.freeze)
     if isinstance(sys.stdout, io.TextIOWrapper):  # a terminal may lack ° and √
         sys.stdout.reconfigure(errors="backslashreplace")
     try:

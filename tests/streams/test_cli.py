@@ -101,3 +101,9 @@ def test_the_broker_says_ready_has_the_topics_and_stops_cleanly(tmp_path):
         finally:
             broker.send_signal(signal.SIGTERM)
         assert broker.wait(60) == 0
+
+
+def test_the_package_runs_as_a_module():
+    said = subprocess.check_output([sys.executable, "-m", "fleetfuse", "--version"], text=True)
+
+    assert said == fleetfuse("--version").stdout
