@@ -202,14 +202,17 @@ def test_a_vehicle_moved_while_off_follows_its_fixes_and_keeps_its_mounting():
     assert (result.rows["status"][result.between(735, 850)] == Status.FUSED).all()
 
 
-def test_the_covariance_stays_positive_definite_for_a_day():
+@pytest.mark.parametrize("hours", [3, pytest.param(24, marks=pytest.mark.soak)])
+def test_the_covariance_stays_positive_definite(hours):
     vehicle, hour_us = Vehicle(FilterSettings()), 3_600_000_000
-    drive = simulate_drive(1, 24 * 3600, imu_hz=10)
+    drive = simulate_drive(1, hours * 3600, imu_hz=10)
     for sensor, samples in drive.samples.items():
         vehicle.add(sensor, samples)
-    for hour in range(1, 25):
+    for hour in range(1, hours + 1):
         rows = (
-            vehicle.settle_until([START_US + hour * hour_us] * 3) if hour < 24 else vehicle.finish()
+            vehicle.settle_until([START_US + hour * hour_us] * 3)
+            if hour < hours
+            else vehicle.finish()
         )
         covariance = vehicle.state.covariance
         sigmas = np.sqrt(np.diag(covariance))
@@ -217,4 +220,4 @@ def test_the_covariance_stays_positive_definite_for_a_day():
         assert (covariance == covariance.T).all()
         assert np.linalg.eigvalsh(covariance / np.outer(sigmas, sigmas)).min() > 0
         assert np.median(horizontal_errors(rows, drive.truth)[1]) < 3
-    assert vehicle.state.navigation.steps > 23.9 * 36_000  # one filter, never restarted
+    assert vehicle.state.navigation.steps > (hours - 0.1) * 36_000  # one filter, never restarted

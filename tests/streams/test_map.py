@@ -217,7 +217,8 @@ def test_a_client_that_does_not_read_is_dropped(cluster):
         slow.connect(("127.0.0.1", urllib.parse.urlsplit(address).port))
         slow.sendall(b"GET /api/events HTTP/1.1\r\nHost: localhost\r\n\r\n")
         for second in range(12):
-            cluster.produce([position(f"{n}" + "x" * 500_000, 0, second) for n in range(8)])
+            large = (position(f"{n}" + "x" * 500_000, 0, second) for n in range(8))
+            cluster.produce([(*each, 0) for each in large])  # hashing such keys would be slow
             time.sleep(1)
         slow.settimeout(20)
         received = b"".join(iter(lambda: slow.recv(2**20), b""))
