@@ -35,11 +35,11 @@ _room: contextvars.ContextVar[memoryview] = contextvars.ContextVar("room to deco
 
 
 def _decompressed(packed: bytes, codec: int, room: memoryview) -> bytes | memoryview | None:
-    """None if there is more than room for."""
-    if codec == SNAPPY:  # shrinks nothing over 22 times, so it is safe to look afterwards
-        records: bytes = snappy_decode(packed)
-        return records if len(records) <= len(room) else None
+    """None if there is more than room for, or it was packed wrongly."""
     try:
+        if codec == SNAPPY:  # shrinks nothing over 22 times, so it is safe to look afterwards
+            records: bytes = snappy_decode(packed)
+            return records if len(records) <= len(room) else None
         return room[: CODECS[codec].decompress_into(packed, room)]
     except cramjam.DecompressionError:
         return None
@@ -77,8 +77,8 @@ class _Refused:
     def __init__(self, batch: Any, content: bytes) -> None:
         self._batch, self._value = batch, Unopened(content)
         self._value.detail = (
-            f"the batch of offsets {batch.base_offset} to {batch.next_offset - 1} holds over "
-            f"{MOST_BYTES} bytes once decompressed, {MOST_MESSAGES} messages or "
+            f"the batch of offsets {batch.base_offset} to {batch.next_offset - 1} does not "
+            f"decompress to at most {MOST_BYTES} bytes, {MOST_MESSAGES} messages and "
             f"{MOST_HEADERS} headers"
         )
 

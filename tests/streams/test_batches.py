@@ -119,6 +119,18 @@ def test_damage_is_not_hidden_by_decompressing():
         fetched(bytes(content))
 
 
+@pytest.mark.parametrize("codec", ["gzip", "snappy", "lz4", "zstd"])
+def test_a_batch_that_was_packed_wrongly_stays_shut(codec):
+    content = bytearray(batch(0, [b"a" * 900], codec))
+    content[batches.RECORDS :] = b"\x05" * (len(content) - batches.RECORDS)
+    struct.pack_into(">I", content, batches.CRC, calc_crc32c(content[batches.ATTRIBUTES :]))
+
+    (refused,), following = fetched(bytes(content))
+
+    assert isinstance(refused.value, Unopened)
+    assert (refused.value, following) == (content, 1)
+
+
 def test_an_unknown_codec_is_a_kafka_error():
     content = bytearray(batch(0, [b"a" * 900], "zstd"))
     content[batches.ATTRIBUTES + 1] |= 1
