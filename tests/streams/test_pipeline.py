@@ -135,7 +135,7 @@ def test_compressed_batches_are_read_and_one_that_swells_is_refused_unopened(clu
 
     (rejected,) = cluster.consume("rejected")
     assert dict(rejected.headers)["reason"] == b"too_large"
-    assert dict(rejected.headers)["detail"].startswith(b"the batch of offsets 1 to 1 holds")
+    assert dict(rejected.headers)["detail"].startswith(b"the batch of offsets 1 to 1 does not")
     (kept,) = MemoryRecords(rejected.value).next_batch()
     assert (kept.key, len(kept.value) // 1000) == (b"b", 100_000)
     assert read(cluster.store, "raw/gnss")["vehicle_id"].to_list() == ["a"] * 4
