@@ -18,7 +18,7 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 # the next, and two workers must give the same bits.
 OPTIONS = {"_nrt": False, "error_model": "numpy", "no_cfunc_wrapper": True}
 # No kernel is in these or uses them, so a change to them needs no new compilation.
-WITHOUT_KERNELS = {"analysis", "simulator", "queues", "saving", "smoothed", "vehicle"}
+WITHOUT_KERNELS = {"analysis", "simulator", "lookahead", "queues", "saving", "smoothed", "vehicle"}
 
 
 def kernel(function: Function) -> Function:

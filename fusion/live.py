@@ -4,17 +4,17 @@ from typing import NamedTuple
 
 from fusion.compiler import entry, kernel
 from fusion.engine import MOST_ROWS_PER_STEP
-from fusion.horizon import NEVER, Stamps, last_word, likely_front
+from fusion.horizon import JUMP_US, NEVER, Stamps, last_word, likely_front
 from fusion.memory import Memory, call_entry, copy_record, prefetch, viewer
 from fusion.records import Record
 from fusion.samples import GNSS, IMU, KERNEL_RANGES, SOLUTION, SPEED, Samples
-from fusion.search import first_after
+from fusion.search import FOREVER, first_after
 from fusion.state import STEP_US, State, Step
-from fusion.timeline import Timeline, note_head
+from fusion.timeline import Timeline, as_words, note_head
 from fusion.tuning import Tuning
 from fusion.vectors import Floats
 
-LIVE_REACH_US = 15_000_000  # beyond the wait, that the live estimate runs without a lagging sensor
+LIVE_REACH_US = 15_000_000  # beyond the wait: the longest span of samples that the head takes on
 FIX_OVERDUE_US = 1_500_000  # after the usual interval
 NO_FIX_BEFORE = 0.85  # of the usual interval after the last
 
@@ -90,15 +90,6 @@ def catch_up(line: Timeline, kept: Samples) -> None:
 
 
 @kernel
-def in_memory(line: Timeline, imu_us: int, gnss_us: int, speed_us: int) -> Stamps:
-    return (
-        min(imu_us, line.imu.spilled_us - 1),
-        min(gnss_us, line.gnss.spilled_us - 1),
-        min(speed_us, line.speed.spilled_us - 1),
-    )
-
-
-@kernel
 def run_ahead(line: Timeline, run: Run, kept: Samples, fronts_us: Stamps) -> None:
     """As far as the fronts, and on to just before the next fix is due."""
     imu_us, gnss_us, speed_us = fronts_us
@@ -106,11 +97,26 @@ def run_ahead(line: Timeline, run: Run, kept: Samples, fronts_us: Stamps) -> Non
     since_us = max(line.head.clock.time_us - 1, line.settled.clock.time_us)
     leg_end_us = since_us - since_us % line.leg_us + line.leg_us
     if not line.has_mark and leg_end_us <= gnss_us:
-        advance_head(line, run, kept, in_memory(line, imu_us, leg_end_us, speed_us))
+        advance_head(line, run, kept, (imu_us, leg_end_us, speed_us))
         if line.head.clock.time_us == leg_end_us:
             copy_record(line.mark, line.head)
             line.has_mark = True
-    advance_head(line, run, kept, in_memory(line, imu_us, gnss_us, speed_us))
+    advance_head(line, run, kept, (imu_us, gnss_us, speed_us))
+
+
+@entry
+def is_held_up(line: Timeline, queues: tuple[Memory, Memory, Memory, Memory]) -> bool:
+    """Whether the waiting samples are more than `run_live` can take, or not all in memory."""
+    end_us, oldest_us = last_word(line.horizon), FOREVER
+    if min(line.imu.spilled_us, line.gnss.spilled_us, line.speed.spilled_us) <= end_us:
+        return True
+    reach_us = line.wait_us + LIVE_REACH_US
+    if end_us - JUMP_US <= line.settled.clock.time_us + reach_us:  # usual, and touches no queue
+        return False
+    for sensor, fill in enumerate((line.imu, line.gnss, line.speed)):
+        if fill.count:
+            oldest_us = min(oldest_us, as_words(queues[sensor], 0, 1)[0])
+    return end_us - JUMP_US > oldest_us + reach_us
 
 
 @entry
@@ -124,7 +130,8 @@ def run_live(
 ) -> bool:
     """Leave the newest row first in the scratch rows, and say whether there was any.
 
-    `queues` has the three sensors' waiting samples, and then the head's rows.
+    `queues` has the three sensors' waiting samples, and then the head's rows. It is not for a
+    vehicle that `is_held_up`.
     """
     prefetch(line.head)
     horizon, wait_us, (space, spare_fix, rows, no_notes) = line.horizon, line.wait_us, scratch
@@ -135,23 +142,15 @@ def run_live(
     imu, speeds = imu[: first_after(imu, end_us)], speeds[: first_after(speeds, end_us)]
     fixes, ranges = fixes[: first_after(fixes, end_us)], ranges[: first_after(ranges, end_us)]
     run = Run(tuning, space, imu, fixes, ranges, speeds, roads, spare_fix, rows, no_notes)
-    fronts_us = (
-        likely_front(horizon, horizon.imu, now_us, wait_us),
-        likely_front(horizon, horizon.gnss, now_us, wait_us),
-        likely_front(horizon, horizon.speed, now_us, wait_us),
-    )
+    imu_us = likely_front(horizon, horizon.imu, now_us, wait_us)
+    speed_us = likely_front(horizon, horizon.speed, now_us, wait_us)
     rows[0].time_us = NEVER
     catch_up(line, kept)
     # In a tunnel, waiting for the next fix would mean a longer run to the live row each second.
     patience_us = min(wait_us, FIX_OVERDUE_US + int(1e6 * line.head.clock.fix_interval))
     gnss_us = likely_front(horizon, horizon.gnss, now_us, patience_us)
-    run_ahead(line, run, kept, (fronts_us[0], gnss_us, fronts_us[2]))
-
-    # A vehicle's first stamps have no witness yet. They may not settle rows, but they can show.
-    slowest_us = min(fronts_us)
-    front_us = end_us if horizon.lead_us == NEVER else min(slowest_us, end_us)
-    reach_us = front_us + wait_us + LIVE_REACH_US
+    run_ahead(line, run, kept, (imu_us, gnss_us, speed_us))
     copy_record(space.tail, line.head)
-    while advance_a_while(space.tail, run, in_memory(line, reach_us, reach_us, reach_us))[1]:
+    while advance_a_while(space.tail, run, (FOREVER, FOREVER, FOREVER))[1]:
         pass
     return bool(rows[0].time_us != NEVER)

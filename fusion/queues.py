@@ -11,6 +11,8 @@ from fusion.samples import Samples
 from fusion.search import FOREVER
 from fusion.timeline import Fill
 
+SMALLEST_SPILL_BYTES = 16_384
+
 
 class Spill(NamedTuple):
     """Samples that wait outside memory."""
@@ -18,6 +20,7 @@ class Spill(NamedTuple):
     first_us: int
     samples: int
     address: Any  # whatever the keeper needs to find them again
+    last_us: int
 
 
 Fetch = Callable[[Spill], bytes]
@@ -87,16 +90,24 @@ class Queue:
         self.fill.newest_us = stamps_of(packed, self.dtype)[-1]
         return fresh
 
-    def spill_after(self, span_us: int, least_bytes: int, keep: Callable[[bytes], Any]) -> None:
-        """Hand all but the first `span_us` to `keep`, which gives their address, if worth it."""
-        if self.fill.count * self.dtype.itemsize < least_bytes:
+    def spill(self, after_us: int, until_us: int, keep: Callable[[bytes], Any]) -> None:
+        """Hand the samples in between to `keep`, which gives their address, if that is worth it."""
+        start, end = self._bytes_to(after_us), self._bytes_to(until_us)
+        if end - start < SMALLEST_SPILL_BYTES:
             return
-        time_us = stamps_of(self.packed(), self.dtype)[0] + span_us
-        if len(later := self.packed()[self._bytes_to(time_us) :].tobytes()) >= least_bytes:
-            stamps = stamps_of(later, self.dtype)
-            self.set_spills([*self.spills, Spill(stamps[0], len(stamps), keep(later))])
-            self.fill.count, self.fill.newest_us = self.fill.count - len(stamps), time_us
-            self.trim()
+        stamps = stamps_of(packed := self.packed()[start:end].tobytes(), self.dtype)
+        self.set_spills([*self.spills, Spill(stamps[0], len(stamps), keep(packed), stamps[-1])])
+        del self.memory[start:end]
+        self.fill.count -= len(stamps)
+        if self.fill.newest_us <= until_us:
+            self.fill.newest_us = after_us
+        self.trim()
+
+    def copy_from(self, other: "Queue", after_us: int) -> None:
+        """Fill an empty queue with the other's later samples. The two share its spills."""
+        if later := other.packed()[other._bytes_to(after_us) :].tobytes():
+            self.insert(later)
+        self.set_spills([spill for spill in other.spills if spill.last_us > after_us])
 
     def unspill(self, fetch: Fetch) -> None:
         if packed := fetch(self.spills[0]):

@@ -16,7 +16,7 @@ from fusion.horizon import Feed, Horizon
 from fusion.options import FilterSettings
 from fusion.queues import Fetch, Spill
 from fusion.records import Record, leaves
-from fusion.samples import Samples
+from fusion.samples import SOLUTION, Samples
 from fusion.state import Alarms, State
 from fusion.tuning import given_values, tune
 from fusion.vehicle import Vehicle
@@ -26,6 +26,7 @@ Plain = dict[str, Any]
 _TRIANGLE = np.flatnonzero(np.tri(errors.SIZE))  # the covariance is symmetric, to the bit
 _FEED = Feed.layout.names or ()
 _HORIZON = [name for name in Horizon.layout.names or () if name.endswith("_us")]
+_SPILL = ("first_us", "samples", "address")  # an older worker in the group takes no others
 _OUTPUT_SETTINGS = (
     *("output_period_ms", "reference_point"),
     *("reorder_seconds", "wait_seconds", "silent_seconds"),
@@ -99,7 +100,8 @@ def save_surroundings(vehicle: Vehicle) -> Plain:
         name: {
             "columns": queue.dtype.names,
             "samples": queue.packed(),
-            "spills": [spill._asdict() for spill in queue.spills],
+            "spills": [{name: getattr(spill, name) for name in _SPILL} for spill in queue.spills],
+            "spills_last_us": [spill.last_us for spill in queue.spills],
             "feed": _fields(feed, _FEED),
             "flushed_us": queue.fill.flushed_us,
         }
@@ -111,6 +113,7 @@ def save_surroundings(vehicle: Vehicle) -> Plain:
         "sensors": sensors,
         "horizon": _fields(horizon, _HORIZON),
         "written_us": vehicle.written_us,
+        "live_row": vehicle.live_row,
         "alerts": {"open_alerts": dict(vehicle.alerts.open), "seen_us": vehicle.alerts.seen_us},
         "unread_alerts": [alert._asdict() for alert in vehicle.alerts.unread],
         "recent": {"counts": line.messages.tolist(), "checksums": line.checksums.tobytes()},
@@ -141,6 +144,13 @@ def adopt_settings(state: State, before: Plain, settings: FilterSettings) -> Non
                 state.estimate[index] = tuning.prior[index]
 
 
+def _spills(sensor: Plain) -> list[Spill]:
+    """If their last stamps were not saved, the sensor's newest stands in."""
+    newest_us = max(sensor["feed"]["front_us"], sensor["feed"]["suspect_us"])
+    lasts_us = sensor.get("spills_last_us") or [newest_us] * len(sensor["spills"])
+    return [Spill(**s, last_us=us) for s, us in zip(sensor["spills"], lasts_us, strict=True)]
+
+
 def load_vehicles(saved: Plain, settings: Sequence[FilterSettings], fetch: Fetch) -> list[Vehicle]:
     vehicles = []
     states = load_states(saved["states"])
@@ -152,6 +162,8 @@ def load_vehicles(saved: Plain, settings: Sequence[FilterSettings], fetch: Fetch
         vehicle.alerts = AlertLog(**plain["alerts"])
         vehicle.alerts.unread = [Alert(**alert) for alert in plain["unread_alerts"]]
         vehicle.written_us = plain["written_us"]
+        if len(plain.get("live_row", b"")) == SOLUTION.itemsize:
+            vehicle.live_row = plain["live_row"]
         line, recent = vehicle.timeline, plain.get("recent")
         if recent and len(recent["checksums"]) == line.checksums.nbytes:
             line.messages = recent["counts"]
@@ -161,7 +173,7 @@ def load_vehicles(saved: Plain, settings: Sequence[FilterSettings], fetch: Fetch
                 queue = vehicle.queues[index]
                 _set_fields(_feeds(vehicle.horizon)[index], sensor["feed"])
                 queue.fill.flushed_us = sensor["flushed_us"]
-                queue.set_spills([Spill(**spill) for spill in sensor["spills"]])
+                queue.set_spills(_spills(sensor))
                 if sensor["samples"]:
                     queue.insert(sensor["samples"])
         vehicles.append(vehicle)

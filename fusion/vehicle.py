@@ -18,10 +18,11 @@ from fusion.engine import advance
 from fusion.errors import SIZE
 from fusion.health.alerts import AlertLog, Event
 from fusion.health.causes import Cause
-from fusion.horizon import NEVER, Stamps
-from fusion.live import LIVE_REACH_US, Workspace, run_live
+from fusion.horizon import JUMP_US, NEVER, Stamps
+from fusion.live import LIVE_REACH_US, Workspace, is_held_up, run_live
+from fusion.lookahead import UNSPILLED_US, LookAhead, read_us
 from fusion.options import FilterSettings
-from fusion.queues import Fetch, Queue, in_order, is_increasing, stamps_of
+from fusion.queues import SMALLEST_SPILL_BYTES, Fetch, Queue, in_order, is_increasing, stamps_of
 from fusion.roads import NO_ROADS
 from fusion.samples import GNSS, KERNEL_RANGES, SENSORS, SOLUTION, TIGHT_SENSORS, Samples
 from fusion.search import FOREVER
@@ -30,7 +31,6 @@ from fusion.tuning import tune
 
 SENSOR_INDEX = {name: n for names in (SENSORS, TIGHT_SENSORS) for n, name in enumerate(names)}
 CLOCK_REACH_US = 5_000_000  # the most by which a sensor's stamps can differ from GNSS time
-SMALLEST_SPILL_BYTES = 16_384
 MOST_KEPT_ROWS = 1000  # of the head
 
 Waiting = tuple[Samples, Samples, Samples, Samples, Samples]  # as `advance` takes them
@@ -62,9 +62,8 @@ class _Scratch(threading.local):
 _scratch = _Scratch()
 
 
-def _read_us(state: State) -> Stamps:
-    clock = state.clock
-    return clock.imu_read_us, clock.time_us, clock.speed_read_us
+def _time_of(row: bytes) -> int:
+    return stamps_of(row, SOLUTION)[0] if row else NEVER
 
 
 def no_spills(_: Any) -> bytes:
@@ -99,7 +98,9 @@ class Vehicle:
         self._tuning = tune(settings)
         self._corrects = needs_correction(settings)
         self._fetch = fetch
-        self._live = b""
+        self.live_row = b""  # what `live` gave last
+        self.lookahead: LookAhead | None = None  # while the settled filter is held up
+        self._written_row = b""
 
     def add(self, sensor: str, samples: Samples, arrival_us: int = 0) -> Receipt:
         """Take in one message, of one of `settings.sensors`."""
@@ -112,12 +113,16 @@ class Vehicle:
         """The same for the memory of samples in order. None if all were fresh and in time."""
         index, line = SENSOR_INDEX[sensor], self.timeline
         late = timeline.take_in(line, index, packed, self._memory[index], arrival_us)
+        if late == timeline.APPENDED and self.lookahead:
+            self.lookahead.note(index, stamps_of(packed, self.queues[index].dtype)[0])
         if late < 0:
             return None if late == timeline.APPENDED else Receipt(b"", 0, 0)
         queue = self.queues[index]
         late_bytes = late * queue.dtype.itemsize
         if fresh := packed[late_bytes:] and queue.insert(packed[late_bytes:]):
-            timeline.note_inserted(line, index, stamps_of(fresh, queue.dtype)[0])
+            timeline.note_inserted(line, index, first_us := stamps_of(fresh, queue.dtype)[0])
+            if self.lookahead:
+                self.lookahead.note(index, first_us)
         fresh = packed[:late_bytes] + fresh
         flushed = bisect_right(stamps_of(fresh, queue.dtype), queue.fill.flushed_us)
         return Receipt(fresh, late, max(late, flushed))
@@ -161,22 +166,24 @@ class Vehicle:
         settled = self.stop_waiting()
         copy, end_us = self.state.copy(), timeline.without_waiting(self.timeline)[1]
         rest = self._unwritten(self._run_through_spills(copy, (FOREVER, FOREVER, FOREVER), end_us))
-        for queue, read_us in zip(self.queues, _read_us(copy), strict=True):
-            queue.fill.flushed_us = read_us
+        for queue, until_us in zip(self.queues, read_us(copy), strict=True):
+            queue.fill.flushed_us = until_us
+        self.lookahead = None
         return np.concatenate([settled, rest]) if len(settled) else rest
 
     def live(self, now_us: int = 0) -> bytes:
         """The newest estimate from all that has arrived: one row, or none before the first fix."""
-        memory = self._memory
-        if self._corrects:
-            memory = bytearray(self._waiting(FOREVER)[0].tobytes()), *memory[1:]
-        scratch = _scratch.for_live
-        if not scratch[0].engine:
-            self._run(self.state.copy(), (NEVER, NEVER, NEVER), NEVER, [])  # which compiles it
-            scratch[0].engine = advance.address()  # type: ignore[attr-defined]
-        if run_live(self.timeline, self._tuning, memory, self.roads, scratch, now_us):
-            self._live = _scratch.first_row.tobytes()
-        return self._live
+        if is_held_up(self.timeline, self._memory):
+            row = self._live_by_lookahead()
+        else:
+            row, self.lookahead = self._live_by_head(now_us), None
+        self.live_row = row or max(self._written_row, self.live_row, key=_time_of)
+        return self.live_row
+
+    def run(self, complete_us: Sequence[int], end_us: int) -> Samples:
+        """Advance the settled filter, over the samples that are stamped up to `end_us`."""
+        stamps: Any = tuple(complete_us)
+        return np.frombuffer(self._run_through_spills(self.state, stamps, end_us), SOLUTION)
 
     def restore(self, states: Samples) -> None:
         """Put a new vehicle's filter in the state that is the only element of `states`."""
@@ -186,6 +193,7 @@ class Vehicle:
         """From the next step on, treat the sensor as new."""
         self.state.calibration.discard = True
         self.timeline.has_head = self.timeline.has_mark = False
+        self.lookahead = None
 
     def waiting_samples(self) -> int:
         return sum(map(len, self.queues))
@@ -194,14 +202,51 @@ class Vehicle:
         return sum(len(queue.memory) for queue in self.queues)
 
     def spill(self, keep: Callable[[bytes], Any]) -> None:
-        """Move out of memory the samples that will not be needed soon."""
+        """Move out of memory the samples that neither the settled nor the live row needs soon."""
         for queue in self.queues:
-            queue.spill_after(self.wait_us + LIVE_REACH_US, SMALLEST_SPILL_BYTES, keep)
+            if queue.fill.count * queue.dtype.itemsize < SMALLEST_SPILL_BYTES:
+                continue
+            soon_us = stamps_of(queue.packed(), queue.dtype)[0] + self.wait_us + LIVE_REACH_US
+            lead_us = self.horizon.lead_us
+            queue.spill(max(soon_us, lead_us + JUMP_US), FOREVER, keep)
+            queue.spill(soon_us, lead_us - UNSPILLED_US, keep)
 
     def unspill(self) -> None:
         for queue in self.queues:
             while queue.spills:
                 queue.unspill(self._fetch)
+
+    def _live_by_head(self, now_us: int) -> bytes:
+        memory = self._memory
+        if self._corrects:
+            memory = bytearray(self._waiting(FOREVER)[0].tobytes()), *memory[1:]
+        scratch = _scratch.for_live
+        if not scratch[0].engine:
+            self._run(self.state.copy(), (NEVER, NEVER, NEVER), NEVER, [])  # which compiles it
+            scratch[0].engine = advance.address()  # type: ignore[attr-defined]
+        found = run_live(self.timeline, self._tuning, memory, self.roads, scratch, now_us)
+        return _scratch.first_row.tobytes() if found else b""
+
+    def _live_by_lookahead(self) -> bytes:
+        horizon, end_us = self.horizon, timeline.without_waiting(self.timeline)[1]
+        fronts_us = horizon.imu.front_us, horizon.gnss.front_us, horizon.speed.front_us
+        self.lookahead = self.lookahead or LookAhead(self.state)
+        branch = self._branch(self.lookahead.start(self.state, fronts_us, self.waiting_samples()))
+        row = self.lookahead.advance(branch, fronts_us)
+        # A wild stamp must not send the position into the future, but rare fixes all look wild.
+        if horizon.lead_us != NEVER and branch.state.clock.fix_interval * 1e6 < JUMP_US:
+            reach_us = horizon.lead_us + self.wait_us + LIVE_REACH_US
+            end_us = min(end_us, max(reach_us, self.written_us + CLOCK_REACH_US))
+        return branch.run([FOREVER] * len(SENSORS), end_us)[-1:].tobytes() or row
+
+    def _branch(self, state: State) -> "Vehicle":
+        """A vehicle to throw away, in this state and with the samples that it has not read."""
+        branch = Vehicle(self.settings, self._fetch)
+        branch.restore(state.as_array())
+        branch.roads = self.roads
+        for copy, queue, after_us in zip(branch.queues, self.queues, read_us(state), strict=True):
+            copy.copy_from(queue, after_us)
+        return branch
 
     def _waiting(self, end_us: int) -> Waiting:
         """The samples in memory that are stamped up to then."""
@@ -265,5 +310,5 @@ class Vehicle:
         stamps = stamps_of(packed, SOLUTION)
         start = bisect_right(stamps, self.written_us)
         if start < len(stamps):
-            self.written_us = stamps[-1]
+            self.written_us, self._written_row = stamps[-1], packed[-SOLUTION.itemsize :]
         return np.frombuffer(packed, SOLUTION, offset=start * SOLUTION.itemsize)

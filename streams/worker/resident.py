@@ -18,6 +18,7 @@ Plain = dict[str, Any]
 
 PUBLISH_EVERY_US = 800_000  # of a vehicle's own time; under a second, to allow for jitter
 IMU_LAG_US = 1_500_000  # behind the fixes, beyond which a position does not wait for it
+FIX_BURST_US = 5_000_000  # of new fixes, which put a position right though it gets no newer
 
 
 @dataclass(slots=True)
@@ -31,6 +32,7 @@ class Resident:
     snapshot_us: int = NEVER  # of the last state put in the history
     published_us: int = NEVER  # the newest stamp when its position was last published
     published_imu_us: int = NEVER  # and the IMU's
+    published_fix_us: int = NEVER  # and the last fix's
     speaking: bool = False  # until it is flushed for silence
     room: int = 0  # for at least this many more waiting samples
     status: str = "no_fix"
@@ -39,18 +41,24 @@ class Resident:
     receiver: Receiver | None = None  # of a vehicle that sends NMEA or UBX
 
     def position_is_due(self) -> bool:
-        lead_us, imu_us = self.vehicle.horizon.lead_us, self.vehicle.horizon.imu.front_us
+        horizon = self.vehicle.horizon
+        lead_us, imu_us = horizon.lead_us, horizon.imu.front_us
         imu_is_new = imu_us - self.published_imu_us >= PUBLISH_EVERY_US
         fix_is_new = lead_us - self.published_us >= PUBLISH_EVERY_US
         imu_lags = lead_us - imu_us > IMU_LAG_US
-        return imu_is_new or (fix_is_new and imu_lags) or self.status == "no_fix"
+        if imu_is_new or (fix_is_new and imu_lags) or self.status == "no_fix":
+            return True
+        fixes_caught_up = horizon.gnss.front_us - self.published_fix_us >= FIX_BURST_US
+        return fixes_caught_up or self.vehicle.lookahead is not None
 
     def locate(self, now_us: int) -> bytes:
-        """The live row to publish, if there is any."""
+        """The live row to publish, if there is any that was not published before."""
+        published = self.vehicle.live_row
         row, horizon = self.vehicle.live(now_us), self.vehicle.horizon
         self.published_us, self.published_imu_us = horizon.lead_us, horizon.imu.front_us
+        self.published_fix_us = horizon.gnss.front_us
         self.status, self.speed, self.sigma = summary(row) if row else ("no_fix", self.speed, 0.0)
-        return row
+        return b"" if row == published else row
 
 
 _SAVED = (
