@@ -7,7 +7,7 @@ from typing import Any, Literal
 
 import numpy as np
 
-from schemas import json, protobuf
+from schemas import json, protobuf, registry
 from schemas.errors import Refusal
 from schemas.receivers.framing import is_receiver_output
 from schemas.tables import GNSS, NAME_BYTES, Samples, Table
@@ -18,7 +18,8 @@ MOST_BYTES = 8 * 2**20  # also once decompressed
 MOST_SAMPLES = 100_000
 CONTENT_TYPES = {"protobuf": b"application/x-protobuf", "json": b"application/json"}
 GZIP_MAGIC = b"\x1f\x8b"
-_JSON_START = re.compile(rb"(?:\xef\xbb\xbf)?\s*[{\[]")
+AVRO_MAGIC = (b"Obj\x01", b"\xc3\x01")  # of a container file, and of a single object
+_WIDE_JSON = (b"\0{\0", b"\0\0\0{\0\0\0")  # UTF-16 and UTF-32, which look framed
 _SATELLITE = re.compile(rf"[!-~]{{1,{NAME_BYTES}}}")
 
 
@@ -27,27 +28,57 @@ def encode(table: Table, samples: Samples, form: Format = "protobuf") -> bytes:
 
 
 def decode_any(
-    table: Table, value: bytes | None, content_type: bytes | None, sent_raw: bool
+    table: Table,
+    value: bytes | None,
+    content_type: bytes | None,
+    sent_raw: bool,
+    id_in_header: bool = False,
 ) -> Samples | bytes:
     """Samples, or a piece of a receiver's own output. `sent_raw` says that such came before."""
     stated = _stated(content_type)
-    if table is not GNSS or stated in CONTENT_TYPES:
-        return decode(table, value, content_type)
+    if table is not GNSS or stated in CONTENT_TYPES or id_in_header:
+        return decode(table, value, content_type, id_in_header)
     if stated == "receiver":
         return _unpacked(value, unzip=False)
     try:
-        return decode(table, value)
+        return decode(table, value, content_type)
     except Refusal as refusal:
         if refusal.reason == "too_large" or not (sent_raw or is_receiver_output(value or b"")):
             raise
         return _unpacked(value, unzip=False)
 
 
-def decode(table: Table, value: bytes | None, content_type: bytes | None = None) -> Samples:
-    """The samples as sent, not yet screened. Raises `Refusal`."""
+def decode(
+    table: Table, value: bytes | None, content_type: bytes | None = None, id_in_header: bool = False
+) -> Samples:
+    """The samples as sent, not yet screened. Raises `Refusal`.
+
+    `id_in_header` says that a header of the message names a schema in a Schema Registry.
+    """
     value = _unpacked(value)
-    form = format_of(value, content_type) or format_of(value, None)
-    return assemble(table, (json if form == "json" else protobuf).decode(table, value))
+    form, body = unframed(value, content_type if _stated(content_type) != "receiver" else None)
+    try:
+        return assemble(table, (json if form == "json" else protobuf).decode(table, body))
+    except Refusal as refusal:
+        if refusal.reason == "too_large" or registry.JSON_START.match(body):
+            raise
+        if b"avro" in (content_type or b"").lower() or value.startswith(AVRO_MAGIC):
+            raise Refusal("malformed", registry.AVRO_ADVICE) from None
+        if refusal.reason != "ragged" and (id_in_header or body is not value):
+            cause = f"the value is framed for a Schema Registry, and may be Avro ({refusal})"
+            raise Refusal(refusal.reason, f"{cause}. {registry.AVRO_ADVICE}") from None
+        raise
+
+
+def unframed(value: bytes, content_type: bytes | None) -> tuple[str | None, bytes]:
+    """A value's format, and its bytes without the frame of a Schema Registry, if it has one."""
+    form = format_of(value, content_type)
+    if value[:1] > b"\x01" or not (form and registry.is_framed(value)):
+        return form, value
+    if form == "json" and value.startswith(_WIDE_JSON):
+        return form, value
+    body = registry.payload(value)
+    return format_of(body, None), body
 
 
 @functools.lru_cache(maxsize=64)
@@ -61,7 +92,7 @@ def format_of(value: bytes, content_type: bytes | None) -> str | None:
     """As stated, or else as it looks. None if it is stated to be a receiver's own output."""
     if form := _stated(content_type):
         return None if form == "receiver" else form
-    return "json" if _JSON_START.match(value) else "protobuf"
+    return "json" if registry.JSON_START.match(value) else "protobuf"
 
 
 def _unpacked(value: bytes | None, unzip: bool = True) -> bytes:

@@ -3,9 +3,10 @@
 from collections.abc import Iterator
 
 from fusion.queues import in_order, is_increasing
+from schemas import registry
 from schemas.errors import Refusal
 from schemas.receivers.stream import TROUBLES, Harvest
-from schemas.screening import CAUSES, EARLIEST_US, screen
+from schemas.screening import CAUSES, EARLIEST_US, screen, vehicle_id_of
 from schemas.tables import INPUTS, Samples
 from streams import logs
 from streams.worker.context import Context
@@ -19,6 +20,21 @@ def content_type(message: Message) -> bytes | None:
         if name.lower() == "content-type":
             return value and value[:MOST_TYPE_BYTES]
     return None
+
+
+def has_header(message: Message, wanted: str) -> bool:
+    for name, _ in message.headers:  # noqa: SIM110 (a generator would slow every message)
+        if name == wanted:
+            return True
+    return False
+
+
+def vehicle_id_in(message: Message) -> str:
+    """Raises `Refusal`."""
+    key, id_in_header = message.key, has_header(message, registry.KEY_HEADER)
+    if key and (id_in_header or (key[0] < len(registry.PREFIX_BYTES) and registry.is_framed(key))):
+        key = registry.unframed_key(key, id_in_header)
+    return vehicle_id_of(key)
 
 
 def screened(context: Context, sensor: str, samples: Samples, now_us: int) -> bytes:

@@ -10,13 +10,12 @@ from fusion.health.alerts import Event
 from fusion.health.causes import Cause
 from fusion.saving import influences
 from fusion.vehicle import Receipt
-from schemas import alerts
+from schemas import alerts, registry
 from schemas.envelope import Draft, seal
 from schemas.errors import Refusal
 from schemas.json import iso_time
 from schemas.messages import decode_any
 from schemas.receivers.stream import Receiver
-from schemas.screening import vehicle_id_of
 from schemas.tables import INPUTS, LATE_SPANS, SOLUTIONS, Samples
 from streams import logs
 from streams.roads import lack_of_roads
@@ -25,7 +24,7 @@ from streams.store.ledger import draft_of
 from streams.store.objects import Content
 from streams.store.sink import Sink
 from streams.worker.context import Context
-from streams.worker.decoding import content_type, harvested, screened
+from streams.worker.decoding import content_type, harvested, has_header, screened, vehicle_id_in
 from streams.worker.merge import Message, Unopened
 from streams.worker.outbox import Letter, Outbox, rejection
 from streams.worker.resident import Resident, save_residents
@@ -87,7 +86,7 @@ class Partition:
         try:
             if isinstance(message.value, Unopened):
                 raise Refusal("too_large", message.value.detail)
-            vehicle_id, context = vehicle_id_of(message.key), self._context
+            vehicle_id, context = vehicle_id_in(message), self._context
             plain, latest_us = context.plain[sensor], self.now_us + context.ahead_us
             if packed := plain.decode(message.value, content_type(message), latest_us):
                 self._accept(vehicle_id, sensor, packed)
@@ -106,7 +105,8 @@ class Partition:
         """A message that is not plain."""
         context, resident = self._context, self.roster.residents.get(vehicle_id)
         sent_raw = bool(resident and resident.receiver)
-        decoded = decode_any(INPUTS[sensor], message.value, content_type(message), sent_raw)
+        stated, id_in_header = content_type(message), has_header(message, registry.VALUE_HEADER)
+        decoded = decode_any(INPUTS[sensor], message.value, stated, sent_raw, id_in_header)
         if not isinstance(decoded, bytes):
             self._accept(vehicle_id, sensor, screened(context, sensor, decoded, self.now_us))
             return
@@ -193,7 +193,8 @@ class Partition:
         self._metrics.misplaced[sensor].inc(_count(sensor, packed))
         detail = (
             f"its {sensor} is on partition {self.number}, but partition {holder} has the vehicle; "
-            "gateways must all hash keys alike (with librdkafka, set partitioner=murmur2_random)"
+            "gateways must all hash keys alike (with librdkafka, set partitioner=murmur2_random), "
+            "and keys that are framed for a Schema Registry need one schema id on all topics"
         )
         logs.warning("vehicle_on_two_partitions", vehicle_id=vehicle_id, detail=detail)
 

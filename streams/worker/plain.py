@@ -13,7 +13,7 @@ from fusion.memory import Memory, viewer
 from fusion.records import Record
 from fusion.vectors import Floats, Ints
 from schemas import json, protobuf
-from schemas.messages import format_of
+from schemas.messages import unframed
 from schemas.screening import EARLIEST_US
 from schemas.tables import GNSS, Table
 
@@ -122,7 +122,7 @@ class PlainDecoder:
         """The packed samples; nothing if the message is not plain."""
         if not (value and len(value) <= MOST_BYTES and self._usable):
             return b""
-        form = format_of(value, content_type)
+        form, value = unframed(value, content_type)
         if form == "json":
             value = protobuf.of_columns(json.packed_columns(self._table, value))
         size = unpack(self._plan, value, self._out, latest_us) if form else 0
