@@ -1,8 +1,11 @@
 """What a user may tell the filter about a vehicle. Nothing here is required."""
 
-import math
-from dataclasses import dataclass, field, fields
-from typing import Any, Literal, get_args
+from collections.abc import Iterable
+from dataclasses import Field, dataclass, field, fields
+from pathlib import PurePath
+from typing import Any, Literal, get_args, get_origin
+
+import numpy as np
 
 from fusion.samples import SENSORS, TIGHT_SENSORS
 
@@ -11,6 +14,8 @@ Matrix = tuple[float, float, float, float, float, float, float, float, float]  #
 Form = Literal["off", "classical", "enhanced", "projection"]
 Coupling = Literal["loose", "tight"]
 Point = Literal["antenna", "imu", "rear_axle"]
+
+_NUMBER = (int, float, np.integer, np.floating)
 
 
 def _option(default: Any, unit: str, meaning: str, low: float = 0.0, high: float = 1.0) -> Any:
@@ -94,15 +99,52 @@ class FilterSettings:
         return TIGHT_SENSORS if self.coupling == "tight" else SENSORS
 
     def __post_init__(self) -> None:
+        """Raises `ValueError`. Lists, arrays and numpy's numbers become what the fields say."""
         for option in fields(self):
-            value = getattr(self, option.name)
-            if isinstance(value, str):
-                if option.name != "roads" and value not in get_args(option.type):
-                    choices = ", ".join(map(str, get_args(option.type)))
-                    raise ValueError(f"{option.name} is {value!r}; choose from {choices}")
-            elif value is not None and not isinstance(value, bool):
-                low, high = option.metadata["span"]
-                numbers = value if isinstance(value, tuple | list) else [value]
-                if not all(math.isfinite(n) and low <= n <= high for n in numbers):
-                    span = f"{low:g} to {high:g} {option.metadata['unit']}".strip()
-                    raise ValueError(f"{option.name} is {value}; give a value from {span}")
+            if (value := getattr(self, option.name)) is not option.default:
+                object.__setattr__(self, option.name, _checked(option, value))
+
+
+def _checked(option: Field[Any], value: Any) -> Any:
+    kind = get_args(option.type)[0] if option.default is None else option.type
+    if get_origin(kind) is tuple:
+        return _numbers(option, value, len(get_args(kind)))
+    if isinstance(value, np.generic | np.ndarray) and value.ndim == 0:
+        value = value.item()
+    if kind is bool:
+        if not (isinstance(value, int) and value in (0, 1)):
+            raise ValueError(f"{option.name} is {value!r}; give True or False")
+        return bool(value)
+    if kind is str:
+        if not isinstance(value, str | PurePath):
+            raise ValueError(f"{option.name} is {value!r}; give the path of a file")
+        return str(value)
+    if get_origin(kind) is Literal:
+        if not (isinstance(value, str) and value in get_args(kind)):
+            raise ValueError(f"{option.name} is {value!r}; choose from {', '.join(get_args(kind))}")
+        return value
+    _check_span(option, value, [value])
+    if kind is int and value != int(value):
+        raise ValueError(f"{option.name} is {value!r}; give a whole number")
+    return int(value) if kind is int else float(value)
+
+
+def _numbers(option: Field[Any], value: Any, count: int) -> tuple[float, ...]:
+    """A matrix may also come as its three rows."""
+    try:
+        numbers = np.asarray(value, object)
+    except ValueError:  # arrays of different shapes
+        numbers = np.empty(0)
+    if numbers.size != count or numbers.shape not in ((count,), (3, 3)):
+        raise ValueError(f"{option.name} is {value!r}; give {count} numbers")
+    _check_span(option, value, numbers.flat)
+    return tuple(map(float, numbers.flat))
+
+
+def _check_span(option: Field[Any], value: Any, numbers: Iterable[Any]) -> None:
+    low, high = option.metadata["span"]
+    if any(
+        isinstance(n, bool) or not (isinstance(n, _NUMBER) and low <= n <= high) for n in numbers
+    ):
+        span = f"{low:g} to {high:g} {option.metadata['unit']}".strip()
+        raise ValueError(f"{option.name} is {value!r}; give a value from {span}")

@@ -33,7 +33,7 @@ def conform(table: Table, frame: pl.LazyFrame, source: str) -> pl.LazyFrame:
         time_us = pl.col(stamp).dt.epoch("us")
     elif schema[stamp] == pl.String:
         time_us = pl.col(stamp).str.to_datetime(time_zone="UTC", strict=False).dt.epoch("us")
-    elif "time" not in found and schema[stamp].is_numeric():
+    elif schema[stamp] == pl.Null or ("time" not in found and schema[stamp].is_numeric()):
         time_us = pl.col(stamp).cast(pl.Int64, strict=False)
     else:
         raise InputError(
@@ -43,7 +43,7 @@ def conform(table: Table, frame: pl.LazyFrame, source: str) -> pl.LazyFrame:
     wanted = [name for name in ("vehicle_id", *(c.name for c in table.columns)) if name in found]
     for name in wanted:
         kind = schema[found[name]]
-        if kind.is_nested() or kind.is_temporal() or kind == pl.Boolean:
+        if kind.is_nested() or kind.is_temporal() or kind in (pl.Boolean, pl.Object):
             raise InputError(f"{source}: column {found[name]} is {kind}, not numbers or text")
     columns = [pl.col(found[name]).alias(name) for name in wanted]
     return frame.with_row_index(ROW, 1).select(ROW, time_us.fill_null(0).alias("time_us"), *columns)

@@ -1,5 +1,6 @@
 """Files in, solutions out: the worker's engine without a broker."""
 
+import os
 import warnings
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import ExitStack
@@ -97,7 +98,14 @@ def fuse(
     *inputs: str | Path, settings: Settings | None = None, smooth: bool = False
 ) -> pl.DataFrame:
     """The solutions of these folders or logs. A sample that is left out gets a Python warning."""
-    settings = settings or load_settings()
+    if not inputs or not all(isinstance(path, str | os.PathLike) for path in inputs):
+        raise InputError("give each folder or log as a path of its own, as in fuse(*paths)")
+    settings = load_settings() if settings is None else settings
+    if not isinstance(settings, Settings):
+        raise InputError(
+            f"settings is a {type(settings).__name__}; make it with load_settings, "
+            'as in load_settings(coupling="tight")'
+        )
     opened = open_inputs([Path(path) for path in inputs], warnings.warn, settings)
     fused = fuse_inputs(opened, settings, warnings.warn, smooth)
     return pl.DataFrame(
