@@ -63,12 +63,13 @@ class LookAhead:
 
     def start(self, settled: State, fronts_us: Stamps, waiting: int) -> State:
         """The state to go on from: the last one, unless a replay is both needed and paid for."""
-        points = [Point(settled.clock.time_us, settled), *self._points.values()]
-        point, time_us = max(points, key=lambda each: each.time_us), self._state.clock.time_us
+        settled_us, time_us = settled.clock.time_us, self._state.clock.time_us
+        points = [each for each in self._points.values() if each.state.clock.time_us >= settled_us]
+        point = max([Point(settled_us, settled), *points], key=lambda each: each.time_us)
         progress_us = max(now - then for now, then in zip(fronts_us, self._fronts_us, strict=True))
         paid_us = max(FREE_REPLAY_US, REPLAY_PER_PROGRESS * progress_us)
         is_paid = time_us - point.time_us <= paid_us or waiting > 2 * self._waiting
-        if time_us < settled.clock.time_us or (self._missed and is_paid):
+        if time_us < settled_us or (self._missed and is_paid):
             self._missed, self._fronts_us, self._waiting = False, fronts_us, waiting
             return point.state
         return self._state
