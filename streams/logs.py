@@ -1,9 +1,11 @@
 """Structured logs: an event's fixed name, and its particulars as fields."""
 
+import contextlib
 import json
 import logging
 import sys
 import time
+from collections.abc import Iterator
 from datetime import UTC, datetime
 from typing import Any
 
@@ -12,6 +14,7 @@ PERIOD = 60.0  # s
 MOST_CAUSES = 1000
 
 _logger = logging.getLogger("fleetfuse")
+_NOWHERE = logging.NullHandler()
 
 
 def info(event: str, **fields: Any) -> None:
@@ -24,6 +27,25 @@ def warning(event: str, **fields: Any) -> None:
 
 def error(event: str, **fields: Any) -> None:
     _logger.error(event, extra={"fields": fields})
+
+
+_silenced: list[str] = []  # a name once for each block that is under way
+
+
+@contextlib.contextmanager
+def silenced(name: str) -> Iterator[None]:
+    """Drop a library's log lines. Blocks may overlap, as those of two tasks do."""
+    logger = logging.getLogger(name)
+    _silenced.append(name)
+    logger.addHandler(_NOWHERE)
+    logger.propagate = False
+    try:
+        yield
+    finally:
+        _silenced.remove(name)
+        if name not in _silenced:
+            logger.removeHandler(_NOWHERE)
+            logger.propagate = True
 
 
 class RateLimit(logging.Filter):

@@ -1,5 +1,7 @@
 """The worker's Prometheus metrics. The number of series does not grow with the fleet."""
 
+import math
+import time
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 
@@ -30,6 +32,7 @@ REFUSALS = (
     "too_many_waiting",
     "too_many_vehicles",
 )
+CUT_OFF_SECONDS = 8.0  # without an answer; the worker asks four times a second
 METRES = (0.1, 0.3, 1, 2, 3, 5, 10, 20, 50, 100, 300, 1000)
 SQUARES = (0.1, 0.25, 0.5, 1, 2, 4, 8, 16)
 SECONDS = (0.01, 0.025, 0.05, 0.1, 0.15, 0.25, 0.5, 1, 2.5, 5, 10, 30, 60, 300)
@@ -47,6 +50,37 @@ class NamedAlerts(Collector):
         for vehicle_id, kind in self.open:
             family.add_metric([vehicle_id, kind, KINDS[kind]], 1)
         yield family
+
+
+class Lag(Collector):
+    """How far the worker is behind. Cut off from Kafka it cannot know, and must not report zero."""
+
+    def __init__(self) -> None:
+        self._messages, self._seconds = 0, 0.0
+        self._contact_at = math.inf  # silence counts from the first contact on
+
+    def measure(self, messages: int, seconds: float) -> None:
+        self._messages, self._seconds = messages, seconds
+
+    def note_contact(self) -> None:
+        self._contact_at = time.monotonic()
+
+    def collect(self) -> Iterator[GaugeMetricFamily]:
+        silent = max(time.monotonic() - self._contact_at, 0.0)
+        is_cut_off = silent > CUT_OFF_SECONDS
+        yield GaugeMetricFamily(
+            "fleetfuse_kafka_silent_seconds", "Time since Kafka last answered", silent
+        )
+        yield GaugeMetricFamily(
+            "fleetfuse_consumer_lag_messages",
+            "Messages in Kafka not yet processed; NaN while Kafka does not answer",
+            math.nan if is_cut_off else self._messages,
+        )
+        yield GaugeMetricFamily(
+            "fleetfuse_consumer_lag_seconds",
+            "Age of the oldest of them; while Kafka does not answer, the age that it may have",
+            max(self._seconds, silent) if is_cut_off else self._seconds,
+        )
 
 
 class Metrics:
@@ -88,8 +122,14 @@ class Metrics:
             "innovation_mean_square", "Of GNSS innovations in sigmas, sampled; 1 if honest", SQUARES
         )
         self.partitions = self._gauge("partitions", "Partitions owned")
-        self.lag = self._gauge("consumer_lag_messages", "Messages in Kafka not yet processed")
-        self.lag_seconds = self._gauge("consumer_lag_seconds", "Age of the oldest of them")
+        self.lag = Lag()
+        self.registry.register(self.lag)
+        self.publish_failing = self._gauge(
+            "publish_failing", "1 while Kafka takes no messages for an output topic", "topic"
+        )
+        self.unpublished = self._counter(
+            "unpublished_messages", "Messages given up because their topic refused them", "topic"
+        )
         self.uncommitted = self._gauge("uncommitted_seconds", "Age of the oldest uncommitted work")
         self.buffered = self._gauge("buffered_bytes", "Output not yet in the store")
         self.waiting = self._gauge("waiting_samples", "Samples not yet settled, estimated")

@@ -24,6 +24,7 @@ class Pulse:
     """What the worker tells the probes."""
 
     not_ready: str = "starting"  # why, or empty
+    cannot_publish: str = ""  # likewise
     beat: float = field(default_factory=time.monotonic)
 
 
@@ -38,7 +39,8 @@ def _handler(metrics: CollectorRegistry, pulse: Pulse) -> type[MetricsHandler]:
             if route == "/metrics":
                 super().do_GET()
             elif route in ("/healthz", "/readyz"):
-                trouble = stuck if route == "/healthz" else stuck or pulse.not_ready
+                not_ready = pulse.not_ready or pulse.cannot_publish
+                trouble = stuck if route == "/healthz" else stuck or not_ready
                 self._answer(
                     HTTPStatus.SERVICE_UNAVAILABLE if trouble else HTTPStatus.OK, trouble or "ok"
                 )

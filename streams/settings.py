@@ -8,9 +8,9 @@ import os
 import tomllib
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any, Literal
+from typing import Any, Literal, Self
 
-from pydantic import Field, PrivateAttr, SecretStr, TypeAdapter, ValidationError
+from pydantic import Field, PrivateAttr, SecretStr, TypeAdapter, ValidationError, model_validator
 from pydantic_settings import BaseSettings, SettingsConfigDict
 
 from fusion.options import FilterSettings
@@ -18,8 +18,9 @@ from schemas.errors import InputError
 from schemas.text import decode_text
 
 ENV_PREFIX = "FLEETFUSE_"
-SECRETS = ("password", "token")  # how their names end
+SECRETS = ("password", "token", "secret")  # how their names end
 NAME_PATTERN = r"^[A-Za-z0-9][A-Za-z0-9._-]{0,99}$"
+STATIC_SESSION_SECONDS = 45.0  # Kafka's own default, and time enough for a worker to restart
 _FILTER_FIELDS = {option.name: option for option in dataclasses.fields(FilterSettings)}
 _FILTER_ADAPTER = TypeAdapter(FilterSettings)
 
@@ -38,19 +39,44 @@ class Settings(BaseSettings):
     bootstrap_servers: str = _setting("127.0.0.1:9092", "", "Kafka brokers: HOST:PORT, with commas")
     topic_prefix: str = _setting("fleet", "", "Start of every topic's name", pattern=NAME_PATTERN)
     group_id: str = _setting("fleetfuse", "", "The workers' consumer group", min_length=1)
+    group_instance_id: str | None = _setting(
+        None,
+        "",
+        "A name of this worker alone, under which it restarts with no rebalance",
+        pattern=r"^[A-Za-z0-9._-]{1,249}$",
+    )
     connect_seconds: float = _setting(10.0, "s", "How long to try to reach Kafka at start", ge=0)
     session_timeout_seconds: float = _setting(
-        10.0, "s", "Silence after which Kafka gives a worker's partitions away", ge=1
+        10.0,
+        "s",
+        "Silence after which Kafka gives a worker's partitions away; "
+        f"with group_instance_id the default is {STATIC_SESSION_SECONDS:g}",
+        ge=1,
     )
     security_protocol: Literal["PLAINTEXT", "SSL", "SASL_PLAINTEXT", "SASL_SSL"] = _setting(
         "PLAINTEXT", "", "How to connect to Kafka"
     )
-    sasl_mechanism: Literal["PLAIN", "SCRAM-SHA-256", "SCRAM-SHA-512"] = _setting(
-        "PLAIN", "", "How to log in to Kafka"
-    )
+    sasl_mechanism: Literal[
+        "PLAIN", "SCRAM-SHA-256", "SCRAM-SHA-512", "OAUTHBEARER", "AWS_MSK_IAM"
+    ] = _setting("PLAIN", "", "How to log in to Kafka")
     sasl_username: str | None = _setting(None, "", "The SASL user")
     sasl_password: SecretStr | None = _setting(None, "", "Its password; never from a flag")
     sasl_password_file: Path | None = _setting(None, "", "A file that holds the password")
+    sasl_oauthbearer_token_endpoint_url: str | None = _setting(
+        None, "", "Where the OIDC provider gives out tokens", pattern=r"^https?://[^/@]+(/\S*)?$"
+    )
+    sasl_oauthbearer_client_id: str | None = _setting(None, "", "The OIDC client")
+    sasl_oauthbearer_client_secret: SecretStr | None = _setting(
+        None, "", "Its secret; never from a flag"
+    )
+    sasl_oauthbearer_client_secret_file: Path | None = _setting(
+        None, "", "A file that holds the secret"
+    )
+    sasl_oauthbearer_scope: str | None = _setting(None, "", "The scope to ask for")
+    sasl_oauthbearer_audience: str | None = _setting(None, "", "The audience to ask for")
+    sasl_oauthbearer_extensions: str | None = _setting(
+        None, "", "For the broker: NAME=VALUE, with commas"
+    )
     ssl_ca_file: Path | None = _setting(None, "", "PEM certificates to trust, if not the system's")
     ssl_cert_file: Path | None = _setting(None, "", "PEM certificate for mutual TLS")
     ssl_key_file: Path | None = _setting(None, "", "Its private key, if in a file of its own")
@@ -62,6 +88,9 @@ class Settings(BaseSettings):
     idle_seconds: float = _setting(300.0, "s", "Silence after which a vehicle leaves memory", gt=0)
     accept_recreated_topics: bool = _setting(
         False, "", "Read a recreated topic from its start, and keep the vehicles' states"
+    )
+    accept_create_time: bool = _setting(
+        False, "", "Run on input topics that keep the producers' time stamps"
     )
     max_vehicles: int = _setting(50_000, "", "Vehicles in one worker's memory", ge=1)
     max_waiting_samples: int = _setting(1_000_000, "", "Samples of one vehicle that wait", ge=1000)
@@ -89,6 +118,12 @@ class Settings(BaseSettings):
     _filter: FilterSettings = PrivateAttr(default_factory=FilterSettings)
     _groups: list[tuple[list[str], dict[str, Any]]] = PrivateAttr(default_factory=list)
     _vehicles: dict[str, dict[str, Any]] = PrivateAttr(default_factory=dict)
+
+    @model_validator(mode="after")
+    def _allow_time_to_restart(self) -> Self:
+        if self.group_instance_id and "session_timeout_seconds" not in self.model_fields_set:
+            self.session_timeout_seconds = STATIC_SESSION_SECONDS
+        return self
 
     def topic(self, name: str) -> str:
         return f"{self.topic_prefix}.{name}"
@@ -168,7 +203,9 @@ def _explain(error: ValidationError, sources: Mapping[str, str], default: str) -
         message = first["msg"].removeprefix("Value error, ")
         return InputError(f"{sources.get(message.split()[0], default)}: {message}")
     name = str(first["loc"][0])
-    given = "" if name.endswith(SECRETS) else f" is {first['input']!r}"
+    given = (
+        "" if name.endswith(SECRETS) or "@" in str(first["input"]) else f" is {first['input']!r}"
+    )
     return InputError(f"{sources.get(name, default)}: {name}{given}: {first['msg']}")
 
 
@@ -212,8 +249,11 @@ def _read_toml(path: Path) -> dict[str, Any]:
 
 
 def load_settings(config: Path | str | None = None, /, **flags: Any) -> Settings:
-    """Settings from keywords, then the environment, then a TOML file. `None` is no value."""
-    config = config or os.environ.get(f"{ENV_PREFIX}CONFIG")
+    """Settings from keywords, then the environment, then a TOML file. `None` is no value.
+
+    The file comes first, or as `file=`.
+    """
+    config = config or flags.pop("file", None) or os.environ.get(f"{ENV_PREFIX}CONFIG")
     known = {*Settings.model_fields, *_FILTER_FIELDS}
     file = (
         _normal(_read_toml(Path(config)), known | {"groups", "vehicles"}, str(config))

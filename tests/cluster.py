@@ -9,6 +9,7 @@ import signal
 import subprocess
 import sys
 import time
+import urllib.error
 import urllib.request
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
@@ -69,10 +70,10 @@ def fetch(url):
 
 
 class WorkerProcess:
-    def __init__(self, command, log, environment):
+    def __init__(self, command, log, environment, port_flag="--metrics-port"):
         self.port, self.log = free_port(), log
         with log.open("w") as output:
-            command = [*command, "--metrics-port", str(self.port)]
+            command = [*command, port_flag, str(self.port)]
             self.process = subprocess.Popen(command, stdout=output, stderr=output, env=environment)
 
     def metric(self, name, **labels):
@@ -84,6 +85,14 @@ class WorkerProcess:
             named = (s for s in samples if s.name in (name, f"fleetfuse_{name}"))
             return sum(s.value for s in named if labels.items() <= s.labels.items())
         return 0
+
+    def trouble(self):
+        """Why /readyz says that it is not ready."""
+        try:
+            fetch(f"http://127.0.0.1:{self.port}/readyz")
+        except urllib.error.HTTPError as refusal:
+            return refusal.read().decode()
+        return ""
 
     def wait_for(self, name, least=1, **labels):
         def reached():
@@ -111,6 +120,12 @@ class WorkerProcess:
         assert self.process.poll() is None, self.log.read_text()
         self.process.kill()
         self.process.wait()
+
+
+class MapProcess(WorkerProcess):
+    def is_following(self):
+        with suppress(OSError):
+            return json.loads(fetch(f"http://127.0.0.1:{self.port}/healthz"))["following"]
 
 
 class Cluster:
@@ -149,6 +164,12 @@ class Cluster:
         self.workers.append(WorkerProcess(line, log, self.environment))
         return self.workers[-1]
 
+    def start_map(self):
+        log, environment = self.folder / f"map-{len(self.workers)}.log", dict(self.environment)
+        del environment["FLEETFUSE_STORE"]
+        self.workers.append(MapProcess([*COMMAND, "map"], log, environment, "--port"))
+        return self.workers[-1]
+
     def drain(self, **settings):
         return self.start("--until-idle", 1, **settings).finish()
 
@@ -156,19 +177,20 @@ class Cluster:
         parcels = gateway.schedule(fleet.as_inputs(drives.items()), gateway.Network(**network))
         return self.send_parcels(parcels, pace, form)
 
-    def send_parcels(self, parcels, pace=0.0, form="protobuf"):
-        return asyncio.run(sender.send(self.settings, parcels, form, pace))
+    def send_parcels(self, parcels, pace=0.0, form="protobuf", **changes):
+        settings = self.settings.model_copy(update=changes)
+        return asyncio.run(sender.send(settings, parcels, form, pace))
 
     def in_background(self, function, *arguments, **options):
         return self._background.submit(function, *arguments, **options)
 
     def produce(self, messages, **options):
-        """Each is a topic without its prefix, a key, a value and perhaps a partition."""
+        """Each is a topic without its prefix, a key, a value, and perhaps the rest of `send`'s."""
 
         async def produce():
             async with connection.producer(self.settings, **options) as producer:
-                for topic, key, value, *partition in messages:
-                    await producer.send_and_wait(self.settings.topic(topic), value, key, *partition)
+                for topic, key, value, *rest in messages:
+                    await producer.send_and_wait(self.settings.topic(topic), value, key, *rest)
 
         asyncio.run(produce())
 

@@ -49,7 +49,7 @@ def test_the_manifests_are_valid():
         check=True,
     )
 
-    assert (done.stdout.count("INFO"), "WARN" in done.stdout) == (9, False)
+    assert (done.stdout.count("INFO"), "WARN" in done.stdout) == (10, False)
 
 
 def test_every_command_line_and_variable_in_them_is_one_that_fleetfuse_knows():

@@ -135,8 +135,11 @@ def topics(
     from streams.kafka import topics as cluster
 
     settings = settings_from(config, changes, bootstrap_servers=bootstrap_servers)
-    if not check:
-        asyncio.run(cluster.create(settings, partitions, replicas))
+    skipped = {} if check else asyncio.run(cluster.create(settings, partitions, replicas))
+    for name, without in skipped.items():
+        print(f"note: Kafka refused {name} for {', '.join(without)}; {cluster.WITHOUT[name]}")
+    if cluster.TIMESTAMPS in skipped:
+        settings = settings.model_copy(update={"accept_create_time": True})
     found = asyncio.run(cluster.check(settings))
     for name, count in found.items():
         print(f"{settings.topic(name)}: {count} partition(s)")

@@ -1,25 +1,25 @@
-"""Opening Kafka's record batches within limits.
+"""Opening Kafka's record batches within limits, whatever they hold.
 
 The broker limits a batch as compressed, and aiokafka opens all that a fetch holds. A megabyte can
-so become gigabytes, again after each restart. aiokafka has no setting for it, so `Batches` takes
-the place of its `MemoryRecords`.
+so become gigabytes, again after each restart. aiokafka also fails on some records that the broker
+accepts. It has no setting for either, so `Batches` takes the place of its `MemoryRecords`.
 """
 
 import contextlib
 import contextvars
 import struct
 from collections.abc import Iterator
-from types import SimpleNamespace
 from typing import Any
 
 import cramjam
 import numpy as np
 from aiokafka.codec import snappy_decode
 from aiokafka.consumer import fetcher
+from aiokafka.errors import CorruptRecordException
 from aiokafka.record.default_records import DefaultRecordBatch
 from aiokafka.record.memory_records import MemoryRecords
-from aiokafka.record.util import calc_crc32c, decode_varint_py
 
+from streams.kafka import records
 from streams.worker.merge import MESSAGE_OVERHEAD, Unopened
 
 MOST_BYTES, MOST_MESSAGES, MOST_HEADERS = 32 * 2**20, 100_000, 500_000  # in one batch
@@ -38,63 +38,62 @@ def _decompressed(packed: bytes, codec: int, room: memoryview) -> bytes | memory
     """None if there is more than room for, or it was packed wrongly."""
     try:
         if codec == SNAPPY:  # shrinks nothing over 22 times, so it is safe to look afterwards
-            records: bytes = snappy_decode(packed)
-            return records if len(records) <= len(room) else None
+            body: bytes = snappy_decode(packed)
+            return body if len(body) <= len(room) else None
         return room[: CODECS[codec].decompress_into(packed, room)]
     except cramjam.DecompressionError:
         return None
 
 
-def _has_too_many_headers(records: Any, count: int) -> bool:
+def _has_too_many_headers(body: bytes | memoryview, count: int) -> bool:
     """A header may take two bytes here, and takes thirty times that as Python objects."""
-    if len(records) <= 2 * MOST_HEADERS:
-        return False
-    start = headers = 0
-    with contextlib.suppress(IndexError, ValueError):  # aiokafka reports a malformed record
-        for _ in range(count):
-            length, at = decode_varint_py(records, start)
-            start, at = at + length, at + 1  # past the attributes
-            for _field in ("time", "offset"):
-                _, at = decode_varint_py(records, at)
-            for _field in ("key", "value"):
-                length, at = decode_varint_py(records, at)
-                at += max(length, 0)
-            headers += decode_varint_py(records, at)[0]
-    return headers > MOST_HEADERS
+    with contextlib.suppress(IndexError):  # reading the records finds that they are malformed
+        return len(body) > 2 * MOST_HEADERS and records.count_headers(body, count) > MOST_HEADERS
+    return False
 
 
-def _uncompressed(header: bytes, records: bytes | memoryview) -> Any:
-    batch = bytearray(header) + records
+def _uncompressed(header: bytes, body: bytes | memoryview) -> Any:
+    batch = bytearray(header) + body
     batch[ATTRIBUTES + 1] &= ~CODEC_BITS
     _INTEGER.pack_into(batch, LENGTH, len(batch) - EPOCH)
-    struct.pack_into(">I", batch, CRC, calc_crc32c(memoryview(batch)[ATTRIBUTES:]))
     return DefaultRecordBatch(batch)
 
 
-class _Refused:
-    """A batch that reads as one message, whose value is the batch as it came."""
+def _records(batch: Any, body: bytes | memoryview, count: int) -> list[Any] | None:
+    """Of a batch that is not compressed. None if they are malformed."""
+    with contextlib.suppress(CorruptRecordException, ValueError):
+        return list(batch)
+    with contextlib.suppress(IndexError):
+        return list(records.read(batch, body, count))
+    return None
 
-    def __init__(self, batch: Any, content: bytes) -> None:
-        self._batch, self._value = batch, Unopened(content)
-        self._value.detail = (
-            f"the batch of offsets {batch.base_offset} to {batch.next_offset - 1} does not "
-            f"decompress to at most {MOST_BYTES} bytes, {MOST_MESSAGES} messages and "
-            f"{MOST_HEADERS} headers"
-        )
 
-    def __getattr__(self, name: str) -> Any:
-        return getattr(self._batch, name)
+def _stand_in(batch: Any, content: bytes) -> records.Record:
+    """One message for a whole batch, whose value is the batch as it came."""
+    value, last = Unopened(content), batch.next_offset - 1
+    value.detail = (
+        f"the batch of offsets {batch.base_offset} to {last} does not decompress to at most "
+        f"{MOST_BYTES} bytes, {MOST_MESSAGES} messages and {MOST_HEADERS} headers"
+    )
+    return records.Record(last, batch.max_timestamp, batch.timestamp_type, None, value, [])
 
-    def __iter__(self) -> Iterator[SimpleNamespace]:
-        yield SimpleNamespace(
-            offset=self.next_offset - 1,
-            timestamp=self.max_timestamp,
-            timestamp_type=self.timestamp_type,
-            key=None,
-            value=self._value,
-            headers=(),
-            checksum=None,
-        )
+
+class _Opened:
+    """A batch whose checksum holds and whose records are read, as aiokafka's fetcher needs it."""
+
+    __slots__ = ("_records", "base_offset", "is_transactional", "next_offset", "producer_id")
+    is_control_batch = False
+
+    def __init__(self, batch: Any, read: list[Any]) -> None:
+        self.base_offset, self.next_offset = batch.base_offset, batch.next_offset
+        self.producer_id, self.is_transactional = batch.producer_id, batch.is_transactional
+        self._records = read
+
+    def validate_crc(self) -> bool:
+        return True
+
+    def __iter__(self) -> Iterator[Any]:
+        return iter(self._records)
 
 
 class Batches:
@@ -117,17 +116,27 @@ class Batches:
             return batch  # in a format from before Kafka 0.11
         (count,) = _INTEGER.unpack_from(self._content, start + COUNT)
         self._opened_bytes += self._end - start + count * MESSAGE_OVERHEAD
-        is_plain = not batch.compression_type and count <= MOST_MESSAGES
-        if is_plain or batch.compression_type > max(CODECS) or not batch.validate_crc():
+        if batch.compression_type > max(CODECS) or not batch.validate_crc():
             return batch  # aiokafka reports an unknown codec, and damage
-        content, records = self._content[start : self._end], None
-        if count <= MOST_MESSAGES:
-            records = _decompressed(content[RECORDS:], batch.compression_type, self._room)
-        if records is None or _has_too_many_headers(records, count):
+        if batch.is_control_batch:
+            return batch  # the broker's own mark of a transaction's end
+        content = memoryview(self._content)[start : self._end]
+        read = self._open(batch, content, count) if count <= MOST_MESSAGES else None
+        if read is None:
             self._opened_bytes += MOST_BYTES
-            return _Refused(batch, content)
-        self._opened_bytes += len(records)
-        return _uncompressed(content[:RECORDS], records)
+            read = [_stand_in(batch, bytes(content))]
+        return _Opened(batch, read)
+
+    def _open(self, batch: Any, content: memoryview, count: int) -> list[Any] | None:
+        body: bytes | memoryview | None = content[RECORDS:]
+        if batch.compression_type:
+            body = _decompressed(bytes(content[RECORDS:]), batch.compression_type, self._room)
+        if body is None or _has_too_many_headers(body, count):
+            return None
+        if batch.compression_type:
+            self._opened_bytes += len(body)
+            batch = _uncompressed(bytes(content[:RECORDS]), body)
+        return _records(batch, body, count)
 
 
 def _batches(content: bytes) -> Any:

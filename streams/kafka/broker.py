@@ -180,12 +180,15 @@ class LocalBroker:
     def _configure(self) -> str:
         if "," in str(self._folder):
             raise InputError(f"Kafka cannot keep its data in {self._folder}, because of the comma")
-        controller = f"{HOST}:{free_port()}"
+        # One of several brokers is told the quorum, and finds its own place in it.
+        quorum = self._properties.get("controller.quorum.voters", f"1@{HOST}:{free_port()}")
+        voters = dict(voter.split("@") for voter in quorum.split(","))
+        controller = voters[str(self._properties.get("node.id", 1))]
         more_listeners = self._properties.get("listeners")
         properties = {
             "process.roles": "broker,controller",
             "node.id": 1,
-            "controller.quorum.voters": f"1@{controller}",
+            "controller.quorum.voters": quorum,
             "controller.listener.names": "CONTROLLER",
             "log.dirs": self._folder / "data",
             "auto.create.topics.enable": "false",

@@ -1,166 +1,118 @@
-"""Reaching a cluster, and saying why when it cannot be reached."""
+"""aiokafka's clients, connected for the length of a block.
+
+Here and in `batches`, fleetfuse reaches into aiokafka's private parts. That is why its version has
+an upper bound.
+"""
 
 import asyncio
 import contextlib
-import logging
-import ssl
 import time
 from collections.abc import AsyncIterator, Callable
 from typing import Any, TypeVar
 
 from aiokafka import AIOKafkaProducer
 from aiokafka.admin import AIOKafkaAdminClient
-from aiokafka.conn import create_conn
-from aiokafka.errors import (
-    KafkaConnectionError,
-    KafkaError,
-    SaslAuthenticationFailed,
-    UnsupportedSaslMechanismError,
-)
+from aiokafka.errors import KafkaError
 
-from schemas.errors import FleetfuseError, InputError
-from schemas.text import decode_text
+from schemas.errors import FleetfuseError
+from streams import logs
+from streams.kafka import bootstrap, credentials
+from streams.kafka.errors import UnreachableError, explain
 from streams.settings import Settings
 
 Client = TypeVar("Client")
 
-TRY_SECONDS = 8.0
 BATCH_BYTES = 2**19
+METADATA_AGE_MS = 15_000  # so that new partitions are seen soon
+RETRY_SECONDS = 0.5
+CLOSE_SECONDS = 3.0  # that a caller waits for a client to close
+RELOAD_SECONDS = 1.0  # between looks at the files of credentials
+
+_closing: set[asyncio.Task[None]] = set()  # the event loop holds its tasks only weakly
 
 
-class UnreachableError(FleetfuseError):
-    """No broker answered. Unlike a refused login, this may pass."""
-
-
-def servers(settings: Settings) -> list[tuple[str, int]]:
-    found = []
-    for server in settings.bootstrap_servers.split(","):
-        host, _, port = server.strip().rpartition(":")
-        if not (host and port.isdigit() and 0 < int(port) < 65_536) or "/" in host:
-            raise InputError(f"bootstrap_servers has {server!r}; write it as HOST:PORT")
-        found.append((host.strip("[]"), int(port)))
-    return found
-
-
-def _tls(settings: Settings) -> ssl.SSLContext:
-    file = settings.ssl_ca_file
-    try:
-        context = ssl.create_default_context(cafile=file)
-        if file := settings.ssl_cert_file:
-            password = (
-                settings.ssl_key_password.get_secret_value() if settings.ssl_key_password else ""
-            )
-            context.load_cert_chain(file, settings.ssl_key_file, password)
-    except ssl.SSLError as error:
-        hint = "it must be PEM, and a key must match its certificate and ssl_key_password"
-        raise InputError(f"cannot load {file} ({error.reason or 'unreadable'}): {hint}") from None
-    except OSError as error:
-        raise InputError(f"cannot read {file} or its key: {error.strerror}") from None
-    return context
-
-
-def _password(settings: Settings) -> str:
-    if file := settings.sasl_password_file:
-        try:
-            return decode_text(file.read_bytes(), str(file)).rstrip("\n")
-        except OSError as error:
-            raise InputError(f"cannot read sasl_password_file {file}: {error.strerror}") from None
-    return settings.sasl_password.get_secret_value() if settings.sasl_password else ""
-
-
-def options(settings: Settings) -> dict[str, Any]:
-    """The arguments that all of aiokafka's clients share."""
-    shared: dict[str, Any] = {
-        "bootstrap_servers": [
-            f"[{h}]:{p}" if ":" in h else f"{h}:{p}" for h, p in servers(settings)
-        ],
-        "client_id": "fleetfuse",
-        "security_protocol": settings.security_protocol,
-        "metadata_max_age_ms": 15_000,  # so that new partitions are seen soon
-    }
-    if "SSL" in settings.security_protocol:
-        shared["ssl_context"] = _tls(settings)
-    if "SASL" in settings.security_protocol:
-        password = _password(settings)
-        if not (settings.sasl_username and password):
-            raise InputError(
-                "SASL needs sasl_username, and FLEETFUSE_SASL_PASSWORD or sasl_password_file"
-            )
-        shared["sasl_mechanism"] = settings.sasl_mechanism
-        shared["sasl_plain_username"], shared["sasl_plain_password"] = (
-            settings.sasl_username,
-            password,
-        )
-    return shared
-
-
-async def _diagnose(settings: Settings) -> FleetfuseError:
-    """A client says only that it could not connect, so try the first broker by hand."""
-    (host, port), shared = servers(settings)[0], options(settings)
-    login = {name: value for name, value in shared.items() if name.startswith(("s", "client"))}
-    try:
-        (await asyncio.wait_for(create_conn(host, port, **login), TRY_SECONDS)).close()
-    except (SaslAuthenticationFailed, UnsupportedSaslMechanismError):
-        return FleetfuseError(
-            f"Kafka refused the {settings.sasl_mechanism} login of {settings.sasl_username!r}; "
-            "check sasl_username, the password and sasl_mechanism"
-        )
-    except ssl.SSLCertVerificationError as error:
-        return FleetfuseError(
-            f"the certificate of {host}:{port} is not trusted: {error.verify_message}; "
-            "check ssl_ca_file"
-        )
-    except (KafkaError, ssl.SSLError, ConnectionResetError):
-        pass
-    except OSError as error:
-        cause = "connection refused" if isinstance(error, ConnectionError) else error.strerror
-        return UnreachableError(
-            f"cannot reach Kafka at {settings.bootstrap_servers}: {cause or 'no answer'}; "
-            "check --bootstrap-servers, or start one with `fleetfuse broker`"
-        )
-    also = ", and whether it wants another ssl_cert_file" if "ssl_context" in shared else ""
-    return UnreachableError(
-        f"{host}:{port} answers, but not as Kafka over {settings.security_protocol}; "
-        f"check the port and security_protocol{also}"
-    )
+def _transport(client: Any) -> Any:
+    """The `AIOKafkaClient` that holds a producer's, consumer's or admin's connections."""
+    return client.client if isinstance(client, AIOKafkaProducer) else client._client
 
 
 async def _close(client: Any) -> None:
-    with contextlib.suppress(KafkaError, TimeoutError):
-        closing = client.stop() if hasattr(client, "stop") else client.close()
-        await asyncio.wait_for(closing, TRY_SECONDS)
+    """With no broker, closing takes until the requests expire. It then goes on unwatched."""
+
+    async def close() -> None:
+        try:
+            with contextlib.suppress(KafkaError):
+                await (client.stop() if hasattr(client, "stop") else client.close())
+        finally:
+            await _transport(client).close()
+
+    _closing.add(task := asyncio.create_task(close()))
+    task.add_done_callback(_closing.discard)
+    await asyncio.wait([task], timeout=CLOSE_SECONDS)
 
 
-async def _start(settings: Settings, make: Callable[[], Any]) -> Any:
-    deadline = time.monotonic() + settings.connect_seconds
-    logger = logging.getLogger("aiokafka")
-    level = logger.level
-    logger.setLevel(logging.CRITICAL)  # a failure is reported once, below
+async def _start(settings: Settings, kind: Callable[..., Any], more: dict[str, Any]) -> Any:
+    login = credentials.login(settings) | {"client_id": "fleetfuse"}
+    broker = await bootstrap.find_broker(settings, login)
+    client = kind(
+        bootstrap_servers=str(broker.address), metadata_max_age_ms=METADATA_AGE_MS, **login, **more
+    )
+    if isinstance(client, AIOKafkaAdminClient):  # it would ask any broker, even one that is down
+        _transport(client).get_random_node = lambda: broker.node_id
     try:
+        async with asyncio.timeout(bootstrap.ANSWER_SECONDS):
+            await client.start()
+    except BaseException as error:
+        await _close(client)
+        if isinstance(error, KafkaError | OSError):
+            raise UnreachableError(f"Kafka at {broker.address} stopped answering") from None
+        raise
+    return client
+
+
+async def _start_patiently(
+    settings: Settings, kind: Callable[..., Any], more: dict[str, Any]
+) -> Any:
+    deadline = time.monotonic() + settings.connect_seconds
+    with logs.silenced("aiokafka"):  # a failure is reported once, by its exception
         while True:
-            client = make()
             try:
-                await asyncio.wait_for(client.start(), TRY_SECONDS)
-            except (KafkaConnectionError, OSError):
-                await _close(client)
-                error = await _diagnose(settings)
-                if time.monotonic() > deadline or not isinstance(error, UnreachableError):
-                    raise error from None
-                await asyncio.sleep(0.5)
-            else:
-                return client
-    finally:
-        logger.setLevel(level)
+                return await _start(settings, kind, more)
+            except UnreachableError:
+                if time.monotonic() > deadline:
+                    raise
+            await asyncio.sleep(RETRY_SECONDS)
+
+
+async def _reload_credentials(client: Any, settings: Settings, used: list[bytes | None]) -> None:
+    """Open connections stay as they are. New ones use the password or certificate now on disk."""
+    while True:
+        await asyncio.sleep(RELOAD_SECONDS)
+        if (current := credentials.file_contents(settings)) == used:
+            continue
+        used = current
+        try:
+            for name, value in credentials.login(settings).items():
+                setattr(_transport(client), f"_{name}", value)
+            logs.info("credentials_reloaded", client=type(client).__name__)
+        except FleetfuseError as error:  # as between the writes of a certificate and its key
+            logs.warning("credentials_unreadable", detail=str(error))
 
 
 @contextlib.asynccontextmanager
 async def connected(
     settings: Settings, kind: Callable[..., Client], **more: Any
 ) -> AsyncIterator[Client]:
-    client = await _start(settings, lambda: kind(**options(settings), **more))
+    """Any `KafkaError` that ends the block leaves it as a `FleetfuseError`."""
+    used = credentials.file_contents(settings)
+    client = await _start_patiently(settings, kind, more)
+    reloading = asyncio.create_task(_reload_credentials(client, settings, used))
     try:
         yield client
+    except KafkaError as error:
+        raise explain(error, settings) from None
     finally:
+        reloading.cancel()
         await _close(client)
 
 
@@ -172,3 +124,13 @@ def producer(settings: Settings, **more: Any) -> contextlib.AbstractAsyncContext
     return connected(
         settings, AIOKafkaProducer, acks="all", linger_ms=5, max_batch_size=BATCH_BYTES, **more
     )
+
+
+async def any_broker_answers(client: Any, seconds: float) -> bool:
+    with contextlib.suppress(TimeoutError):
+        return bool(await asyncio.wait_for(_transport(client).force_metadata_update(), seconds))
+    return False
+
+
+def request_rebalance(consumer: Any) -> None:
+    consumer._coordinator.request_rejoin()

@@ -1,7 +1,5 @@
 """Erasing one vehicle from Kafka, as far as Kafka allows."""
 
-from aiokafka.admin.config_resource import ConfigResource, ConfigResourceType
-
 from streams.kafka import connection, topics
 from streams.settings import Settings
 
@@ -15,14 +13,9 @@ async def forget(settings: Settings, vehicle_id: str) -> dict[str, str]:
                 settings.topic("positions"), None, vehicle_id.encode(), number
             )
     kept = {settings.topic(name): "an unknown time" for name in partitions if name != "positions"}
-    resources = [
-        ConfigResource(ConfigResourceType.TOPIC, topic, {"retention.ms": None}) for topic in kept
-    ]
     async with connection.admin(settings) as admin:
-        for response in await admin.describe_configs(resources):
-            for *_, topic, entries in response.resources:
-                for retention_ms in (int(entry[1]) for entry in entries):
-                    kept[topic] = (
-                        "ever" if retention_ms < 0 else f"{retention_ms / 86_400_000:.3g} days"
-                    )
+        retentions = await topics.config_values(admin, kept, "retention.ms")
+    for topic, retention_ms in retentions.items():
+        days = int(retention_ms) / 86_400_000
+        kept[topic] = "ever" if days < 0 else f"{days:.3g} days"
     return kept

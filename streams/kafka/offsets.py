@@ -3,11 +3,13 @@
 from dataclasses import dataclass
 from typing import Any
 
-from aiokafka import TopicPartition
+from aiokafka import AIOKafkaConsumer, TopicPartition
 
 from schemas.errors import FleetfuseError
 from schemas.tables import INPUTS
 from streams import logs
+from streams.kafka import connection
+from streams.settings import Settings
 from streams.worker.context import Context
 
 Plain = dict[str, Any]
@@ -18,23 +20,48 @@ class Log:
     """What Kafka holds of one topic's partition."""
 
     start: int
-    end: int
     is_another: bool  # not the log that the checkpoint's offset counts in
+
+
+def _last_read(saved: Plain) -> int:
+    """The offset of the last message. Transactions may have taken others after it."""
+    return int(saved.get("last", saved["next"] - 1))
+
+
+async def _still_holds(settings: Settings, topic: TopicPartition, saved: Plain) -> bool:
+    """Fetches the last message that was read, to see whether it is the same one."""
+    last = _last_read(saved)
+    async with connection.connected(settings, AIOKafkaConsumer, auto_offset_reset="none") as reader:
+        reader.assign([topic])
+        reader.seek(topic, last)
+        if saved["next"] > (await reader.end_offsets([topic]))[topic]:
+            return False
+        while await reader.position(topic) <= last:
+            for record in (await reader.getmany(timeout_ms=100, max_records=1)).get(topic, ()):
+                return bool((record.offset, record.timestamp) == (last, saved["appended_ms"]))
+    return False
 
 
 async def inspect(consumer: Any, context: Context, number: int, offsets: Plain) -> dict[str, Log]:
     topics = {sensor: TopicPartition(context.settings.topic(sensor), number) for sensor in INPUTS}
     starts = await consumer.beginning_offsets(list(topics.values()))
     ends = await consumer.end_offsets(list(topics.values()))
-    times = {topics[sensor]: saved["appended_ms"] for sensor, saved in offsets.items()}
+    times = {topics[sensor]: max(saved["appended_ms"] or 0, 0) for sensor, saved in offsets.items()}
     found = await consumer.offsets_for_times(times) if times else {}
-    logs_found = {}
-    for sensor, topic in topics.items():
-        following, then = offsets.get(sensor, {}).get("next", 0), found.get(topic)
-        # If the last message that was read is still there, its time leads back to it.
-        moved = starts[topic] < following and (then is None or then.timestamp != times[topic])
-        logs_found[sensor] = Log(starts[topic], ends[topic], following > ends[topic] or moved)
-    return logs_found
+
+    async def is_another(topic: TopicPartition, saved: Plain) -> bool:
+        if _last_read(saved) < starts[topic]:  # retention has left nothing to compare
+            return False
+        # A message's time usually leads back to it, but not where stamps are out of order.
+        then = found.get(topic)
+        if then and then.timestamp == saved["appended_ms"] and saved["next"] <= ends[topic]:
+            return False
+        return not await _still_holds(context.settings, topic, saved)
+
+    return {
+        sensor: Log(starts[topic], sensor in offsets and await is_another(topic, offsets[sensor]))
+        for sensor, topic in topics.items()
+    }
 
 
 def resume_at(

@@ -3,25 +3,23 @@
 import asyncio
 import contextlib
 import time
+from typing import Any
 
 from aiokafka import AIOKafkaConsumer
-from aiokafka.coordinator.assignors.range import RangePartitionAssignor
-from aiokafka.errors import (
-    GroupAuthorizationFailedError,
-    KafkaError,
-    TopicAuthorizationFailedError,
-)
 
-from schemas.errors import FleetfuseError
+from schemas.tables import INPUTS
 from streams import logs, probes
 from streams.heap import tune_heap
 from streams.kafka import batches, connection, topics
+from streams.kafka.assignor import StickyAssignor
+from streams.kafka.clock import BrokerClock
+from streams.kafka.errors import ConnectError
 from streams.kafka.publisher import Publisher
-from streams.kafka.session import TICK_MS, BrokerClock, Session, UnevenTopicsError
+from streams.kafka.session import TICK_MS, Session, UnevenTopicsError
 from streams.metrics import Metrics
 from streams.roads import load_every_map
 from streams.settings import Settings
-from streams.signals import stop_on_signals
+from streams.signals import StoppedError, stop_on_signals, unless_stopped
 from streams.store.ledger import FencedError
 from streams.store.objects import Store
 from streams.warmup import warm_up
@@ -29,35 +27,53 @@ from streams.worker.worker import Worker
 
 STOP_SECONDS = 20.0  # that a stopping worker goes on trying to reach the store
 REJOIN_SECONDS = 1.0
+HEARTBEAT_MS = 250  # workers hear of a rebalance by it, and all stand still until the last has
+
+
+def _consumer(
+    settings: Settings, assignor: StickyAssignor
+) -> contextlib.AbstractAsyncContextManager[Any]:
+    session_ms = round(settings.session_timeout_seconds * 1000)
+    return connection.connected(
+        settings,
+        AIOKafkaConsumer,
+        group_id=settings.group_id,
+        group_instance_id=settings.group_instance_id,
+        partition_assignment_strategy=(assignor,),
+        isolation_level="read_committed",
+        enable_auto_commit=False,
+        auto_offset_reset="none",
+        session_timeout_ms=session_ms,
+        heartbeat_interval_ms=HEARTBEAT_MS,
+        rebalance_timeout_ms=max(session_ms, 30_000),
+        # Joining waits for a static member that is restarting, as long as its session lasts.
+        request_timeout_ms=max(session_ms, 30_000) + 10_000,
+        # Messages gather in the broker. An answer that came at once would be a tick old when used.
+        fetch_max_wait_ms=TICK_MS,
+        fetch_min_bytes=2**20,
+    )
 
 
 async def _stay(
     worker: Worker, pulse: probes.Pulse, stop: asyncio.Event, until_idle: float | None
 ) -> None:
     settings, clock = worker.context.settings, BrokerClock()
-    session_ms = round(settings.session_timeout_seconds * 1000)
-    joining = connection.connected(
-        settings,
-        AIOKafkaConsumer,
-        group_id=settings.group_id,
-        # The other assignors split the topics of one partition number between workers.
-        partition_assignment_strategy=(RangePartitionAssignor,),
-        enable_auto_commit=False,
-        auto_offset_reset="none",
-        session_timeout_ms=session_ms,
-        heartbeat_interval_ms=min(session_ms // 4, 1000),
-        rebalance_timeout_ms=max(session_ms, 30_000),
-        # Messages gather in the broker. An answer that came at once would be a tick old when used.
-        fetch_max_wait_ms=TICK_MS,
-        fetch_min_bytes=2**20,
-    )
-    async with connection.producer(settings) as producer, joining as consumer:
-        publisher = Publisher(producer, worker, lambda: max(clock.now_ms(), time.time() * 1000))
-        publishing = asyncio.create_task(publisher.run())
-        try:
-            await Session(consumer, worker, publisher, clock, pulse).run(stop, until_idle)
-        finally:
-            publishing.cancel()
+
+    def count_partitions() -> int:
+        """Those that every input topic has, since topics are grown one at a time."""
+        return min(len(consumer.partitions_for_topic(settings.topic(t)) or ()) for t in INPUTS)
+
+    assignor = StickyAssignor(worker.held, count_partitions)
+    await unless_stopped(stop, topics.check(settings))
+    async with contextlib.AsyncExitStack() as clients:
+        producer, consumer = [
+            await unless_stopped(stop, clients.enter_async_context(client))
+            for client in (connection.producer(settings), _consumer(settings, assignor))
+        ]
+        publisher = Publisher(
+            producer, worker, pulse, lambda: max(clock.now_ms(), time.time() * 1000)
+        )
+        await Session(consumer, assignor, worker, publisher, clock, pulse).run(stop, until_idle)
 
 
 async def serve(
@@ -68,8 +84,8 @@ async def serve(
 ) -> None:
     """Run a worker until `stop` is set or, with `until_idle`, until nothing new has come."""
     metrics, pulse = metrics or Metrics(), probes.Pulse()
-    with probes.serving(settings, metrics.registry, pulse):
-        partitions = (await topics.check(settings))["imu"]
+    with probes.serving(settings, metrics.registry, pulse), contextlib.suppress(StoppedError):
+        partitions = (await unless_stopped(stop, topics.check(settings)))["imu"]
         store = Store(settings.store, create=True)
         worker = await asyncio.to_thread(Worker, settings, store, metrics, partitions)
         await asyncio.to_thread(warm_up)
@@ -79,6 +95,8 @@ async def serve(
             await stop.wait()
             store.deadline = time.monotonic() + STOP_SECONDS
 
+        pulse.not_ready = "joining the group"
+        metrics.lag.note_contact()
         limiting = asyncio.create_task(limit_patience())
         try:
             while not await _try_to_stay(worker, pulse, stop, until_idle):
@@ -87,7 +105,7 @@ async def serve(
         finally:
             limiting.cancel()
             store.deadline = 0.0
-        logs.info("stopped")
+    logs.info("stopped")
 
 
 async def _try_to_stay(
@@ -96,13 +114,11 @@ async def _try_to_stay(
     """False if the worker should join the group afresh."""
     try:
         if not stop.is_set():
-            pulse.not_ready, pulse.beat = "joining the group", time.monotonic()
-            await topics.check(worker.context.settings)
+            pulse.beat = time.monotonic()
             with batches.limited():
                 await _stay(worker, pulse, stop, until_idle)
-    except (GroupAuthorizationFailedError, TopicAuthorizationFailedError) as error:
-        raise FleetfuseError(f"Kafka denies access: {error}; check this user's ACLs") from None
-    except (FencedError, UnevenTopicsError, KafkaError, connection.UnreachableError) as error:
+    except (FencedError, UnevenTopicsError, ConnectError) as error:
+        pulse.not_ready = str(error) or "joining the group"
         logs.warning("rejoining", reason=type(error).__name__, detail=str(error))
         return False
     return True

@@ -2,7 +2,6 @@
 
 import asyncio
 import contextlib
-import math
 import time
 from collections.abc import Iterable, Mapping
 from typing import Any
@@ -14,7 +13,11 @@ from schemas.errors import FleetfuseError
 from schemas.tables import INPUTS
 from streams import logs
 from streams.heap import Thrift
-from streams.kafka import offsets
+from streams.kafka import connection, offsets
+from streams.kafka.assignor import StickyAssignor
+from streams.kafka.clock import BrokerClock
+from streams.kafka.errors import UnreachableError
+from streams.kafka.progress import Progress
 from streams.kafka.publisher import Publisher
 from streams.probes import Pulse
 from streams.worker.worker import Lane, Worker
@@ -23,175 +26,141 @@ TICK_MS = 50  # a fetch costs the same whatever it holds, so let messages gather
 WORK_SECONDS = 0.4
 PROBE_SECONDS = 0.25
 PROBE_TIMEOUT_SECONDS = 5.0
-DRAIN_SECONDS = 5.0
-PAUSE_BYTES, RESUME_BYTES = 3 * 2**20, 2**20  # of one topic's partition that wait to be merged
-
-
-class BrokerClock:
-    """A lower bound on the broker's time that owes nothing to this machine's wall clock."""
-
-    def __init__(self) -> None:
-        self._ahead_ms = -math.inf
-
-    def saw(self, time_ms: float) -> None:
-        self._ahead_ms = max(self._ahead_ms, time_ms - time.monotonic() * 1000)
-
-    def now_ms(self) -> float:
-        return max(time.monotonic() * 1000 + self._ahead_ms, 0.0)
+INSPECT_SECONDS = 15.0  # for a partition's logs to answer; electing a leader takes about 10 s
+DRAIN_SECONDS = 2.0  # for Kafka to confirm the output; what it does not is sent again
 
 
 class Session(ConsumerRebalanceListener):  # type: ignore[misc]
     """aiokafka runs the two callbacks beside the main loop, so one lock guards the worker."""
 
     def __init__(
-        self, consumer: Any, worker: Worker, publisher: Publisher, clock: BrokerClock, pulse: Pulse
+        self,
+        consumer: Any,
+        assignor: StickyAssignor,
+        worker: Worker,
+        publisher: Publisher,
+        clock: BrokerClock,
+        pulse: Pulse,
     ) -> None:
-        self._consumer, self._worker, self._publisher = consumer, worker, publisher
-        self._clock, self._pulse, self._context = clock, pulse, worker.context
-        self._sensors = {self._context.settings.topic(sensor): sensor for sensor in INPUTS}
+        self._consumer, self._assignor, self._publisher = consumer, assignor, publisher
+        self._worker, self._context = worker, worker.context
+        self._clock, self._pulse = clock, pulse
         self._lock, self._thrift = asyncio.Lock(), Thrift()
-        self._generation = 0  # changes whenever what was fetched may be stale
-        self._assigned = self._closed = False
-        self._failure: BaseException | None = None  # aiokafka swallows a callback's errors
-        self._next: dict[TopicPartition, int] = {}  # the next offset to fetch
-        self._ends: dict[TopicPartition, tuple[int, float]] = {}  # with the broker's time then
+        self._progress: Progress | None = None  # of the assignment, while there is one
+        self._fetch: asyncio.Task[Any] | None = None  # under way
+        self._fetch_began_in: Progress | None = None
+        self._closed = False
+        self._failure: BaseException | None = None  # of a callback or task, for the loop to raise
         self._reported: dict[TopicPartition, int] = {}
-        self._busy_at = self._probed_at = time.monotonic()
 
     async def run(self, stop: asyncio.Event, until_idle: float | None) -> None:
         """Returns, with everything committed, once stopped or idle."""
-        self._consumer.subscribe(list(self._sensors), listener=self)
-        probing = asyncio.create_task(self._keep_probing())
+        self._consumer.subscribe(list(map(self._context.settings.topic, INPUTS)), listener=self)
+        tasks = [asyncio.create_task(job) for job in (self._keep_probing(), self._publisher.run())]
+        for task in tasks:
+            task.add_done_callback(self._note_failure)
         try:
             more = False
             while not stop.is_set():
                 started = time.monotonic()
                 more = await self._turn(0 if more else TICK_MS)
-                if until_idle is not None and self._is_idle(until_idle):
-                    async with self._lock:
+                async with self._lock:
+                    if self._is_idle(until_idle):
                         await asyncio.to_thread(self._worker.flush)
-                    return
+                        return
                 await asyncio.sleep(0 if more else started + TICK_MS / 1000 - time.monotonic())
         finally:
-            probing.cancel()
+            for task in filter(None, (*tasks, self._fetch)):
+                task.cancel()
             self._thrift.switch(False)
             self._pulse.not_ready = "stopping"
             async with self._lock:
                 self._closed = True
-                await self._release()
+                await self._tell_kafka(await self._release(), DRAIN_SECONDS)
+
+    def _note_failure(self, task: asyncio.Task[None]) -> None:
+        if not task.cancelled():
+            self._failure = task.exception()
+
+    def _is_idle(self, seconds: float | None) -> bool:
+        progress = self._progress
+        return seconds is not None and progress is not None and progress.idle_seconds() > seconds
 
     async def _turn(self, patience_ms: int) -> bool:
-        self._pulse.beat, generation = time.monotonic(), self._generation
-        batches = {}
-        try:
-            if self._assigned:
-                batches = await self._consumer.getmany(timeout_ms=patience_ms)
-        except (NoOffsetForPartitionError, OffsetOutOfRangeError):
-            if generation == self._generation:
-                raise
+        """Says whether more work is waiting."""
+        self._pulse.beat = time.monotonic()
+        if self._fetch is None:
+            # Also with no assignment, because this is how aiokafka reports the group's errors.
+            self._fetch = asyncio.create_task(self._consumer.getmany(timeout_ms=patience_ms))
+            self._fetch_began_in = self._progress
+        # A fetch outlasts any rebalance, and cancelling it would confuse aiokafka.
+        await asyncio.wait([self._fetch], timeout=PROBE_SECONDS)
         async with self._lock:
             if self._failure:
                 raise self._failure
-            if not self._assigned:
+            if not self._fetch.done():
                 return False
-            if generation != self._generation:
-                self._seek()
-                return True
-            self._offer(batches)
+            fetch, self._fetch, progress = self._fetch, None, self._progress
+            if progress is None or progress is not self._fetch_began_in:
+                with contextlib.suppress(NoOffsetForPartitionError, OffsetOutOfRangeError):
+                    fetch.result()
+                if progress:
+                    progress.seek()
+                return progress is not None
+            lag = await progress.offer(fetched := fetch.result())
+            self._thrift.tend(sum(map(len, fetched.values())), lag)
             more = await asyncio.to_thread(self._worker.work, WORK_SECONDS)
-            self._regulate()
+            progress.regulate()
         self._publisher.wake()
         return more
 
-    def _lane(self, topic: TopicPartition) -> tuple[Lane, str]:
-        return self._worker.lanes[topic.partition], self._sensors[topic.topic]
-
-    def _offer(self, batches: Mapping[TopicPartition, list[Any]]) -> None:
-        for topic, records in batches.items():
-            self._worker.offer(topic.partition, self._sensors[topic.topic], records)
-            self._next[topic] = records[-1].offset + 1
-            self._clock.saw(records[-1].timestamp)
-        lag = 0
-        for topic, (end, time_ms) in self._ends.items():
-            lane, sensor = self._lane(topic)
-            if self._next[topic] >= end:
-                lane.merge.complete(sensor, int(time_ms))
-            lag += max(end - self._next[topic], 0) + len(lane.merge.topics[sensor].messages)
-        if lag or batches:
-            self._busy_at = time.monotonic()
-        behind = [lane.merge.oldest_ms() for lane in self._worker.lanes.values()]
-        oldest_ms = min((ms for ms in behind if ms), default=math.inf)
-        self._context.metrics.lag.set(lag)
-        self._context.metrics.lag_seconds.set(max(time.time() - oldest_ms / 1000, 0.0))
-        self._thrift.tend(sum(map(len, batches.values())), lag)
-
-    def _regulate(self) -> None:
-        """Back-pressure: what the worker cannot take yet stays in Kafka."""
-        owned = self._consumer.assignment()
-        for topic in self._next.keys() & owned:
-            lane, sensor = self._lane(topic)
-            if lane.merge.topics[sensor].size > PAUSE_BYTES:
-                self._consumer.pause(topic)
-            elif lane.merge.topics[sensor].size < RESUME_BYTES:
-                self._consumer.resume(topic)
-
-    def _is_idle(self, seconds: float) -> bool:
-        return self._assigned and self._probed_at - self._busy_at >= seconds
-
     async def _keep_probing(self) -> None:
-        """Learn where each log ends: it is how an empty topic is told from a slow one."""
+        """Raises once no broker answers, so that the worker connects again from the start."""
         while True:
-            generation, time_ms, started = self._generation, self._clock.now_ms(), time.monotonic()
-            topics = list(self._next)
-            try:
-                async with asyncio.timeout(PROBE_TIMEOUT_SECONDS):
-                    ends = await self._consumer.end_offsets(topics) if topics else {}
-                if self._assigned and generation == self._generation:
-                    self._ends = {topic: (end, time_ms) for topic, end in ends.items()}
-                    if any(self._next[topic] < end for topic, end in ends.items()):
-                        self._busy_at = time.monotonic()
-                    self._probed_at, self._pulse.not_ready = started, ""
-                    await self._skip_markers()
-                    async with asyncio.timeout(PROBE_TIMEOUT_SECONDS):
-                        await self._report(self._worker.lanes)
-            except (KafkaError, TimeoutError) as error:
-                if self._assigned and generation == self._generation:
-                    self._pulse.not_ready = "Kafka does not answer"
-                    logs.warning("kafka_unreachable", reason=type(error).__name__)
+            progress = self._progress
+            if await self._kafka_answers(progress):
+                self._context.metrics.lag.note_contact()
+                if progress and progress is self._progress:
+                    self._pulse.not_ready = ""
+                    await self._tell_kafka(self._worker.lanes, PROBE_TIMEOUT_SECONDS)
+                    if self._assignor.is_outdated():
+                        connection.request_rebalance(self._consumer)
+            elif progress is self._progress:
+                self._pulse.not_ready = "Kafka does not answer"
+                logs.warning("kafka_unreachable")
+                if not await connection.any_broker_answers(self._consumer, PROBE_TIMEOUT_SECONDS):
+                    raise UnreachableError("no broker answers")
             await asyncio.sleep(PROBE_SECONDS)
 
-    async def _skip_markers(self) -> None:
-        """The end of a transaction takes an offset but is no message."""
-        # The lock comes first, because waiting for a busy worker is no fault of Kafka's.
-        async with self._lock, asyncio.timeout(PROBE_TIMEOUT_SECONDS):
-            for topic, (end, time_ms) in list(self._ends.items()):
-                if self._next[topic] < end <= await self._consumer.position(topic):
-                    self._ends[topic] = self._next[topic], time_ms
+    async def _kafka_answers(self, progress: Progress | None) -> bool:
+        with contextlib.suppress(KafkaError, TimeoutError):
+            async with asyncio.timeout(PROBE_TIMEOUT_SECONDS):
+                if progress:
+                    await progress.probe()
+                while progress is None or progress.is_empty():
+                    if await connection.any_broker_answers(self._consumer, PROBE_TIMEOUT_SECONDS):
+                        break
+                    await asyncio.sleep(PROBE_SECONDS)
+            return True
+        return False
 
-    async def _report(self, lanes: Mapping[int, Lane]) -> None:
-        """Tell Kafka what is committed. Only lag tools read it; the store is what counts."""
+    async def _tell_kafka(self, lanes: Mapping[int, Lane], seconds: float) -> None:
+        """Commit offsets to the group. Only lag tools read them; the store is what counts."""
         committed = {
             TopicPartition(self._context.settings.topic(sensor), number): saved["next"]
             for number, lane in list(lanes.items())
             for sensor, saved in lane.committed.items()
         }
         if committed and committed != self._reported:
-            with contextlib.suppress(KafkaError):
-                await self._consumer.commit(committed)
+            with contextlib.suppress(KafkaError, TimeoutError):
+                await asyncio.wait_for(self._consumer.commit(committed), seconds)
                 self._reported = committed
 
-    def _seek(self) -> None:
-        for topic in self._next.keys() & self._consumer.assignment():
-            self._consumer.seek(topic, self._next[topic])
-
-    async def _release(self) -> None:
-        self._assigned, self._generation = False, self._generation + 1
-        self._next, self._ends = {}, {}
-        with contextlib.suppress(KafkaError, TimeoutError):
-            await asyncio.wait_for(self._publisher.drain(), DRAIN_SECONDS)
-        lanes = await asyncio.to_thread(self._worker.release)
+    async def _release(self) -> Mapping[int, Lane]:
+        self._progress = None
         with contextlib.suppress(TimeoutError):
-            await asyncio.wait_for(self._report(lanes), DRAIN_SECONDS)
+            await asyncio.wait_for(self._publisher.drain(), DRAIN_SECONDS)
+        return await asyncio.to_thread(self._worker.release)
 
     async def _take(self, assigned: Iterable[TopicPartition]) -> None:
         topics, loop = set(assigned), asyncio.get_running_loop()
@@ -203,26 +172,28 @@ class Session(ConsumerRebalanceListener):  # type: ignore[misc]
         def approve(number: int, content: dict[str, Any] | None, stepped_back: bool) -> None:
             saved = content["offsets"] if content else {}
             asking = offsets.inspect(self._consumer, self._context, number, saved)
-            found = asyncio.run_coroutine_threadsafe(asking, loop).result()
+            try:
+                limited = asyncio.wait_for(asking, INSPECT_SECONDS)
+                found = asyncio.run_coroutine_threadsafe(limited, loop).result()
+            except TimeoutError:
+                raise UnreachableError(f"the leader of partition {number} is silent") from None
             positions[number] = offsets.resume_at(self._context, number, saved, found, stepped_back)
 
         self._consumer.pause(*topics)
         await asyncio.to_thread(self._worker.take, numbers, approve)
-        self._next = {
-            topic: positions[topic.partition][self._sensors[topic.topic]] for topic in topics
-        }
         for number in numbers:
             self._worker.lanes[number].partition.resume_at(positions[number])
             self._clock.saw(self._worker.lanes[number].partition.now_us / 1000)
-        self._seek()
-        self._assigned, self._busy_at = True, time.monotonic()
-        self._regulate()
+        self._progress = Progress(self._consumer, self._worker, self._clock, positions)
+        self._progress.seek()
+        self._progress.regulate()
 
     async def on_partitions_revoked(self, revoked: Iterable[TopicPartition]) -> None:
-        self._pulse.not_ready = "rebalancing"
         async with self._lock:
             try:
-                await self._release()
+                if self._progress:
+                    self._pulse.not_ready = "rebalancing"
+                    await self._tell_kafka(await self._release(), DRAIN_SECONDS)
             except Exception as error:
                 self._failure = error
 
@@ -233,7 +204,6 @@ class Session(ConsumerRebalanceListener):  # type: ignore[misc]
                     await self._take(assigned)
             except Exception as error:
                 self._failure = error
-            self._generation += 1
 
 
 class UnevenTopicsError(FleetfuseError):

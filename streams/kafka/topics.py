@@ -1,16 +1,19 @@
 """The topics that fleetfuse needs, and whether a cluster has them."""
 
 import asyncio
+import itertools
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any
 
+from aiokafka import errors as kafka
 from aiokafka.admin import NewTopic
 from aiokafka.admin.config_resource import ConfigResource, ConfigResourceType
-from aiokafka.errors import TopicAlreadyExistsError, for_code
 
 from schemas.errors import FleetfuseError
 from schemas.tables import INPUTS
 from streams.kafka import connection
+from streams.kafka.errors import ACL_HINT
 from streams.settings import Settings
 
 DEFAULT_PARTITIONS = 8
@@ -20,6 +23,14 @@ CONFIGS = {name: {TIMESTAMPS: "LogAppendTime"} for name in INPUTS} | {
     "alerts": {},
     "rejected": {},
 }
+# What follows when a provider does not allow one of them.
+WITHOUT = {
+    TIMESTAMPS: "workers need accept_create_time=true, and the gateways right clocks",
+    "cleanup.policy": "the map loses a parked vehicle when retention deletes its position",
+    "segment.ms": "the topic is compacted later, so the map takes longer to start",
+}
+REFUSED_CONFIG = (kafka.PolicyViolationError.errno, kafka.InvalidConfigurationError.errno)
+DENIED = (kafka.TopicAuthorizationFailedError.errno, kafka.ClusterAuthorizationFailedError.errno)
 
 
 @dataclass
@@ -40,11 +51,24 @@ async def _partitions(admin: Any, settings: Settings) -> dict[str, int]:
     }
 
 
+async def config_values(admin: Any, topics: Iterable[str], name: str) -> dict[str, str]:
+    """One setting of each topic. Those whose settings this user may not see are left out."""
+    resources = [ConfigResource(ConfigResourceType.TOPIC, topic, {name: None}) for topic in topics]
+    return {
+        topic: value
+        for response in (await admin.describe_configs(resources) if resources else ())
+        for *_, topic, entries in response.resources
+        for found, value, *_ in entries
+        if found == name and value is not None
+    }
+
+
 async def survey(admin: Any, settings: Settings) -> Survey:
     partitions, problems = await _partitions(admin, settings), []
     if missing := [settings.topic(name) for name in CONFIGS if name not in partitions]:
         problems.append(
-            f"there is no topic {', '.join(missing)}; create it with `fleetfuse topics`"
+            f"there is no topic {', '.join(missing)} that this user may see; "
+            "create it with `fleetfuse topics`, or check the ACLs"
         )
     inputs = {settings.topic(name): count for name, count in partitions.items() if name in INPUTS}
     if len(set(inputs.values())) > 1:
@@ -53,16 +77,14 @@ async def survey(admin: Any, settings: Settings) -> Survey:
             f"the input topics need the same number of partitions, but {counts}; "
             "add partitions to the smaller ones"
         )
-    resources = [
-        ConfigResource(ConfigResourceType.TOPIC, topic, {TIMESTAMPS: None}) for topic in inputs
-    ]
-    for response in await admin.describe_configs(resources) if resources else ():
-        for _, _, _, topic, entries in response.resources:  # none where we may not look
-            if any(entry[1] != "LogAppendTime" for entry in entries):
-                problems.append(
-                    f"{topic} keeps the gateways' time stamps, but lateness is judged by the "
-                    f"broker's; set {TIMESTAMPS}=LogAppendTime on it"
-                )
+    stamps = await config_values(admin, inputs, TIMESTAMPS)
+    unstamped = [topic for topic, kind in stamps.items() if kind != "LogAppendTime"]
+    if unstamped and not settings.accept_create_time:
+        problems.append(
+            f"{', '.join(unstamped)} keep(s) the gateways' time stamps, but lateness is judged by "
+            f"the broker's; set {TIMESTAMPS}=LogAppendTime there or, if that is not allowed, "
+            "run with accept_create_time=true"
+        )
     return Survey(partitions, problems)
 
 
@@ -75,24 +97,44 @@ async def check(settings: Settings) -> dict[str, int]:
     return found.partitions
 
 
+async def _create_one(
+    admin: Any, topic: str, partitions: int, replicas: int, wanted: dict[str, str]
+) -> list[str]:
+    """With as many of the wanted settings as the cluster allows. Gives the others' names."""
+    refusals = []
+    for count in range(len(wanted), -1, -1):
+        for names in itertools.combinations(wanted, count):
+            new = NewTopic(topic, partitions, replicas, topic_configs={n: wanted[n] for n in names})
+            ((_, code, message),) = (await admin.create_topics([new])).topic_errors
+            if code in (0, kafka.TopicAlreadyExistsError.errno):
+                return [name for name in wanted if name not in names]
+            refusals.append(message or kafka.for_code(code).__name__)
+            if code not in REFUSED_CONFIG:
+                hint = f"; {ACL_HINT}" if code in DENIED else ""
+                raise FleetfuseError(f"cannot create {topic}: {refusals[-1].rstrip('.')}{hint}")
+    raise FleetfuseError(f"cannot create {topic}: {refusals[-1]}")
+
+
 async def create(
     settings: Settings, partitions: int | None = None, replicas: int | None = None
-) -> None:
-    """Create the topics that are missing, and change none."""
+) -> dict[str, list[str]]:
+    """Create the topics that are missing, and change none.
+
+    Gives, for each setting that the cluster did not allow, the topics that go without it.
+    """
     async with connection.admin(settings) as admin:
         existing = await _partitions(admin, settings)
         counts = [count for name, count in existing.items() if name in INPUTS]
         partitions = partitions or max(counts, default=DEFAULT_PARTITIONS)
         replicas = replicas or min(len((await admin.describe_cluster())["brokers"]), 3)
-        new = [
-            NewTopic(settings.topic(name), partitions, replicas, topic_configs=config)
-            for name, config in CONFIGS.items()
-            if name not in existing
-        ]
-        for topic, code, message in (await admin.create_topics(new)).topic_errors if new else ():
-            if code not in (0, TopicAlreadyExistsError.errno):
-                raise FleetfuseError(f"cannot create {topic}: {message or for_code(code).__name__}")
+        skipped: dict[str, list[str]] = {}
+        for name, wanted in CONFIGS.items():
+            if name not in existing:
+                topic = settings.topic(name)
+                for setting in await _create_one(admin, topic, partitions, replicas, wanted):
+                    skipped.setdefault(setting, []).append(topic)
         for _ in range(100):  # brokers hear of a new topic a moment after the controller
             if len(await _partitions(admin, settings)) == len(CONFIGS):
-                return
+                break
             await asyncio.sleep(0.1)
+    return skipped

@@ -100,7 +100,8 @@ class Fleet:
         self.vehicles: dict[str, Seen] = {}
         self.alerts: dict[tuple[str, str], Alert] = {}  # the open ones, by vehicle and kind
         self.clients: set[Client] = set()
-        self.following = False  # whether the topics are being read
+        self.following = True  # whether news is coming in; false while Kafka does not answer
+        self._was_following = True  # at the last tick
         self._moved: set[str] = set()
         self._alerts_changed = False
 
@@ -155,10 +156,15 @@ class Fleet:
             for name in vehicle_ids
         ]
 
+    def _kafka_event(self) -> bytes:
+        return _event("kafka", {"following": self.following})
+
     def connect(self) -> Client:
         self.clients.add(client := Client())
         client.ticks.put_nowait(
-            _event("fleet", self._positions(self.vehicles)) + _event("alerts", self.open_alerts())
+            _event("fleet", self._positions(self.vehicles))
+            + _event("alerts", self.open_alerts())
+            + self._kafka_event()
         )
         return client
 
@@ -167,12 +173,13 @@ class Fleet:
         if self.clients:
             news = _event("positions", self._positions(self._moved))
             news += _event("alerts", self.open_alerts()) if self._alerts_changed else b""
+            news += self._kafka_event() if self.following != self._was_following else b""
             for client in list(self.clients):
                 if client.ticks.full():
                     self.drop(client)
                 else:
                     client.ticks.put_nowait(news)
-        self._moved, self._alerts_changed = set(), False
+        self._moved, self._alerts_changed, self._was_following = set(), False, self.following
 
     def drop(self, client: Client) -> None:
         self.clients.discard(client)

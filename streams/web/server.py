@@ -1,4 +1,4 @@
-"""`fleetfuse map`: following the output topics, and serving what they say."""
+"""`fleetfuse map`: serving what the output topics say."""
 
 import asyncio
 import contextlib
@@ -7,18 +7,18 @@ import socket
 from collections.abc import AsyncIterator, Iterator
 
 import uvicorn
-from aiokafka import AIOKafkaConsumer
-from aiokafka.errors import KafkaError
 
 from schemas.errors import FleetfuseError, InputError
-from streams import logs
-from streams.kafka import connection, topics
+from streams.kafka import topics
 from streams.settings import Settings
-from streams.signals import stop_on_signals
+from streams.signals import StoppedError, stop_on_signals, unless_stopped
 from streams.store.objects import Store
 from streams.web.access import is_loopback
 from streams.web.api import create_app
 from streams.web.fleet import Fleet
+from streams.web.following import follow
+
+__all__ = ["follow", "run_map", "serving"]
 
 TICK_SECONDS = 1.0
 SHORTEST_TOKEN = 16
@@ -88,37 +88,12 @@ async def serving(fleet: Fleet, settings: Settings, store: Store | None) -> Asyn
             await running
 
 
-async def follow(fleet: Fleet, settings: Settings) -> None:
-    """Read both topics from their start, in no group, for ever."""
-    positions = settings.topic("positions")
-    while True:
-        try:
-            async with connection.connected(
-                settings, AIOKafkaConsumer, auto_offset_reset="earliest"
-            ) as consumer:
-                consumer.subscribe([positions, settings.topic("alerts")])
-                fleet.following = True
-                while True:
-                    batches = await consumer.getmany(timeout_ms=500, max_records=5000)
-                    for record in (record for batch in batches.values() for record in batch):
-                        if record.topic == positions:
-                            fleet.see_position(record.key, record.value, record.timestamp / 1000)
-                        else:
-                            fleet.see_alert(record.value)
-                    await asyncio.sleep(0 if sum(map(len, batches.values())) == 5000 else 0.1)
-        except (KafkaError, FleetfuseError) as error:
-            fleet.following = False
-            logs.warning("kafka_unreachable", detail=str(error))
-            await asyncio.sleep(1)
-
-
 async def run_map(settings: Settings) -> None:
     fleet, stop = Fleet(), stop_on_signals()
+    fleet.following = False
     store = Store(settings.store) if "store" in settings.model_fields_set else None
     async with serving(fleet, settings, store) as address:
-        await topics.check(settings)
-        following = asyncio.create_task(follow(fleet, settings))
-        print(f"The map is at {address}", flush=True)
-        await stop.wait()
-        following.cancel()
-        await asyncio.gather(following, return_exceptions=True)
+        with contextlib.suppress(StoppedError):
+            await unless_stopped(stop, topics.check(settings))
+            print(f"The map is at {address}", flush=True)
+            await unless_stopped(stop, follow(fleet, settings))

@@ -9,7 +9,7 @@ from streams.metrics import Metrics
 from streams.settings import Settings
 from streams.store.layout import bucket_for
 from streams.store.objects import Store
-from streams.worker.outbox import Letter
+from streams.worker.outbox import TOPICS, Letter
 from streams.worker.worker import Worker
 
 
@@ -81,8 +81,7 @@ class Loopback:
     def _deliver(self) -> None:
         self.positions |= {name: value for name, value, _ in self.worker.context.positions.take()}
         for lane in self.worker.lanes.values():
-            outbox = lane.partition.outbox
-            while outbox.unsent:
-                number, letter = outbox.unsent.popleft()
-                self.letters.append(letter)
-                outbox.confirm(number)
+            for topic in TOPICS:
+                for number, letter in lane.partition.outbox.pending(topic).items():
+                    self.letters.append(letter)
+                    lane.partition.outbox.remove(topic, number)

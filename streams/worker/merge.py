@@ -25,6 +25,20 @@ class Unopened(bytes):
     detail: str
 
 
+class Restamped:
+    """A message whose producer gave it an impossible time, with a likely one instead."""
+
+    def __init__(self, message: Message, timestamp: int) -> None:
+        self.offset, self.key, self.value = message.offset, message.key, message.value
+        self.headers, self.timestamp = message.headers, timestamp
+        self.original_timestamp = message.timestamp
+
+
+def logged_ms(message: Message) -> int:
+    """The time stamp that Kafka has for it, by which the message can be known again."""
+    return message.original_timestamp if type(message) is Restamped else message.timestamp
+
+
 def _size(message: Message) -> int:
     size = MESSAGE_OVERHEAD + len(message.key or b"") + len(message.value or b"")
     for name, value in message.headers:

@@ -1,15 +1,17 @@
 """Messages that must reach Kafka. One stays in the checkpoint until the broker has it."""
 
 import itertools
-from collections import deque
 from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
+from schemas import registry
 from schemas.errors import Refusal
 from streams.worker.merge import Message
 
+TOPICS = ("alerts", "rejected")
 MOST_VALUE_BYTES = 900_000  # of a refused message; brokers take a megabyte by default
 MOST_KEY_BYTES = 1024
+LETTER_OVERHEAD = 1000  # bytes of memory, with its key and headers
 
 
 class Letter(NamedTuple):
@@ -18,33 +20,39 @@ class Letter(NamedTuple):
     value: bytes
     headers: Sequence[Sequence[Any]]
 
+    @property
+    def size(self) -> int:
+        return len(self.value) + LETTER_OVERHEAD
+
 
 class Outbox:
-    """The worker's thread posts; the publisher takes from `unsent`, and confirms."""
+    """The worker's thread posts; the publisher reads what is pending, and removes it."""
 
     def __init__(self, saved: Iterable[dict[str, Any]] = ()) -> None:
-        self.unsent: deque[tuple[int, Letter]] = deque()
-        self._unconfirmed: dict[int, Letter] = {}
+        self._pending: dict[str, dict[int, Letter]] = {topic: {} for topic in TOPICS}
         self._numbers = itertools.count()
-        self._posted_bytes = self._confirmed_bytes = 0  # each is changed by one thread only
+        self._posted_bytes = self._removed_bytes = 0  # each is changed by one thread only
         for letter in saved:
             self.post(Letter(**letter))
 
     @property
     def size(self) -> int:
-        return self._posted_bytes - self._confirmed_bytes
+        return self._posted_bytes - self._removed_bytes
 
     def post(self, letter: Letter) -> None:
-        number = next(self._numbers)
-        self._unconfirmed[number] = letter
-        self._posted_bytes += len(letter.value) + 1000
-        self.unsent.append((number, letter))
+        self._posted_bytes += letter.size
+        self._pending[letter.topic][next(self._numbers)] = letter
 
-    def confirm(self, number: int) -> None:
-        self._confirmed_bytes += len(self._unconfirmed.pop(number).value) + 1000
+    def pending(self, topic: str) -> dict[int, Letter]:
+        """By number, oldest first. A copy, since the other thread goes on."""
+        return self._pending[topic].copy()
+
+    def remove(self, topic: str, number: int) -> None:
+        if letter := self._pending[topic].pop(number, None):
+            self._removed_bytes += letter.size
 
     def save(self) -> list[dict[str, Any]]:
-        return [letter._asdict() for letter in list(self._unconfirmed.values())]
+        return [letter._asdict() for topic in TOPICS for letter in self.pending(topic).values()]
 
 
 def rejection(message: Message, refusal: Refusal, topic: str, partition: int) -> Letter:
@@ -60,8 +68,16 @@ def rejection(message: Message, refusal: Refusal, topic: str, partition: int) ->
     if len(value) > MOST_VALUE_BYTES:
         headers["truncated-from"] = len(value)
     encoded = [(name, str(text).encode(errors="replace")) for name, text in headers.items()]
-    encoded += [
-        (name, text[:200]) for name, text in message.headers if name == "content-type" and text
-    ][:1]
+    for kept in ("content-type", registry.KEY_HEADER, registry.VALUE_HEADER):
+        texts = [text for name, text in message.headers if name == kept and text]
+        encoded += [(kept, text[:200]) for text in texts[:1]]
     key = message.key and message.key[:MOST_KEY_BYTES]
     return Letter("rejected", key, value[:MOST_VALUE_BYTES], encoded)
+
+
+def without_value(rejected: Letter) -> Letter:
+    """For a topic that takes no message this large. The headers still lead to the original."""
+    headers = list(rejected.headers)
+    if all(name != "truncated-from" for name, _ in headers):
+        headers.append(("truncated-from", str(len(rejected.value)).encode()))
+    return rejected._replace(value=b"", headers=headers)

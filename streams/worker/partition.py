@@ -25,7 +25,7 @@ from streams.store.objects import Content
 from streams.store.sink import Sink
 from streams.worker.context import Context
 from streams.worker.decoding import content_type, harvested, has_header, screened, vehicle_id_in
-from streams.worker.merge import Message, Unopened
+from streams.worker.merge import Message, Unopened, logged_ms
 from streams.worker.outbox import Letter, Outbox, rejection
 from streams.worker.resident import Resident, save_residents
 from streams.worker.roster import MOVING_SPEED, Roster
@@ -80,6 +80,12 @@ class Partition:
                 del self.offsets[sensor]
                 self.changed = True
 
+    def skip_to(self, sensor: str, offset: int) -> None:
+        """Pass offsets that transactions took, so that they count as neither lag nor loss."""
+        if (saved := self.offsets.get(sensor)) and saved["next"] < offset:
+            self.offsets[sensor] = {"last": saved["next"] - 1, **saved, "next": offset}
+            self.changed = True
+
     def handle(self, sensor: str, message: Message) -> None:
         self.now_us = max(self.now_us, message.timestamp * 1000)
         self._tallies[self._metrics.messages[sensor]] += 1
@@ -98,7 +104,7 @@ class Partition:
             self._metrics.refused_messages.labels(refusal.reason).inc()
             origin = {"topic": topic, "partition": self.number, "offset": message.offset}
             logs.warning("message_refused", reason=refusal.reason, detail=str(refusal), **origin)
-        self.offsets[sensor] = {"next": message.offset + 1, "appended_ms": message.timestamp}
+        self.offsets[sensor] = {"next": message.offset + 1, "appended_ms": logged_ms(message)}
         self.changed = True
 
     def _read(self, vehicle_id: str, sensor: str, message: Message) -> None:

@@ -10,7 +10,6 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from schemas.errors import Refusal
-from schemas.screening import vehicle_id_of
 from streams import logs
 from streams.metrics import Metrics
 from streams.settings import Settings
@@ -19,6 +18,7 @@ from streams.store.ledger import FencedError, Ledger
 from streams.store.objects import Store
 from streams.worker import census
 from streams.worker.context import Context
+from streams.worker.decoding import vehicle_id_in
 from streams.worker.merge import Merge, Message
 from streams.worker.partition import Cut, Partition
 
@@ -45,7 +45,7 @@ class Lane:
     cut_at: float = field(default_factory=time.monotonic)
     changed_at: float = math.inf  # when the oldest work that is not in a cut was done
     commit_changed_at: float = math.inf
-    new_keys: set[bytes | None] = field(default_factory=set)  # to look up together, on S3
+    new_keys: dict[bytes | None, Message] = field(default_factory=dict)  # looked up together on S3
 
 
 def _output_bytes(lane: Lane) -> int:
@@ -60,6 +60,7 @@ class Worker:
         buckets = layout.enter(store, wanted).buckets
         store.patience, store.on_error = math.inf, metrics.store_errors.inc
         self.lanes: dict[int, Lane] = {}
+        self._released: dict[int, Lane] = {}  # committed, and kept in case they are given back
         self.context = Context(settings, store, metrics, buckets, self._room)
         self._budget = settings.buffer_megabytes * 2**20
         self._committer = ThreadPoolExecutor(COMMITS_AT_ONCE, "commit")
@@ -69,23 +70,37 @@ class Worker:
     def take(self, numbers: Iterable[int], approve: Approve = lambda *_: None) -> None:
         """Claim partitions and restore their vehicles. `approve` may refuse a checkpoint."""
         context = self.context
+        kept = {number: self._released.pop(number, None) for number in numbers}
+        self._released.clear()
         slack_ms = round(min(MOST_SLACK_MS, context.settings.filter_for("").wait_seconds * 250))
 
         def take(number: int) -> Lane:
+            lane = kept.pop(number)
+            if lane and lane.ledger.sequences()[-1:] == [lane.ledger.sequence]:  # nobody had it
+                approve(number, {"offsets": lane.partition.offsets}, False)
+                logs.info("partition_kept", partition=number)
+                lane.merge = Merge(slack_ms)  # what it held is fetched again
+                return lane
+            del lane  # before its vehicles are loaded a second time
             ledger = Ledger(context.store, number, context.metrics.damaged.inc)
             partition = Partition(context, number, ledger.claim(functools.partial(approve, number)))
             logs.info("partition_taken", partition=number, vehicles=len(partition.roster.residents))
             return Lane(partition, Merge(slack_ms), ledger, committed=dict(partition.offsets))
 
         with ThreadPoolExecutor(CLAIMS_AT_ONCE) as pool:
-            self.lanes |= {lane.partition.number: lane for lane in pool.map(take, numbers)}
+            self.lanes |= {lane.partition.number: lane for lane in pool.map(take, list(kept))}
         context.resets = garage.reset_requests(context.store)
+        self._report()
+
+    def held(self) -> list[int]:
+        """The partitions whose vehicles are in memory."""
+        return [*self.lanes, *self._released]
 
     def offer(self, number: int, sensor: str, messages: Sequence[Message]) -> None:
         lane = self.lanes[number]
         lane.merge.offer(sensor, messages)
         if self.context.store.folder is None:
-            lane.new_keys.update(message.key for message in messages)
+            lane.new_keys.update((message.key, message) for message in messages)
 
     def work(self, seconds: float) -> bool:
         """Do what can be done in about this long, and say whether more is waiting.
@@ -117,7 +132,7 @@ class Worker:
         return bool(lanes)
 
     def release(self) -> Mapping[int, Lane]:
-        """Commit every partition that is still ours, and let go of all."""
+        """Commit every partition that is still ours, and stop working on all."""
         for lane in list(self.lanes.values()):
             with suppress(FencedError):
                 self._collect(lane, wait=True)
@@ -127,6 +142,7 @@ class Worker:
             with suppress(FencedError):
                 self._collect(lane, wait=True)
         released, self.lanes = self.lanes, {}
+        self._released |= released
         self.context.metrics.add_tallies()
         self._report()
         return released
@@ -163,9 +179,9 @@ class Worker:
 
     def _look_up(self, lane: Lane) -> None:
         vehicle_ids = []
-        for key in lane.new_keys:
+        for message in lane.new_keys.values():
             with suppress(Refusal):
-                vehicle_ids.append(vehicle_id_of(key))
+                vehicle_ids.append(vehicle_id_in(message))
         lane.new_keys.clear()
         lane.partition.roster.look_up(vehicle_ids)
 

@@ -23,6 +23,12 @@ def wait_until_shared(workers):
         worker.wait_for("commits_total", worker.metric("commits_total") + 1)
 
 
+def grow(cluster, count):
+    grown = {cluster.settings.topic(sensor): NewPartitions(count) for sensor in INPUTS}
+    cluster.administer(lambda admin: admin.create_partitions(grown))
+    wait_until(lambda: f"imu: {count}" in cluster.command("topics", check=False).stdout, "growth")
+
+
 def test_going_from_one_worker_to_three_to_five_to_two_changes_no_row(cluster):
     fleet, workers = drives(32, 200), []
     with reading_all_the_while(cluster.store):
@@ -36,6 +42,34 @@ def test_going_from_one_worker_to_three_to_five_to_two_changes_no_row(cluster):
             worker.stop()
         cluster.drain(**PATIENT)
 
+    assert_store_is_exact(cluster.store, fleet)
+    first = cluster.workers[0]  # whose share only shrank, so that it never had to load another
+    assert len(first.events("partition_taken")) == 8
+    assert len(first.events("partition_kept")) >= 2
+
+
+def test_a_static_member_restarts_without_a_rebalance_and_still_sees_new_partitions(
+    broker, tmp_path
+):
+    fleet = drives(8, 200)
+    with Cluster(broker, tmp_path) as cluster:
+        del cluster.environment["FLEETFUSE_SESSION_TIMEOUT_SECONDS"]
+        with Traffic(cluster, fleet, seconds=200):
+            leader = cluster.start(group_instance_id="a", **OFTEN)
+            leader.wait_for("partitions", 8)
+            other = cluster.start(group_instance_id="b", **OFTEN)
+            wait_until_shared([leader, other])
+            before = other.log.read_text().count("partition_")
+            leader.stop()
+            leader = cluster.start(group_instance_id="a", **OFTEN)
+            wait_until_shared([leader, other])
+            assert other.log.read_text().count("partition_") == before
+        leader.stop(), other.stop()
+        grow(cluster, 9)
+        workers = [cluster.start("--until-idle", 3, group_instance_id=n, **PATIENT) for n in "ab"]
+        taken = [e["partition"] for w in workers for e in w.finish().events("partition_taken")]
+
+    assert set(taken) == set(range(9))
     assert_store_is_exact(cluster.store, fleet)
 
 
@@ -69,7 +103,7 @@ def test_a_broker_restart_changes_no_row(tmp_path):
             wait_until(lambda: worker.events("kafka_unreachable"), "the worker to miss the broker")
             broker.start()
             worker.wait_for("messages_total", worker.metric("messages_total") + 50)
-        worker.stop()
+        assert len(worker.stop().events("partition_taken")) == 8
         cluster.drain(**PATIENT)
 
     assert_store_is_exact(cluster.store, fleet)
@@ -137,11 +171,7 @@ def test_partitions_may_grow_while_the_fleet_is_parked(halfway):
     worker.wait_for("commits_total")
     wait_until(lambda: worker.metric("vehicles") == 0, "all to be parked")
     worker.stop()
-    grown = {cluster.settings.topic(sensor): NewPartitions(5) for sensor in INPUTS}
-    cluster.administer(lambda admin: admin.create_partitions(grown))
-    wait_until(
-        lambda: "imu: 5" in cluster.command("topics", check=False).stdout, "the new partitions"
-    )
+    grow(cluster, 5)
     cluster.send_parcels(rest)
 
     assert len(cluster.drain(**PATIENT).events("partition_taken")) == 5

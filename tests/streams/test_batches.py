@@ -4,11 +4,14 @@ import tracemalloc
 
 import pytest
 from aiokafka import TopicPartition
+from aiokafka import codec as codecs
 from aiokafka.consumer import fetcher
 from aiokafka.errors import CorruptRecordException, UnsupportedCodecError
 from aiokafka.record.default_records import DefaultRecordBatchBuilder
 from aiokafka.record.legacy_records import LegacyRecordBatchBuilder
 from aiokafka.record.util import calc_crc32c
+from hypothesis import given
+from hypothesis import strategies as st
 
 from streams.kafka import batches
 from streams.worker.merge import Unopened
@@ -21,6 +24,14 @@ def batch(first_offset, values, codec="none", headers=(("content-type", b"x"),))
     for number, value in enumerate(values):
         builder.append(number, 1000 + number, b"v%d" % number, value, list(headers))
     return struct.pack(">q", first_offset) + bytes(builder.build())[8:]
+
+
+def sealed(content):
+    """With the length and checksum that go with its bytes."""
+    content = bytearray(content)
+    struct.pack_into(">i", content, batches.LENGTH, len(content) - batches.EPOCH)
+    struct.pack_into(">I", content, batches.CRC, calc_crc32c(content[batches.ATTRIBUTES :]))
+    return bytes(content)
 
 
 def fetched(content, offset=0):
@@ -111,6 +122,41 @@ def test_a_fetch_is_opened_only_as_far_as_is_enough_and_the_rest_comes_again(cod
     assert fetches == 4
 
 
+@pytest.mark.parametrize("codec", CODECS)
+def test_a_header_name_that_is_not_utf_8_costs_no_message(codec):
+    values, headers = [b"a" * 900, None, b""], (("ger?t", b"1"), ("content-type", None))
+    content = bytearray(batch(7, values, headers=headers).replace(b"ger?t", b"ger\xe4t"))
+    if codec != "none":
+        content[batches.RECORDS :] = getattr(codecs, f"{codec}_encode")(
+            bytes(content[batches.RECORDS :])
+        )
+        content[batches.ATTRIBUTES + 1] |= CODECS[codec]
+
+    messages, following = fetched(sealed(content), 7)
+
+    sound, _ = unlimited(batch(7, values, headers=(("ger\ufffdt", b"1"), headers[1])), 7)
+    assert (messages, following) == (sound, 10)
+
+
+def test_a_length_with_bits_that_the_broker_drops_is_read_as_the_broker_reads_it():
+    record = b"\0\0\0" + b"\x82\x80\x80\x80\x10" + b"k" + b"\x02v" + b"\0"
+    content = batch(0, [b""])[: batches.RECORDS] + bytes([2 * len(record)]) + record
+
+    ((message,), _) = fetched(sealed(content))
+
+    assert (message.key, message.value) == (b"k", b"v")
+
+
+@given(st.lists(st.tuples(st.integers(0), st.integers(0, 255)), min_size=1, max_size=4))
+def test_whatever_its_records_hold_a_batch_is_passed(changes):
+    content = bytearray(batch(0, [b"abc", None, b"d" * 70]))
+    for at, byte in changes:
+        content[batches.RECORDS + at % (len(content) - batches.RECORDS)] = byte
+
+    with batches.limited():
+        assert fetched(sealed(content))[1] == 3
+
+
 def test_damage_is_not_hidden_by_decompressing():
     content = bytearray(batch(0, [b"a" * 900], "zstd"))
     content[30] ^= 1  # in a time stamp
@@ -123,9 +169,8 @@ def test_damage_is_not_hidden_by_decompressing():
 def test_a_batch_that_was_packed_wrongly_stays_shut(codec):
     content = bytearray(batch(0, [b"a" * 900], codec))
     content[batches.RECORDS :] = b"\x05" * (len(content) - batches.RECORDS)
-    struct.pack_into(">I", content, batches.CRC, calc_crc32c(content[batches.ATTRIBUTES :]))
 
-    (refused,), following = fetched(bytes(content))
+    (refused,), following = fetched(content := sealed(content))
 
     assert isinstance(refused.value, Unopened)
     assert (refused.value, following) == (content, 1)
@@ -134,10 +179,9 @@ def test_a_batch_that_was_packed_wrongly_stays_shut(codec):
 def test_an_unknown_codec_is_a_kafka_error():
     content = bytearray(batch(0, [b"a" * 900], "zstd"))
     content[batches.ATTRIBUTES + 1] |= 1
-    struct.pack_into(">I", content, batches.CRC, calc_crc32c(content[batches.ATTRIBUTES :]))
 
     with pytest.raises(UnsupportedCodecError):
-        fetched(bytes(content))
+        fetched(sealed(content))
 
 
 def test_kafkas_old_format_reads_too():

@@ -5,6 +5,7 @@ import math
 import re
 import subprocess
 import threading
+import time
 import urllib.parse
 from contextlib import ExitStack, suppress
 from dataclasses import replace
@@ -18,8 +19,8 @@ import yaml
 from dashboards import build
 from fusion.simulator.drive import START_US, simulate_drive
 from fusion.simulator.faults import with_fault
-from streams.kafka.broker import free_port
-from tests.cluster import fetch, tool, wait_until
+from streams.kafka.broker import LocalBroker, free_port
+from tests.cluster import Cluster, fetch, require_kafka, tool, wait_until
 from tests.faults.fleets import parcels
 from tests.faults.test_gateways import count, idle, play, retimed, split, start
 from tests.fusion.driving import town
@@ -142,6 +143,25 @@ def test_a_fault_reaches_a_webhook_by_name_and_every_dashboard_query_has_data(cl
     subprocess.run(
         lint, input=fetch(f"http://127.0.0.1:{worker.port}/metrics"), text=True, check=True
     )
+
+
+@pytest.mark.soak
+def test_a_worker_that_loses_kafka_pages_within_two_minutes(tmp_path, monitoring):
+    watch, notifications = monitoring
+    require_kafka()
+    with LocalBroker(tmp_path / "kafka") as broker, Cluster(broker, tmp_path) as cluster:
+        query = watch(cluster.start())
+        wait_until(lambda: query("fleetfuse_partitions > 0"), "the first scrape")
+
+        broker.process.kill()
+        lost = time.monotonic()
+        route, notification = wait_until(lambda: notifications, "a page", seconds=120)[0]
+
+    print(f"\npaged after {time.monotonic() - lost:.0f} s")
+    assert route == "/pager"
+    assert [alert["labels"]["alertname"] for alert in notification["alerts"]] == [
+        "KafkaUnreachable"
+    ]
 
 
 def test_the_number_of_series_does_not_grow_with_the_fleet(tmp_path):

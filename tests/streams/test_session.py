@@ -4,28 +4,31 @@ from types import SimpleNamespace
 import pytest
 
 from streams.kafka import session
+from streams.metrics import Metrics
 from streams.probes import Pulse
 from streams.settings import load_settings
 
 
-async def readiness_while_the_worker_is_busy(end_offsets):
+async def readiness_while_the_worker_is_busy(probe):
     """After many times the probe's patience."""
-    worker = SimpleNamespace(context=SimpleNamespace(settings=load_settings()), lanes={})
-    consumer, pulse = SimpleNamespace(end_offsets=end_offsets), Pulse()
-    stay = session.Session(consumer, worker, None, session.BrokerClock(), pulse)
-    stay._assigned, stay._next = True, {"topic": 7}
+    context = SimpleNamespace(settings=load_settings(), metrics=Metrics())
+    worker, pulse = SimpleNamespace(context=context, lanes={}), Pulse()
+    consumer = SimpleNamespace(_client=SimpleNamespace(force_metadata_update=answering))
+    assignor = SimpleNamespace(is_outdated=lambda: False)
+    stay = session.Session(consumer, assignor, worker, None, None, pulse)
+    stay._progress = SimpleNamespace(probe=probe, is_empty=lambda: False)
     async with stay._lock:
         probing = asyncio.create_task(stay._keep_probing())
         await asyncio.sleep(20 * session.PROBE_TIMEOUT_SECONDS)
-        probing.cancel()
+        assert probing.cancel()
     return pulse.not_ready
 
 
-async def answering(topics):
-    return dict.fromkeys(topics, 7)
+async def answering():
+    return True
 
 
-async def mute(_):
+async def mute():
     await asyncio.Future()
 
 

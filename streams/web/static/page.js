@@ -131,8 +131,8 @@ function receive(positions) {
   showVehicles();
 }
 
-function showConnection(live) {
-  Object.assign($("connection"), { textContent: live ? "live" : "reconnecting", className: live ? "" : "lost" });
+function showConnection(trouble) {
+  Object.assign($("connection"), { textContent: trouble || "live", className: trouble ? "lost" : "" });
 }
 
 function listen() {
@@ -141,13 +141,13 @@ function listen() {
     vehicles.clear();
     sortedIds = [];
     receive(JSON.parse(data));
-    showConnection(true);
   });
+  events.addEventListener("kafka", ({ data }) => showConnection(JSON.parse(data).following ? "" : "cut off from Kafka"));
   events.addEventListener("positions", ({ data }) => receive(JSON.parse(data)));
   events.addEventListener("alerts", ({ data }) => showAlerts(JSON.parse(data)));
   events.onerror = () => {
     events.close();
-    showConnection(false);
+    showConnection("reconnecting");
     showVehicles();
     setTimeout(listen, 2000);
   };

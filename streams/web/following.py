@@ -1,0 +1,70 @@
+"""Reading the output topics into the map's fleet."""
+
+import asyncio
+from typing import Any
+
+from aiokafka import AIOKafkaConsumer
+
+from schemas.errors import FleetfuseError
+from streams import logs
+from streams.kafka import batches, connection
+from streams.kafka.errors import UnreachableError
+from streams.settings import Settings
+from streams.web.fleet import Fleet
+
+RECORDS_AT_ONCE = 5000  # between which the event loop serves the browsers
+PROBE_SECONDS = 1.0
+PROBE_TIMEOUT_SECONDS = 5.0
+RECONNECT_SECONDS = 1.0
+
+
+async def _read(fleet: Fleet, consumer: Any, positions: str) -> None:
+    """For about `PROBE_SECONDS`."""
+    until = asyncio.get_running_loop().time() + PROBE_SECONDS
+    while asyncio.get_running_loop().time() < until:
+        fetched = await consumer.getmany(timeout_ms=500, max_records=RECORDS_AT_ONCE)
+        records = [record for batch in fetched.values() for record in batch]
+        for record in records:
+            if record.topic == positions:
+                fleet.see_position(record.key, record.value, (record.timestamp or 0) / 1000)
+            else:
+                fleet.see_alert(record.value)
+        await asyncio.sleep(0 if len(records) == RECORDS_AT_ONCE else 0.1)
+
+
+async def _answers(consumer: Any) -> bool:
+    """A consumer that is cut off raises nothing, and looks like one on quiet topics."""
+    if not (topics := list(consumer.assignment())):
+        return False
+    try:
+        await asyncio.wait_for(consumer.end_offsets(topics), PROBE_TIMEOUT_SECONDS)
+    except TimeoutError:
+        return False
+    return True
+
+
+async def _follow_while_connected(fleet: Fleet, settings: Settings) -> None:
+    positions = settings.topic("positions")
+    async with connection.connected(
+        settings, AIOKafkaConsumer, auto_offset_reset="earliest"
+    ) as consumer:
+        consumer.subscribe([positions, settings.topic("alerts")])
+        fleet.following = True
+        while fleet.following or await connection.any_broker_answers(
+            consumer, PROBE_TIMEOUT_SECONDS
+        ):
+            await _read(fleet, consumer, positions)
+            fleet.following = await _answers(consumer)
+    raise UnreachableError("no broker answers")
+
+
+async def follow(fleet: Fleet, settings: Settings) -> None:
+    """Read both topics from their start, in no group, for ever."""
+    while True:
+        try:
+            with batches.limited():
+                await _follow_while_connected(fleet, settings)
+        except FleetfuseError as error:
+            fleet.following = False
+            logs.warning("kafka_unreachable", detail=str(error))
+            await asyncio.sleep(RECONNECT_SECONDS)
