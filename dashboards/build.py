@@ -97,6 +97,12 @@ PANELS = {
             quantiles("position_latency_seconds", 0.5, 0.99),
         ),
         graph("Messages behind", "short", {"{{instance}}": "fleetfuse_consumer_lag_messages"}),
+        graph("Since Kafka answered", "s", {"{{instance}}": "fleetfuse_kafka_silent_seconds"}),
+        graph(
+            "Workers that cannot publish",
+            "short",
+            {"{{topic}}": "sum by (topic) (fleetfuse_publish_failing)"},
+        ),
         graph("Messages refused", "ops", {"{{reason}}": rate("refused_messages_total", "reason")}),
         graph(
             "Samples that missed the filter",

@@ -1,8 +1,12 @@
+# A StatefulSet, for the pods' lasting names alone: a worker that comes back under the same name gets
+# its partitions back, and the others do not stop for it. All state is in the store.
 apiVersion: apps/v1
-kind: Deployment
+kind: StatefulSet
 metadata:
   name: fleetfuse-worker
 spec:
+  serviceName: fleetfuse-worker
+  podManagementPolicy: Parallel # for scaling; an update still replaces one pod at a time
   selector:
     matchLabels: { app: fleetfuse-worker }
   template:
@@ -10,7 +14,7 @@ spec:
       labels: { app: fleetfuse-worker }
       annotations: { prometheus.io/scrape: "true", prometheus.io/port: "9464" }
     spec:
-      # On SIGTERM a worker commits and leaves the group; it tries a failing store for 20 s.
+      # On SIGTERM a worker commits and exits; it tries a failing store for 20 s.
       terminationGracePeriodSeconds: 60
       automountServiceAccountToken: false
       # A service called fleetfuse-map would otherwise set FLEETFUSE_MAP_PORT.
@@ -25,6 +29,10 @@ spec:
         - name: worker
           image: fleetfuse:0.1.0
           args: [run, --metrics-port, "9464"]
+          env:
+            - name: FLEETFUSE_GROUP_INSTANCE_ID
+              valueFrom:
+                fieldRef: { fieldPath: metadata.name }
           envFrom:
             - configMapRef: { name: fleetfuse }
             - secretRef: { name: fleetfuse }
@@ -52,13 +60,24 @@ spec:
             periodSeconds: 5
             timeoutSeconds: 5
 ---
+apiVersion: v1
+kind: Service
+metadata:
+  name: fleetfuse-worker
+spec:
+  clusterIP: None
+  publishNotReadyAddresses: true # so that Prometheus finds a worker that is in trouble
+  selector: { app: fleetfuse-worker }
+  ports:
+    - { name: metrics, port: 9464, targetPort: metrics }
+---
 # Needs an adapter, such as prometheus-adapter, that serves this metric of the pods.
 apiVersion: autoscaling/v2
 kind: HorizontalPodAutoscaler
 metadata:
   name: fleetfuse-worker
 spec:
-  scaleTargetRef: { apiVersion: apps/v1, kind: Deployment, name: fleetfuse-worker }
+  scaleTargetRef: { apiVersion: apps/v1, kind: StatefulSet, name: fleetfuse-worker }
   minReplicas: 2
   maxReplicas: 8 # the number of partitions
   metrics:

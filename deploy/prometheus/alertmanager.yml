@@ -20,7 +20,7 @@ inhibit_rules:
   - source_matchers: [alertname="VehicleFault", kind=~"imu_fault|mounting_changed"]
     target_matchers: [alertname="VehicleDiverged"]
     equal: [vehicle_id]
-  - source_matchers: [alertname="CommitsStalled"]
+  - source_matchers: [alertname=~"CommitsStalled|KafkaUnreachable"]
     target_matchers: [alertname="WorkerLagging"]
     equal: [instance]
 

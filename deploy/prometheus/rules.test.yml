@@ -97,6 +97,34 @@ tests:
               summary: "No worker owns a partition."
               runbook: docs/runbook.md#noworker
 
+  - interval: 15s
+    input_series:
+      - series: 'fleetfuse_kafka_silent_seconds{job="fleetfuse",instance="w1"}'
+        values: 0 0 5 20 35 0 0+15x12
+    alert_rule_test:
+      - { alertname: KafkaUnreachable, eval_time: 2m, exp_alerts: [] }
+      - alertname: KafkaUnreachable
+        eval_time: 4m
+        exp_alerts:
+          - exp_labels: { job: fleetfuse, instance: w1, severity: page }
+            exp_annotations:
+              summary: "The worker w1 is cut off from Kafka."
+              runbook: docs/runbook.md#kafkaunreachable
+
+  - interval: 1m
+    input_series:
+      - series: 'fleetfuse_publish_failing{instance="w1",topic="alerts"}'
+        values: 0 1 0 1x5
+    alert_rule_test:
+      - { alertname: PublishFailing, eval_time: 2m, exp_alerts: [] }
+      - alertname: PublishFailing
+        eval_time: 5m
+        exp_alerts:
+          - exp_labels: { instance: w1, topic: alerts, severity: page }
+            exp_annotations:
+              summary: "The worker w1 cannot publish alerts."
+              runbook: docs/runbook.md#publishfailing
+
   - interval: 1m
     input_series:
       - series: 'fleetfuse_consumer_lag_seconds{job="fleetfuse",instance="w1"}'

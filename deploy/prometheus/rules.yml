@@ -51,6 +51,21 @@ groups:
         annotations:
           summary: "No worker owns a partition."
           runbook: docs/runbook.md#noworker
+      - alert: KafkaUnreachable
+        # Long enough for a cluster to elect new leaders, which takes about 10 s.
+        expr: fleetfuse_kafka_silent_seconds > 30
+        for: 15s
+        labels: { severity: page }
+        annotations:
+          summary: "The worker {{ $labels.instance }} is cut off from Kafka."
+          runbook: docs/runbook.md#kafkaunreachable
+      - alert: PublishFailing
+        expr: fleetfuse_publish_failing > 0
+        for: 1m
+        labels: { severity: page }
+        annotations:
+          summary: "The worker {{ $labels.instance }} cannot publish {{ $labels.topic }}."
+          runbook: docs/runbook.md#publishfailing
       - alert: WorkerLagging
         expr: fleetfuse_consumer_lag_seconds > 60
         for: 5m
