@@ -16,6 +16,7 @@ from schemas.tables import INPUTS, SOLUTIONS
 from streams.store import files, layout, manifests
 from streams.store.files import EVER
 from streams.store.objects import Store
+from streams.store.scanning import lazy_rows
 
 Span = Sequence[Any]  # a vehicle, and the first and last stamp of its rows in a backfill
 
@@ -62,13 +63,10 @@ def scan(
     if vehicles and (identity := layout.read_identity(store)):
         buckets = {None, *(layout.bucket_for(name, identity.buckets) for name in vehicles)}
         names = [name for name in names if below or layout.bucket_of(name) in buckets]
-    names = sorted(
-        {g.name for g in files.row_groups(store, names) if g.overlaps(span_us, vehicles)}
-    )
-    if not names:
+    groups = [g for g in files.row_groups(store, names) if g.overlaps(span_us, vehicles)]
+    if not groups:
         return pl.DataFrame(SCHEMAS[table].empty_table()).lazy()
-    paths, options = [store.url(name) for name in names], store.polars_options()
-    rows = pl.scan_parquet(paths, glob=False, hive_partitioning=False, storage_options=options)
+    rows = lazy_rows(store, groups)
     for bound_us, keep in zip(span_us, (pl.col("time").ge, pl.col("time").lt), strict=True):
         if bound_us not in EVER:
             rows = rows.filter(keep(pl.lit(bound_us, pl.Int64).cast(pl.Datetime("us", "UTC"))))

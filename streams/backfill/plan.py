@@ -113,7 +113,8 @@ def _late_spans(
     spans, used_up, (from_us, to_us) = defaultdict(list), [], request.span_us
     for name in names:
         with files.opened(store, name) as file:
-            marks = pl.DataFrame(file.read()).with_columns(pl.col("time").dt.epoch("us"))
+            marks = pl.DataFrame(file.read(use_threads=False))
+        marks = marks.with_columns(pl.col("time").dt.epoch("us"))
         wanted = marks.filter(pl.col("until_us") >= from_us, pl.col("time") < to_us)
         if request.vehicles:
             wanted = wanted.filter(pl.col("vehicle_id").is_in(request.vehicles))
@@ -138,7 +139,8 @@ def _present(found: Sequence[Found]) -> set[str]:
     present = set()
     for (store, name), groups in itertools.groupby(found, lambda each: (each[1], each[2].name)):
         with files.opened(store, name) as file:
-            ids = file.read_row_groups([group.number for *_, group in groups], ["vehicle_id"])
+            numbers = [group.number for *_, group in groups]
+            ids = file.read_row_groups(numbers, ["vehicle_id"], use_threads=False)
         present.update(ids.column(0).unique().to_pylist())
     return present
 

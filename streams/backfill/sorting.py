@@ -35,9 +35,8 @@ class Segment(NamedTuple):
     size: int
 
 
-def _batches(piece: Piece) -> Iterator[tuple[str, pl.DataFrame]]:
-    store, table = Store(piece.location), TABLES[piece.table]
-    source = store.url(piece.name)
+def _batches(store: Store, piece: Piece) -> Iterator[tuple[str, pl.DataFrame]]:
+    table, source = TABLES[piece.table], store.url(piece.name)
     with files.opened(store, piece.name) as file:
         row = sum(file.metadata.row_group(number).num_rows for number in range(piece.groups[0]))
         columns = ["vehicle_id", "time", "lat", "lon"] if piece.table == LIVE else None
@@ -115,7 +114,8 @@ def sort_chunk(
     store, run = Store(location, patience=60), _Run(spans_us, usual_us)
     segments: list[Segment] = []
     for piece in pieces:
-        for source, frame in _batches(piece):
+        own = piece.location == str(store.folder or store.location)
+        for source, frame in _batches(store if own else Store(piece.location), piece):
             if run.rows >= CHUNK_ROWS:
                 segments += run.write(store, f"{name}-{len(segments)}.run")
             run.add(piece.table, source, frame)

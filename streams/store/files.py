@@ -1,5 +1,6 @@
 """The Parquet files of a store: listing them exactly, and reading what they hold."""
 
+import os
 from collections.abc import Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
@@ -68,11 +69,14 @@ def data_files(store: Store, root: str, span_us: tuple[int, int] = EVER) -> list
 @contextmanager
 def opened(store: Store, name: str) -> Iterator[pq.ParquetFile]:
     try:
-        with pq.ParquetFile(store.reader(name)) as file:
+        # Buffering ahead would call a `RangedFile` from threads that outlive the read.
+        with pq.ParquetFile(store.reader(name), pre_buffer=False) as file:
             yield file
     except FileNotFoundError:
         raise VanishedError(f"{store.url(name)} went while it was being read; try again") from None
     except (pa.ArrowException, OSError) as error:
+        if number := getattr(error, "errno", None):  # the disk's fault, and not the file's
+            raise FleetfuseError(f"cannot read {store.url(name)}: {os.strerror(number)}") from None
         reason = str(error).splitlines()[0]
         raise InputError(
             f"{store.url(name)} is damaged ({reason}); restore it, or move it away"

@@ -51,10 +51,12 @@ def lease_holder(store: Store, vehicle_id: str, generation: int) -> int | None:
 
 def lease(store: Store, vehicle_id: str, generation: int, partition: int) -> int:
     """Ask for a lease, and give the partition that has it."""
-    if store.create(lease_name(vehicle_id, generation), str(partition).encode(), durable=False):
-        return partition
-    holder = lease_holder(store, vehicle_id, generation)
-    return partition if holder is None else holder
+    name = lease_name(vehicle_id, generation)
+    while not store.create(name, str(partition).encode(), durable=False):
+        if (holder := store.get(name)) is not None:  # else it has just been given up
+            # A power cut may have emptied it.
+            return int(bytes(holder)) if bytes(holder).isdigit() else partition
+    return partition
 
 
 def admit(

@@ -1,31 +1,33 @@
 """A folder or an S3 prefix as a set of named objects, each of which appears whole or not at all."""
 
-import io
 import math
 import os
 import random
+import re
+import threading
 import time
 from collections.abc import Callable
-from datetime import timedelta
+from concurrent.futures import Future, wait
+from contextlib import suppress
 from pathlib import Path
 from typing import Any, TypeVar
 
 import obstore
-from obstore.exceptions import (
-    AlreadyExistsError,
-    BaseError,
-    PermissionDeniedError,
-    UnauthenticatedError,
-)
-from obstore.store import LocalStore, S3Store
+from obstore.exceptions import AlreadyExistsError, BaseError, PreconditionError
+from obstore.store import LocalStore
 
 from schemas.errors import FleetfuseError, InputError
 from streams import logs
+from streams.store import failures, s3
+from streams.store.ranged import RangedFile
 
 Result = TypeVar("Result")
 Content = Any  # anything with the buffer protocol
 
 FIRST_PAUSE, LONGEST_PAUSE = 0.1, 3.0  # s between tries
+WATCH_SECONDS = 0.1  # between looks at the deadline, while S3 has not answered
+EXIT_SECONDS = 2.5  # before the deadline at which S3 is given up, so that a process can end by it
+BULK_BYTES = 2**18  # from which an upload may outlast `s3.SILENCE_SECONDS` on a slow line
 
 
 class Store:
@@ -34,44 +36,45 @@ class Store:
     def __init__(self, location: str | Path, create: bool = False, patience: float = 5.0) -> None:
         self.location = str(location).rstrip("/") or "/"
         self.patience = patience
-        self.deadline = math.inf  # on the monotonic clock; no more tries after it
+        self.deadline = math.inf  # on the monotonic clock; any thread may set it at any time
         self.on_error: Callable[[], None] = lambda: None
         self.folder: Path | None = None
         self._objects: Any
+        self._bulk: Any
         if self.location.startswith("s3://"):
-            self._objects = _open_s3(self.location)
-        elif "://" in self.location:
-            raise InputError(f"the store must be a folder or an s3:// URL, not {self.location}")
+            self._objects, self._bulk = s3.connect(self.location)
+        elif "://" in self.location:  # the rest of it may hold a secret
+            scheme = re.split(r"[^\w+]", self.location)[0]
+            raise InputError(f"the store must be a folder or an s3:// URL, not {scheme}://")
         else:
             self.folder = _open_folder(Path(location), create)
-            self._objects = LocalStore(self.folder)
+            self._objects = self._bulk = LocalStore(self.folder)
 
     def url(self, name: str) -> str:
         return f"{self.folder or self.location}/{name}"
 
     def get(self, name: str, span: tuple[int, int] | None = None) -> memoryview | None:
         """None if there is no such object. `span` is a start and a length."""
-        options: Any = {"range": (span[0], span[0] + span[1])} if span else {}
+        return self._persist("read", name, lambda: self._get(name, span))
 
-        def get() -> memoryview | None:
-            try:
-                if self.folder and span:  # obstore would hand it through a thread in small pieces
-                    with (self.folder / name).open("rb", buffering=0) as file:
-                        return memoryview(os.pread(file.fileno(), span[1], span[0]))
-                return memoryview(obstore.get(self._objects, name, options=options).bytes())
-            except FileNotFoundError:
-                return None
+    def reader(self, name: str) -> Path | RangedFile:
+        """For pyarrow. An object that is gone, or goes or changes later, is `FileNotFoundError`."""
+        if self.folder:
+            return self.folder / name
+        if (head := self._head(name)) is None:
+            raise FileNotFoundError(name)
 
-        return self._persist("read", name, get)
+        def fetch(*span: Any) -> memoryview:
+            part = self._persist("read", name, lambda: self._get(name, span, head["e_tag"]))
+            if part is None:
+                raise FileNotFoundError(name)
+            return part
 
-    def reader(self, name: str) -> Any:
-        """A path or a file that pyarrow can read parts of."""
-        return (
-            self.folder / name if self.folder else _Reader(obstore.open_reader(self._objects, name))
-        )
+        return RangedFile(head["size"], fetch)
 
-    def polars_options(self) -> dict[str, str] | None:
-        return {"aws_allow_http": "true"} if _is_plain_http() and not self.folder else None
+    def is_versioned(self, name: str) -> bool:
+        """Whether S3 gives the object a version id, as buckets that keep old versions do."""
+        return not self.folder and (self._head(name) or {}).get("version") is not None
 
     def names(self, folder: str) -> list[str]:
         return sorted(self.sizes(folder))
@@ -90,7 +93,7 @@ class Store:
 
     def put(self, name: str, content: Content) -> None:
         def put() -> None:
-            obstore.put(self._objects, name, _bytes(content), use_multipart=False)
+            self._upload(name, content)
             self._sync(name)
 
         self._persist("write", name, put)
@@ -100,10 +103,13 @@ class Store:
 
         def create() -> bool:
             try:
-                obstore.put(self._objects, name, _bytes(content), mode="create")
+                self._upload(name, content, mode="create")
             except AlreadyExistsError:
+                # obstore says the same of S3's 409, after which the name may still be free.
+                if (found := self._get(name)) is None:
+                    raise
                 # It may be our own, from a try whose answer was lost.
-                if self.get(name) != memoryview(content):
+                if found != memoryview(content):
                     return False
             if durable:
                 self._sync(name)
@@ -115,22 +121,42 @@ class Store:
         """Does nothing if the source is gone, so it can be repeated."""
 
         def move() -> None:
-            try:
-                obstore.rename(self._objects, source, target)
-            except FileNotFoundError:
-                return
-            self._sync(target)
+            with failures.unless_missing():
+                obstore.rename(self._bulk, source, target)
+                self._sync(target)
 
         self._persist("publish", target, move)
 
     def delete(self, name: str) -> None:
         def delete() -> None:
-            try:
+            with failures.unless_missing():
                 obstore.delete(self._objects, name)
-            except FileNotFoundError:
-                return
 
         self._persist("delete", name, delete)
+
+    def _get(
+        self, name: str, span: tuple[int, ...] | None = None, e_tag: str | None = None
+    ) -> memoryview | None:
+        options: Any = {"range": (span[0], span[0] + span[1])} if span else {}
+        options |= {"if_match": e_tag} if e_tag else {}
+        with failures.unless_missing(), suppress(PreconditionError):
+            if self.folder and span:  # obstore would hand it through a thread in small pieces
+                with (self.folder / name).open("rb", buffering=0) as file:
+                    return memoryview(os.pread(file.fileno(), span[1], span[0]))
+            return memoryview(obstore.get(self._objects, name, options=options).bytes())
+        return None
+
+    def _head(self, name: str) -> Any:
+        def head() -> Any:
+            with failures.unless_missing():
+                return obstore.head(self._objects, name)
+
+        return self._persist("read", name, head)
+
+    def _upload(self, name: str, content: Content, mode: Any = None) -> None:
+        data = content if isinstance(content, bytes) else memoryview(content).cast("B")
+        objects = self._bulk if len(data) >= BULK_BYTES else self._objects
+        obstore.put(objects, name, data, mode=mode, use_multipart=False)
 
     def _sync(self, name: str) -> None:
         """Put a file, and the folder entries that lead to it, beyond the reach of a power cut."""
@@ -150,40 +176,38 @@ class Store:
         start, pause = time.monotonic(), FIRST_PAUSE
         while True:
             try:
-                return operation()
+                return operation() if self.folder else self._until_deadline(operation)
             except (BaseError, OSError) as error:
-                cause = str(error).split("\n\nDebug source")[0].splitlines()[0]
-                refused = isinstance(error, PermissionDeniedError | UnauthenticatedError)
-                give_up = min(start + self.patience, self.deadline)
-                if time.monotonic() + pause > give_up or (refused and self.patience < math.inf):
-                    raise FleetfuseError(f"cannot {action} {self.url(name)}: {cause}") from None
-                self.on_error()
-                logs.warning("store_retry", reason=action, name=name, cause=cause)
+                failure = failures.of_disk(error) if self.folder else failures.of_s3(error)
+            give_up = min(start + self.patience, self.deadline - EXIT_SECONDS)
+            # A worker outlasts a refusal too: someone may be mending the policy or the keys.
+            if time.monotonic() + pause > give_up or (failure.lasting and self.patience < math.inf):
+                raise FleetfuseError(f"cannot {action} {self.url(name)}: {failure}")
+            self.on_error()
+            logs.warning("store_retry", reason=action, name=name, cause=failure.cause)
             time.sleep(pause * random.uniform(0.5, 1.0))
             pause = min(2 * pause, LONGEST_PAUSE)
 
+    def _until_deadline(self, request: Callable[[], Result]) -> Result:
+        """A request cannot be interrupted, so it runs in a thread that can be left behind.
 
-class _Reader(io.RawIOBase):
-    def __init__(self, source: Any) -> None:
-        self._source = source
+        One that is left may still take effect, like any whose answer is lost.
+        """
+        answer: Future[Result] = Future()
 
-    def seekable(self) -> bool:
-        return True
+        def send() -> None:
+            try:
+                answer.set_result(request())
+            except BaseException as error:
+                answer.set_exception(error)
 
-    def seek(self, offset: int, whence: int = os.SEEK_SET) -> int:
-        return int(self._source.seek(offset, whence))
-
-    def read(self, size: int = -1) -> bytes:
-        return bytes(self._source.read(None if size < 0 else size))
-
-
-def _is_plain_http() -> bool:
-    endpoint = os.environ.get("AWS_ENDPOINT_URL") or os.environ.get("AWS_ENDPOINT") or ""
-    return endpoint.startswith("http://")
-
-
-def _bytes(content: Content) -> Any:
-    return content if isinstance(content, bytes) else memoryview(content).cast("B")
+        thread = threading.Thread(target=send, name="s3", daemon=True)
+        while time.monotonic() < self.deadline - EXIT_SECONDS:
+            if thread.ident is None:
+                thread.start()
+            if wait([answer], WATCH_SECONDS).done:
+                return answer.result()
+        raise TimeoutError
 
 
 def _open_folder(folder: Path, create: bool) -> Path:
@@ -195,15 +219,3 @@ def _open_folder(folder: Path, create: bool) -> Path:
     elif not folder.is_dir():
         raise InputError(f"there is no store at {folder}; check --store")
     return folder.resolve()
-
-
-def _open_s3(url: str) -> S3Store:
-    """Region, endpoint and keys come from the usual AWS_* variables."""
-    try:
-        return S3Store.from_url(
-            url,
-            client_options={"allow_http": _is_plain_http(), "timeout": "120s"},
-            retry_config={"max_retries": 1, "retry_timeout": timedelta(seconds=10)},
-        )
-    except (BaseError, ValueError) as error:
-        raise InputError(f"cannot use {url} as the store: {str(error).splitlines()[0]}") from None
