@@ -6,7 +6,7 @@ from typing import Annotated
 import typer
 from typer import Argument
 
-from schemas.errors import InputError
+from schemas.errors import FleetfuseError, InputError
 from streams.cli.options import Changes, Config, Servers, StoreOption, settings_from
 
 commands = typer.Typer()
@@ -61,13 +61,15 @@ def forget(
     from streams.store.objects import Store
 
     settings = settings_from(config, changes, store=store, bootstrap_servers=bootstrap_servers)
-    rows, had_state = erasure.forget(Store(settings.store, patience=60), vehicle_id)
-    found = rows or had_state
-    print(
-        f"Erased {rows} row(s) and the state of {vehicle_id!r}."
-        if found
-        else "The store has nothing of it."
-    )
+    opened = Store(settings.store, patience=60)
+    rows, had_state = erasure.forget(opened, vehicle_id)
+    found, versioned = rows or had_state, erasure.keeps_old_versions(opened)
+    if versioned:
+        print(f"Removed {rows} row(s) and any state of {vehicle_id!r} from the current objects.")
+    elif found:
+        print(f"Erased {rows} row(s) and the state of {vehicle_id!r}.")
+    else:
+        print("The store has nothing of it.")
     if "bootstrap_servers" in settings.model_fields_set:
         kept = asyncio.run(kafka.forget(settings, vehicle_id))
         print("Its position is withdrawn, and goes for good when Kafka next compacts that topic.")
@@ -76,5 +78,12 @@ def forget(
     else:
         print("Kafka was not touched: it holds the messages until its retention ends, and the")
         print("last position until you run this again with --bootstrap-servers.")
+    if versioned:
+        raise FleetfuseError(
+            f"{vehicle_id!r} is not erased yet: the bucket is versioned, so its samples, "
+            f"solutions, alerts and filter states remain in noncurrent versions under "
+            f"{opened.url('')}; delete those, or give the bucket a lifecycle rule with "
+            "NoncurrentVersionExpiration and wait for it"
+        )
     if not found and "bootstrap_servers" not in settings.model_fields_set:
         raise InputError(f"{settings.store} has no vehicle {vehicle_id!r}")

@@ -20,6 +20,7 @@ from schemas.tables import INPUTS
 from streams.store import files, layout
 from streams.store.ledger import RETAINED, FencedError, Ledger
 from streams.store.objects import Store
+from streams.store.probe import require_put_if_absent
 
 HOUR_US = 3_600_000_000
 MOST_ROWS = 4_000_000  # in a merged file, which is sorted in memory
@@ -37,6 +38,7 @@ class Tally:
 @contextmanager
 def maintenance(store: Store) -> Iterator[Ledger]:
     layout.require_identity(store)
+    require_put_if_absent(store)
     ledger = Ledger(store, layout.MAINTENANCE)
     try:
         ledger.claim(lambda *_: None)
@@ -82,7 +84,7 @@ def read_all(store: Store, names: Sequence[str]) -> pa.Table:
     tables = []
     for name in names:
         with files.opened(store, name) as file:
-            tables.append(file.read())
+            tables.append(file.read(use_threads=False))
     return pa.concat_tables(tables, promote_options="default")
 
 

@@ -79,6 +79,15 @@ def _refuse_to_step_back(_: Plain | None, stepped_back: bool) -> None:
         )
 
 
+def keeps_old_versions(store: Store) -> bool:
+    """After `forget`: whether S3 may still hold what that replaced and deleted.
+
+    The oldest object tells of versioning that has been suspended, and the newest of any since.
+    """
+    newest = store.names(f"{layout.partition_folder(layout.MAINTENANCE)}/checkpoints")[-1:]
+    return any(map(store.is_versioned, (layout.IDENTITY, *newest)))
+
+
 def forget(store: Store, vehicle_id: str) -> tuple[int, bool]:
     """Gives the number of rows erased, and whether there was any state."""
     identity, rows, had_state = layout.require_identity(store), 0, False

@@ -11,6 +11,7 @@ from aiokafka.partitioner import murmur2
 
 from schemas.errors import FleetfuseError, InputError
 from streams.store.objects import Store
+from streams.store.probe import require_put_if_absent
 
 VERSION = 1
 DAY_US = 86_400_000_000
@@ -112,6 +113,7 @@ def require_identity(store: Store) -> Identity:
 
 def enter(store: Store, wanted: Identity) -> Identity:
     """Make an empty store ours. One that belongs to other workers is refused."""
+    require_put_if_absent(store)
     store.create(IDENTITY, json.dumps(asdict(wanted), indent=1).encode())
     identity = require_identity(store)
     for name in ("group_id", "topic_prefix"):
