@@ -1,6 +1,7 @@
 """`fleetfuse demo`: a simulated fleet through the whole pipeline."""
 
 import asyncio
+import glob
 import itertools
 import shutil
 import tempfile
@@ -168,12 +169,12 @@ def run_demo(settings: Settings, vehicles: int, seconds: float, pace: float) -> 
             settings = broker.create_topics(settings, PARTITIONS)
             asyncio.run(_show(settings, console, partial(_through_kafka, settings, parcels, pace)))
 
-    pattern = f"{Path(settings.store).resolve()}/solutions/**/*.parquet"
+    pattern = f"{glob.escape(str(Path(settings.store).resolve()))}/solutions/**/*.parquet"
     console.print("\n", _score_table(drives, pattern))
     if files := list(Path(settings.store, "alerts").rglob("*.parquet")):
         console.print("\nAlerts (the first vehicle's gyro goes wrong halfway)")
         alerts = (
-            pl.read_parquet(files)
+            pl.read_parquet(files, glob=False)
             .sort("time")
             .select("time", "vehicle_id", "kind", "state", "detail")
         )

@@ -5,6 +5,7 @@ import difflib
 import fnmatch
 import json
 import os
+import re
 import tomllib
 from collections.abc import Mapping
 from pathlib import Path
@@ -20,6 +21,10 @@ from schemas.text import decode_text
 ENV_PREFIX = "FLEETFUSE_"
 SECRETS = ("password", "token", "secret")  # how their names end
 NAME_PATTERN = r"^[A-Za-z0-9][A-Za-z0-9._-]{0,99}$"
+STORE_URL_ADVICE = (
+    "write the store as s3://BUCKET/PREFIX, with %3F for ? and %23 for #; "
+    "keys belong in the AWS_* variables, never in the URL"
+)
 STATIC_SESSION_SECONDS = 45.0  # Kafka's own default, and time enough for a worker to restart
 _FILTER_FIELDS = {option.name: option for option in dataclasses.fields(FilterSettings)}
 _FILTER_ADAPTER = TypeAdapter(FilterSettings)
@@ -272,6 +277,8 @@ def load_settings(config: Path | str | None = None, /, **flags: Any) -> Settings
     sources |= dict.fromkeys(flags, "command line")
     if isinstance(values.get("store"), Path):
         values["store"] = str(values["store"])
+    if re.match(r"[\w+]+://([^/]*[:@]|.*[?#])", str(values.get("store", ""))):  # never repeat it
+        raise InputError(STORE_URL_ADVICE)
     try:
         settings = Settings(**{k: v for k, v in values.items() if k not in _FILTER_FIELDS})
     except ValidationError as error:

@@ -28,7 +28,7 @@ TIME_US = pl.col("time").dt.epoch("us")
 def microseconds(time: datetime | str) -> int:
     """A time without a zone is UTC."""
     try:
-        time = datetime.fromisoformat(time) if isinstance(time, str) else time
+        time = time if isinstance(time, datetime) else datetime.fromisoformat(str(time))
     except ValueError:
         raise InputError(f"{time!r} is not a time; write it as in 2025-01-31T14:00:00Z") from None
     return round((time if time.tzinfo else time.replace(tzinfo=UTC)).timestamp() * 1e6)
@@ -125,7 +125,6 @@ def best_of(
 
 def best_track(
     store: str | Path,
-    *,
     vehicles: Sequence[str] | str = (),
     start: datetime | str | None = None,
     end: datetime | str | None = None,

@@ -12,6 +12,7 @@ from obstore.exceptions import BaseError
 from obstore.store import S3Store
 
 from schemas.errors import FleetfuseError, InputError
+from streams.settings import STORE_URL_ADVICE
 
 SILENCE_SECONDS = 15.0  # without a byte, after which a request has failed
 REQUEST_SECONDS = 120.0
@@ -33,10 +34,7 @@ class Clients(NamedTuple):
 def connect(url: str) -> Clients:
     """Sends no request to S3."""
     if not _URL.fullmatch(url):
-        raise InputError(
-            "write the store as s3://BUCKET/PREFIX, with %3F for ? and %23 for #; "
-            "keys belong in the AWS_* variables, never in the URL"
-        )
+        raise InputError(STORE_URL_ADVICE)
     common = options()
     plain_http = common.get("endpoint", "").startswith("http://")
 

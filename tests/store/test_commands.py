@@ -213,7 +213,7 @@ def test_every_command_and_route_that_takes_a_store_has_a_case():
 )
 def test_it_works_on_disk_and_on_s3(case, kind, request, cli, written, fleet, tmp_path):
     # The demo prints a glob of its folder, for the user to paste.
-    folder, seeded = tmp_path / ("plain" if case is demo else ODD_PREFIX), case not in START_EMPTY
+    folder, seeded = tmp_path / ODD_PREFIX, case not in START_EMPTY
     if kind == "s3":
         bucket = request.getfixturevalue("bucket")
         location = f"s3://{bucket.name}/{quote(ODD_PREFIX, safe='/ ü+@=&*[]')}"

@@ -94,3 +94,10 @@ def test_the_listing_has_every_setting_but_no_secret_and_reads_back(file, monkey
     assert all(re.search(rf"^(# )?{name} ", listing, re.MULTILINE) for name in names)
     assert "hunter2" not in listing + repr(load_settings(file))
     assert as_toml(load_settings(file)) == listing
+
+
+@pytest.mark.parametrize("url", ["s3://KEY:hush@bucket/fleet", "s3://bucket/fleet?token=hush"])
+def test_a_store_url_with_keys_is_refused_before_anything_can_print_it(url):
+    with pytest.raises(InputError, match="never in the URL") as caught:
+        load_settings(store=url)
+    assert "hush" not in str(caught.value)
