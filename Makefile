@@ -3,13 +3,20 @@ BIN := .venv/bin
 
 .PHONY: setup demo test lint soak bench accuracy pins
 
-setup: .venv/installed
+setup: .venv/installed .venv/tree
 
 .venv/installed: pyproject.toml constraints.txt
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "fleetfuse needs Python 3.11 or later; try make PYTHON=python3.11")'
 	$(PYTHON) -m venv .venv
 	$(BIN)/python -m pip install --quiet --constraint constraints.txt --editable '.[dev]'
 	touch $@
+
+# The packages nested as they are installed, for tools that read the source without importing it.
+.venv/tree: $(wildcard fleetfuse/*.py)
+	rm -rf $@
+	mkdir -p $@/fleetfuse
+	ln -s $(addprefix ../../../,$^ fleetfuse/py.typed fusion schemas streams) $@/fleetfuse
+	ln -s ../../tests $@
 
 demo: setup
 	$(BIN)/fleetfuse demo
@@ -24,7 +31,7 @@ lint: setup
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
-	$(BIN)/lint-imports
+	cd .venv/tree && ../bin/lint-imports --no-logo --config ../../pyproject.toml
 
 # Idle BLAS threads spin, which would count against the peers.
 bench: export OPENBLAS_NUM_THREADS = 1

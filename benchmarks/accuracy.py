@@ -7,10 +7,10 @@ import numpy as np
 
 from benchmarks import outages
 from benchmarks.pages import DOCS, publish, table
-from fusion import tuning
-from fusion.options import FilterSettings
-from fusion.samples import Status
-from streams.fuse import fuse_vehicle
+from fleetfuse.fusion.model import tuning
+from fleetfuse.fusion.model.samples import Status
+from fleetfuse.fusion.model.settings import FilterSettings
+from fleetfuse.streams.local.fuse import fuse_vehicle
 
 PAGE = "accuracy.md"
 RUNS = {"plain": {}, "`--remount`": {"remount": True}, "`--speed`": {"speed": True}}

@@ -10,13 +10,13 @@ import numpy as np
 
 from benchmarks import outages
 from benchmarks.pages import publish, table
-from fusion.health.alerts import Alert
-from fusion.options import FilterSettings
-from fusion.samples import Status
-from fusion.simulator.drive import simulate_drive
-from fusion.simulator.faults import Fault, with_fault
-from schemas.tables import Samples
-from streams.fuse import loaded
+from fleetfuse.fusion.health.alerts import Alert
+from fleetfuse.fusion.model.samples import Status
+from fleetfuse.fusion.model.settings import FilterSettings
+from fleetfuse.fusion.simulator.drive import simulate_drive
+from fleetfuse.fusion.simulator.faults import Fault, with_fault
+from fleetfuse.schemas.tables import Samples
+from fleetfuse.streams.local.fuse import loaded
 
 MOMENTS = 6  # in each drive
 RIGHT_KIND = {

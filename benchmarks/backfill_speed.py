@@ -8,9 +8,9 @@ from pathlib import Path
 
 from benchmarks.costs import Cost, cost
 from benchmarks.pages import publish, table
-from fusion.simulator.drive import Drive, simulate_drive
-from streams.fleet import write_fleet
-from streams.warmup import warm_up
+from fleetfuse.fusion.simulator.drive import Drive, simulate_drive
+from fleetfuse.streams.local.warmup import warm_up
+from fleetfuse.streams.simulation.fleet import write_fleet
 
 SECONDS = 300
 

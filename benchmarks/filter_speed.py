@@ -9,15 +9,15 @@ import time
 import numpy as np
 
 from benchmarks.pages import publish, table
-from fusion.options import FilterSettings
-from fusion.roads import index_roads
-from fusion.simulator.drive import simulate_drive
-from fusion.simulator.satellites import simulate_ranges
-from fusion.vehicle import Vehicle
-from streams.warmup import warm_up
+from fleetfuse.fusion.model.roads import index_roads
+from fleetfuse.fusion.model.settings import FilterSettings
+from fleetfuse.fusion.simulator.drive import simulate_drive
+from fleetfuse.fusion.simulator.satellites import simulate_ranges
+from fleetfuse.fusion.vehicle.vehicle import Vehicle
+from fleetfuse.streams.local.warmup import warm_up
 
 REPEATS = 7
-START = "from streams.warmup import warm_up; warm_up()"
+START = "from fleetfuse.streams.local.warmup import warm_up; warm_up()"
 
 
 def samples_per_second(gnss_hz: float = 1.0, aid: str = "", seconds: float = 1800) -> float:

@@ -15,14 +15,14 @@ from typing import Any
 import numpy as np
 from scipy.spatial.transform import Rotation
 
-from fusion.simulator.drive import START_US, Drive, simulate_drive
-from schemas.messages import CONTENT_TYPES, Format, encode
-from schemas.screening import numbers_of
-from schemas.tables import GNSS, IMU
-from streams.kafka import connection
-from streams.kafka.topics import DEFAULT_PARTITIONS
-from streams.settings import Settings
-from streams.store.layout import bucket_for
+from fleetfuse.fusion.simulator.drive import START_US, Drive, simulate_drive
+from fleetfuse.schemas.messages import CONTENT_TYPES, Format, encode
+from fleetfuse.schemas.screening import numbers_of
+from fleetfuse.schemas.tables import GNSS, IMU
+from fleetfuse.streams.kafka import connection
+from fleetfuse.streams.kafka.topics import DEFAULT_PARTITIONS
+from fleetfuse.streams.runtime.settings import Settings
+from fleetfuse.streams.store.layout import bucket_for
 
 DRIVES = 100
 ALIGNING_SECONDS = 50  # of driving, sent before anything is measured

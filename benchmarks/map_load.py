@@ -11,13 +11,13 @@ import numpy as np
 import psutil
 
 from benchmarks.pages import publish, table
-from streams.kafka import connection
-from streams.kafka.broker import LocalBroker
-from streams.settings import Settings
-from streams.web.fleet import TRAIL_POINTS
-from tests.browser import browsing
-from tests.cluster import Cluster, fetch, wait_until
-from tests.streams.test_map import position, serving
+from fleetfuse.streams.kafka import connection
+from fleetfuse.streams.kafka.broker import LocalBroker
+from fleetfuse.streams.runtime.settings import Settings
+from fleetfuse.streams.web.fleet import TRAIL_POINTS
+from tests.harness.browser import browsing
+from tests.harness.cluster import Cluster, fetch, wait_until
+from tests.streams.web.test_map import position, serving
 
 VEHICLES = 10_000
 FRAMES = """() => { window.frames_ms = []; let last = performance.now();

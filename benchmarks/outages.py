@@ -12,10 +12,10 @@ from typing import Any
 
 import polars as pl
 
-from fusion.options import FilterSettings
-from schemas.frames import conform, to_samples
-from schemas.tables import INPUTS, SOLUTIONS, Samples
-from streams.fuse import fuse_vehicle
+from fleetfuse.fusion.model.settings import FilterSettings
+from fleetfuse.schemas.frames import conform, to_samples
+from fleetfuse.schemas.tables import INPUTS, SOLUTIONS, Samples
+from fleetfuse.streams.local.fuse import fuse_vehicle
 
 SHARED = Path(__file__).resolve().parents[2] / "shared"
 DRIVES = sorted(path.parent for path in SHARED.glob("drives/*/imu.parquet"))

@@ -10,14 +10,14 @@ import pandas as pd
 import pyins
 
 from benchmarks.pages import publish, table
-from fusion.distance import east_north
-from fusion.options import FilterSettings
-from fusion.samples import IMU
-from fusion.simulator.drive import START_US, Drive, simulate_drive
-from fusion.simulator.route import CAR
-from fusion.simulator.sensors import Tracker
-from streams.fuse import loaded
-from streams.warmup import warm_up
+from fleetfuse.fusion.geodesy.distance import east_north
+from fleetfuse.fusion.model.samples import IMU
+from fleetfuse.fusion.model.settings import FilterSettings
+from fleetfuse.fusion.simulator.drive import START_US, Drive, simulate_drive
+from fleetfuse.fusion.simulator.route import CAR
+from fleetfuse.fusion.simulator.sensors import Tracker
+from fleetfuse.streams.local.fuse import loaded
+from fleetfuse.streams.local.warmup import warm_up
 
 ROUNDS = 7
 SECONDS, SLOW_SECONDS = 1800, 60  # of driving, for the quick and the slow ones

@@ -7,10 +7,10 @@ import polars as pl
 
 from benchmarks import outages
 from benchmarks.pages import publish, table
-from fusion.options import FilterSettings
-from fusion.samples import Samples
-from schemas.logs.physics import geodetic
-from streams.fuse import fuse_vehicle
+from fleetfuse.fusion.model.samples import Samples
+from fleetfuse.fusion.model.settings import FilterSettings
+from fleetfuse.schemas.logs.physics import geodetic
+from fleetfuse.streams.local.fuse import fuse_vehicle
 
 DRIVE = outages.SHARED / "drives/tokyo-1105"
 RAW = outages.SHARED / "formats/rawgnss/tokyo-tsukishima"

@@ -8,12 +8,12 @@ from scipy.ndimage import gaussian_filter1d, minimum_filter1d
 
 from benchmarks import outages
 from benchmarks.pages import publish, table
-from fusion.options import FilterSettings
-from fusion.samples import Samples
-from fusion.simulator.drive import START_US, Drive, horizontal_errors, simulate_drive
-from fusion.simulator.route import CAR, Route
-from schemas.maps import read_map
-from streams.fuse import fuse_vehicle
+from fleetfuse.fusion.model.samples import Samples
+from fleetfuse.fusion.model.settings import FilterSettings
+from fleetfuse.fusion.simulator.drive import START_US, Drive, horizontal_errors, simulate_drive
+from fleetfuse.fusion.simulator.route import CAR, Route
+from fleetfuse.schemas.maps import read_map
+from fleetfuse.streams.local.fuse import fuse_vehicle
 
 MAPS = outages.SHARED / "formats/roads"
 RECORDED = {"stuttgart-city": "stuttgart-city.geojson", "tokyo-1105": "tokyo-other-lanes.geojson"}

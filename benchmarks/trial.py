@@ -21,12 +21,12 @@ from aiokafka import AIOKafkaConsumer, TopicPartition
 
 from benchmarks import stages
 from benchmarks.load import ALIGNING_SECONDS, Fleet, Load
-from schemas.messages import decode
-from schemas.tables import IMU
-from streams.kafka import connection
-from streams.kafka.broker import LocalBroker
-from streams.kafka.topics import DEFAULT_PARTITIONS
-from tests.cluster import Cluster, WorkerProcess, wait_until
+from fleetfuse.schemas.messages import decode
+from fleetfuse.schemas.tables import IMU
+from fleetfuse.streams.kafka import connection
+from fleetfuse.streams.kafka.broker import LocalBroker
+from fleetfuse.streams.kafka.topics import DEFAULT_PARTITIONS
+from tests.harness.cluster import Cluster, WorkerProcess, wait_until
 
 CORES = sorted(os.sched_getaffinity(0))
 HAND_OVER_SECONDS = 22

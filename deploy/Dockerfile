@@ -9,11 +9,9 @@ ENV NUMBA_CPU_NAME=$CPU \
     MPLCONFIGDIR=/tmp/matplotlib \
     PYTHONUNBUFFERED=1
 
-# numba checks the sources' times, and an image keeps only whole seconds of those.
 RUN --mount=type=bind,target=/source,rw \
     pip install --no-cache-dir --constraint /source/constraints.txt "/source[aws,dask,msk,osm]" \
-    && find /usr/local/lib/python3.11/site-packages/fusion -name "*.py" -exec touch --date=@1700000000 {} + \
-    && python -c "from streams.warmup import warm_up; warm_up(smoother=True)" \
+    && python -c "from fleetfuse.streams.service.run import compile_all; compile_all(smoother=True)" \
     && chmod -R a+rX /opt/fleetfuse \
     && useradd --uid 10001 --create-home fleetfuse \
     && install --directory --owner fleetfuse /store

@@ -1,5 +1,5 @@
 """`python -m fleetfuse`."""
 
-from streams.cli import main
+from fleetfuse.streams.cli import main
 
 main()

@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 import msgspec
 import pyarrow as pa
 
-from schemas.json import iso_time
-from schemas.tables import TIME
+from fleetfuse.schemas.json import iso_time
+from fleetfuse.schemas.tables import TIME
 
 SCHEMA = pa.schema(
     [

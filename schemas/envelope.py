@@ -9,7 +9,7 @@ from typing import Any
 
 import msgspec
 
-from schemas.errors import FleetfuseError, InputError
+from fleetfuse.schemas.errors import FleetfuseError, InputError
 
 MAGIC = b"FLEETFUSE"
 VERSION = 1

@@ -10,8 +10,8 @@ from xml.sax.saxutils import escape
 
 import polars as pl
 
-from schemas.errors import InputError
-from schemas.parquet import whole_or_nothing
+from fleetfuse.schemas.errors import InputError
+from fleetfuse.schemas.parquet import whole_or_nothing
 
 LONGEST_GAP_SECONDS = 120  # in one line; more than the longest output period
 ISO = "%Y-%m-%dT%H:%M:%S%.3fZ"

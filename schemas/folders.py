@@ -8,10 +8,10 @@ from pathlib import Path
 
 import polars as pl
 
-from schemas.errors import InputError, Refusal
-from schemas.frames import ROW, Warn, conform, to_samples
-from schemas.screening import vehicle_id_of
-from schemas.tables import INPUTS, Samples, Table
+from fleetfuse.schemas.errors import InputError, Refusal
+from fleetfuse.schemas.frames import ROW, Warn, conform, to_samples
+from fleetfuse.schemas.screening import vehicle_id_of
+from fleetfuse.schemas.tables import INPUTS, Samples, Table
 
 ROWS_AT_ONCE = 8_000_000  # vehicles are read in groups of about this size
 

@@ -6,10 +6,10 @@ from collections.abc import Callable
 import numpy as np
 import polars as pl
 
-from schemas.errors import InputError
-from schemas.messages import satellite_names
-from schemas.screening import CAUSES, EARLIEST_US, Screened, screen
-from schemas.tables import Samples, Table
+from fleetfuse.schemas.errors import InputError
+from fleetfuse.schemas.messages import satellite_names
+from fleetfuse.schemas.screening import CAUSES, EARLIEST_US, Screened, screen
+from fleetfuse.schemas.tables import Samples, Table
 
 AHEAD_US = 86_400_000_000  # that a file's stamps may be of this machine's clock
 ROW = "_row"  # a column with each row's place in its file, for messages

@@ -11,8 +11,8 @@ from typing import Any
 
 import msgspec
 
-from schemas.errors import Refusal
-from schemas.tables import Samples, Table
+from fleetfuse.schemas.errors import Refusal
+from fleetfuse.schemas.tables import Samples, Table
 
 EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 

@@ -9,9 +9,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from schemas.errors import FleetfuseError, InputError
-from schemas.tables import Samples
-from schemas.text import decode_text
+from fleetfuse.schemas.errors import FleetfuseError, InputError
+from fleetfuse.schemas.tables import Samples
+from fleetfuse.schemas.text import decode_text
 
 MOST_GEOJSON_BYTES = 500 * 2**20
 MAIN_ROADS = ("motorway", "trunk", "primary", "secondary", "tertiary")

@@ -7,10 +7,10 @@ from typing import Any, Literal
 
 import numpy as np
 
-from schemas import json, protobuf, registry
-from schemas.errors import Refusal
-from schemas.receivers.framing import is_receiver_output
-from schemas.tables import GNSS, NAME_BYTES, Samples, Table
+from fleetfuse.schemas import json, protobuf, registry
+from fleetfuse.schemas.errors import Refusal
+from fleetfuse.schemas.receivers.framing import is_receiver_output
+from fleetfuse.schemas.tables import GNSS, NAME_BYTES, Samples, Table
 
 Format = Literal["protobuf", "json"]
 

@@ -10,7 +10,7 @@ from typing import Any
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from schemas.errors import FleetfuseError, InputError
+from fleetfuse.schemas.errors import FleetfuseError, InputError
 
 ROW_GROUP = 250_000
 PAGE_ROWS = 2**17  # a third quicker to write than the default, and a little smaller

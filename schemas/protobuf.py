@@ -12,8 +12,8 @@ import numpy as np
 from google.protobuf import descriptor_pb2, descriptor_pool, message_factory, unknown_fields
 from google.protobuf.message import DecodeError
 
-from schemas.errors import Refusal
-from schemas.tables import INPUTS, Samples, Table
+from fleetfuse.schemas.errors import Refusal
+from fleetfuse.schemas.tables import INPUTS, Samples, Table
 
 Field = descriptor_pb2.FieldDescriptorProto
 TYPES = {"<i8": Field.TYPE_SFIXED64, "<f4": Field.TYPE_FLOAT, "<f8": Field.TYPE_DOUBLE}

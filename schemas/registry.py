@@ -13,7 +13,7 @@ from contextlib import suppress
 
 import msgspec
 
-from schemas.errors import Refusal
+from fleetfuse.schemas.errors import Refusal
 
 KEY_HEADER, VALUE_HEADER = "__key_schema_id", "__value_schema_id"
 PREFIX_BYTES = (5, 17)  # by magic byte

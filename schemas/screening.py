@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from schemas.errors import Refusal
-from schemas.tables import GNSS, IMU, RANGES, Samples, Table
+from fleetfuse.schemas.errors import Refusal
+from fleetfuse.schemas.tables import GNSS, IMU, RANGES, Samples, Table
 
 MOST_ID_BYTES = 256
 EARLIEST_US = 978_307_200_000_000  # 2001; a clock that was never set says 1970, 1980 or 2000

@@ -2,7 +2,7 @@
 
 import codecs
 
-from schemas.errors import InputError
+from fleetfuse.schemas.errors import InputError
 
 MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),

@@ -3,8 +3,8 @@ import os
 import pytest
 from hypothesis import settings
 
-from streams.kafka.broker import LocalBroker
-from tests.cluster import Cluster, require_kafka
+from fleetfuse.streams.kafka.broker import LocalBroker
+from tests.harness.cluster import Cluster, require_kafka
 
 settings.register_profile("quick", derandomize=True, deadline=None, database=None, max_examples=60)
 settings.load_profile("quick")

@@ -4,8 +4,17 @@ That is only nearly true. The tyres slip in a bend and the body pitches under br
 proportion to the acceleration, and both proportions are learned.
 """
 
-from fusion.compiler import kernel
-from fusion.errors import (
+from fleetfuse.fusion.ekf.kalman import impose, update
+from fleetfuse.fusion.ekf.kinematics import (
+    axle_velocity,
+    axle_velocity_jacobian,
+    pivot_velocity,
+    pivot_velocity_jacobian,
+    vehicle_acceleration,
+)
+from fleetfuse.fusion.jit.compiler import kernel
+from fleetfuse.fusion.jit.vectors import DOWN, FORWARD, RIGHT, Floats, Vec, add_block, transpose
+from fleetfuse.fusion.model.error_state import (
     IMU_DOWN,
     IMU_FORWARD,
     IMU_RIGHT,
@@ -16,17 +25,8 @@ from fusion.errors import (
     SQUAT,
     VELOCITY,
 )
-from fusion.kalman import impose, update
-from fusion.kinematics import (
-    axle_velocity,
-    axle_velocity_jacobian,
-    pivot_velocity,
-    pivot_velocity_jacobian,
-    vehicle_acceleration,
-)
-from fusion.state import AidStatus, State, Step
-from fusion.tuning import PROJECTION, Tuning
-from fusion.vectors import DOWN, FORWARD, RIGHT, Floats, Vec, add_block, transpose
+from fleetfuse.fusion.model.state import AidStatus, State, Step
+from fleetfuse.fusion.model.tuning import PROJECTION, Tuning
 
 EXACT_VARIANCE = 1e-6  # stands in for zero, which would make the covariance singular
 REVERSING_SPEED = 3.0  # m/s

@@ -2,15 +2,21 @@
 
 import math
 
-from fusion.compiler import kernel
-from fusion.errors import ATTITUDE, CLOCK_OFFSET, HEADING_BIAS, MOUNT_PITCH, MOUNT_YAW
-from fusion.kalman import blank_row, update
-from fusion.kinematics import time_of
-from fusion.rotations import wrap
-from fusion.samples import Sample
-from fusion.state import State, Step
-from fusion.tuning import Tuning
-from fusion.vectors import Floats, Vec, dot, set_block, transpose
+from fleetfuse.fusion.ekf.kalman import blank_row, update
+from fleetfuse.fusion.ekf.kinematics import time_of
+from fleetfuse.fusion.geodesy.rotations import wrap
+from fleetfuse.fusion.jit.compiler import kernel
+from fleetfuse.fusion.jit.vectors import Floats, Vec, dot, set_block, transpose
+from fleetfuse.fusion.model.error_state import (
+    ATTITUDE,
+    CLOCK_OFFSET,
+    HEADING_BIAS,
+    MOUNT_PITCH,
+    MOUNT_YAW,
+)
+from fleetfuse.fusion.model.samples import Sample
+from fleetfuse.fusion.model.state import State, Step
+from fleetfuse.fusion.model.tuning import Tuning
 
 USUAL_SIGMA = math.radians(3.0)  # for a heading that claims none: a compass, at best
 FLOOR_SIGMA = math.radians(0.1)

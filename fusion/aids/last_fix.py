@@ -1,13 +1,13 @@
 """The last fix before an outage, used again with a variance that grows with its age."""
 
-from fusion.aids.level_road import local_velocity_jacobian
-from fusion.compiler import kernel
-from fusion.earth import offset_to
-from fusion.errors import POSITION
-from fusion.kalman import blank_row, update
-from fusion.state import State, Step
-from fusion.tuning import Tuning
-from fusion.vectors import level_norm
+from fleetfuse.fusion.aids.level_road import local_velocity_jacobian
+from fleetfuse.fusion.ekf.kalman import blank_row, update
+from fleetfuse.fusion.geodesy.earth import offset_to
+from fleetfuse.fusion.jit.compiler import kernel
+from fleetfuse.fusion.jit.vectors import level_norm
+from fleetfuse.fusion.model.error_state import POSITION
+from fleetfuse.fusion.model.state import State, Step
+from fleetfuse.fusion.model.tuning import Tuning
 
 MANOEUVRE = 1.0  # m/s² by which the velocity may have changed since
 LEAST_SPEED = 5.0  # m/s at which even a vehicle that stood may have left

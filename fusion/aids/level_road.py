@@ -1,12 +1,12 @@
 """Roads are nearly level, and a vehicle turns only about its vertical."""
 
-from fusion.aids.body_velocity import constrain
-from fusion.compiler import kernel
-from fusion.errors import ATTITUDE, GYRO_BIAS, POSITION, VELOCITY
-from fusion.kalman import blank_row
-from fusion.state import STEP, State, Step
-from fusion.tuning import Tuning
-from fusion.vectors import DOWN, IDENTITY, Floats, cross, level_norm, set_block
+from fleetfuse.fusion.aids.body_velocity import constrain
+from fleetfuse.fusion.ekf.kalman import blank_row
+from fleetfuse.fusion.jit.compiler import kernel
+from fleetfuse.fusion.jit.vectors import DOWN, IDENTITY, Floats, cross, level_norm, set_block
+from fleetfuse.fusion.model.error_state import ATTITUDE, GYRO_BIAS, POSITION, VELOCITY
+from fleetfuse.fusion.model.state import STEP, State, Step
+from fleetfuse.fusion.model.tuning import Tuning
 
 GRADE_SIGMA = 0.04  # of ordinary roads
 GRADE_LENGTH = 300.0  # m over which a grade persists

@@ -6,11 +6,7 @@ scale of both, and innovations correct it: their size tells the sum, their corre
 
 import math
 
-from fusion.compiler import kernel
-from fusion.earth import locate, offset_to
-from fusion.errors import ANTENNA, FIX_ERROR, POSITION, VELOCITY
-from fusion.follower import claimed_variance
-from fusion.kalman import (
+from fleetfuse.fusion.ekf.kalman import (
     equivalent_weight,
     examine,
     fade,
@@ -18,12 +14,26 @@ from fusion.kalman import (
     record_verdict,
     update,
 )
-from fusion.kinematics import antenna_jacobian, point_offset, time_of, travel
-from fusion.noise import LEARNING_RATE, learn
-from fusion.samples import Sample
-from fusion.state import AidStatus, State, Step
-from fusion.tuning import Tuning
-from fusion.vectors import DOWN, EAST, NORTH, Floats, Vec, blend, block, clip, level_norm
+from fleetfuse.fusion.ekf.kinematics import antenna_jacobian, point_offset, time_of, travel
+from fleetfuse.fusion.ekf.noise import LEARNING_RATE, learn
+from fleetfuse.fusion.geodesy.earth import locate, offset_to
+from fleetfuse.fusion.gnss.gnss_only import claimed_variance
+from fleetfuse.fusion.jit.compiler import kernel
+from fleetfuse.fusion.jit.vectors import (
+    DOWN,
+    EAST,
+    NORTH,
+    Floats,
+    Vec,
+    blend,
+    block,
+    clip,
+    level_norm,
+)
+from fleetfuse.fusion.model.error_state import ANTENNA, FIX_ERROR, POSITION, VELOCITY
+from fleetfuse.fusion.model.samples import Sample
+from fleetfuse.fusion.model.state import AidStatus, State, Step
+from fleetfuse.fusion.model.tuning import Tuning
 
 SLOW_FLOOR_SIGMA, WHITE_FLOOR_SIGMA = 0.015, 0.04  # m; an antenna on a moving body is never better
 LASTING_SHARE = 1.0  # times the slow variance lasts for hours, and so never averages out

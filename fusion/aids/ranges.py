@@ -6,23 +6,26 @@ independent of each other and free of the clock, so two satellites already tell 
 
 import math
 
-from fusion import rows
-from fusion.aids.position import (
+from fleetfuse.fusion.aids.position import (
     RADIAL_SHARE,
     age_fix_error,
     fix_jacobian,
     fix_residual,
     remember_fix,
 )
-from fusion.aids.receiver_clock import carry_clock, measure_clock
-from fusion.aids.velocity import velocity_jacobian, velocity_time
-from fusion.compiler import kernel
-from fusion.errors import ANTENNA, FIX_ERROR, POSITION
-from fusion.follower import has_velocity
-from fusion.kalman import absorb, blank_row, equivalent_weight, examine, record_verdict
-from fusion.kinematics import point_offset, point_velocity, time_of
-from fusion.samples import Sample, Samples
-from fusion.sky import (
+from fleetfuse.fusion.aids.receiver_clock import carry_clock, measure_clock
+from fleetfuse.fusion.aids.velocity import velocity_jacobian, velocity_time
+from fleetfuse.fusion.ekf import rows
+from fleetfuse.fusion.ekf.kalman import (
+    absorb,
+    blank_row,
+    equivalent_weight,
+    examine,
+    record_verdict,
+)
+from fleetfuse.fusion.ekf.kinematics import point_offset, point_velocity, time_of
+from fleetfuse.fusion.gnss.gnss_only import has_velocity
+from fleetfuse.fusion.gnss.single_point import (
     CLOCK,
     RANGE,
     RATE,
@@ -33,9 +36,12 @@ from fusion.sky import (
     is_first_on_its_clock,
     look,
 )
-from fusion.state import State, Step
-from fusion.tuning import Tuning
-from fusion.vectors import Vec, block, dot
+from fleetfuse.fusion.jit.compiler import kernel
+from fleetfuse.fusion.jit.vectors import Vec, block, dot
+from fleetfuse.fusion.model.error_state import ANTENNA, FIX_ERROR, POSITION
+from fleetfuse.fusion.model.samples import Sample, Samples
+from fleetfuse.fusion.model.state import State, Step
+from fleetfuse.fusion.model.tuning import Tuning
 
 RANGE_CORRELATION_TIME, RATE_CORRELATION_TIME = 8.0, 1.0  # s, of multipath
 RATE_FLOOR_SIGMA = 0.05  # m/s, of an antenna on a shaking body

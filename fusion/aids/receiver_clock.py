@@ -10,10 +10,18 @@ They are kept out of the error state, so that a fleet without ranges does not pa
 
 import math
 
-from fusion.compiler import kernel
-from fusion.sky import CLOCK, RANGE, RATE, SIGHT, VARIANCE, WEIGHT, common_part
-from fusion.state import MOST_SATELLITES, SYSTEMS, ReceiverClock, Step
-from fusion.vectors import ZERO, set_block
+from fleetfuse.fusion.gnss.single_point import (
+    CLOCK,
+    RANGE,
+    RATE,
+    SIGHT,
+    VARIANCE,
+    WEIGHT,
+    common_part,
+)
+from fleetfuse.fusion.jit.compiler import kernel
+from fleetfuse.fusion.jit.vectors import ZERO, set_block
+from fleetfuse.fusion.model.state import MOST_SATELLITES, SYSTEMS, ReceiverClock, Step
 
 MILLISECOND = 299_792.458  # m; receivers keep their clock near true time in steps of this
 DRIFT_WALK = 0.05  # m/s/√s, of a temperature-compensated crystal

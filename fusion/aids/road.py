@@ -8,17 +8,17 @@ gives continuity: once the place across a road is known, the road beside it fits
 import math
 from typing import NamedTuple
 
-from fusion.compiler import kernel
-from fusion.distance import METRES_PER_DEGREE
-from fusion.earth import offset_to
-from fusion.errors import ATTITUDE, HEADING, LANE, MAP_SHIFT, POSITION
-from fusion.kalman import blank_row, fade, update, variance_of
-from fusion.output import is_bridging
-from fusion.roads import CELL, COLUMNS, LONGEST_SEGMENT
-from fusion.samples import Sample, Samples
-from fusion.state import State, Step
-from fusion.tuning import Tuning
-from fusion.vectors import DOWN, Floats, Vec, clip, dot, level_norm, set_block
+from fleetfuse.fusion.ekf.kalman import blank_row, fade, update, variance_of
+from fleetfuse.fusion.ekf.output import is_bridging
+from fleetfuse.fusion.geodesy.distance import METRES_PER_DEGREE
+from fleetfuse.fusion.geodesy.earth import offset_to
+from fleetfuse.fusion.jit.compiler import kernel
+from fleetfuse.fusion.jit.vectors import DOWN, Floats, Vec, clip, dot, level_norm, set_block
+from fleetfuse.fusion.model.error_state import ATTITUDE, HEADING, LANE, MAP_SHIFT, POSITION
+from fleetfuse.fusion.model.roads import CELL, COLUMNS, LONGEST_SEGMENT
+from fleetfuse.fusion.model.samples import Sample, Samples
+from fleetfuse.fusion.model.state import State, Step
+from fleetfuse.fusion.model.tuning import Tuning
 
 SLOWEST = 2.0  # m/s; below it the vehicle may be parking
 FASTEST_TURN = 0.2  # rad/s; in a sharper one it cuts the map's corner

@@ -8,14 +8,28 @@ and keeps a smooth motorway from passing for a car park.
 
 import math
 
-from fusion.aids.level_road import rate_jacobian
-from fusion.compiler import kernel
-from fusion.earth import earth_rate
-from fusion.errors import ATTITUDE, GYRO_BIAS, VELOCITY
-from fusion.kalman import absorb, blank_row, examine, record_verdict, update, variance_of
-from fusion.state import WINDOW, State, Step
-from fusion.tuning import Tuning
-from fusion.vectors import ZERO, Vec, block, clip, dot, level_norm, set_block, transpose
+from fleetfuse.fusion.aids.level_road import rate_jacobian
+from fleetfuse.fusion.ekf.kalman import (
+    absorb,
+    blank_row,
+    examine,
+    record_verdict,
+    update,
+    variance_of,
+)
+from fleetfuse.fusion.ekf.strapdown import window_variance
+from fleetfuse.fusion.geodesy.earth import earth_rate
+from fleetfuse.fusion.jit.compiler import kernel
+from fleetfuse.fusion.jit.vectors import (
+    clip,
+    dot,
+    level_norm,
+    set_block,
+    transpose,
+)
+from fleetfuse.fusion.model.error_state import ATTITUDE, GYRO_BIAS, VELOCITY
+from fleetfuse.fusion.model.state import WINDOW, State, Step
+from fleetfuse.fusion.model.tuning import Tuning
 
 # Logarithms of the geometric mean of the stir in m/s² and in rad/s, until learned.
 PARKED_STIR, MOVING_STIR = math.log(0.005), math.log(0.035)
@@ -32,23 +46,6 @@ PARKED_SPEED = 0.15  # m/s, as GNSS sees it
 ROCKING_SIGMA = 0.025  # m/s, of a standing body on its springs
 RATE_FLOOR_SIGMA = 5e-4  # rad/s
 RECENT_US = 1_500_000
-
-
-@kernel
-def window_mean(state: State, column: int) -> Vec:
-    total = ZERO
-    for i in range(WINDOW):
-        total += block(state.imu.window[i], column)
-    return total * (1.0 / WINDOW)
-
-
-@kernel
-def window_variance(state: State, column: int) -> float:
-    mean, total = window_mean(state, column), 0.0
-    for i in range(WINDOW):
-        deviation = block(state.imu.window[i], column) - mean
-        total += dot(deviation, deviation)
-    return total / (WINDOW - 1)
 
 
 @kernel

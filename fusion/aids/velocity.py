@@ -2,15 +2,20 @@
 
 import math
 
-from fusion.compiler import kernel
-from fusion.errors import ANTENNA, CLOCK_OFFSET, VELOCITY_LAG
-from fusion.kalman import update
-from fusion.kinematics import antenna_velocity_jacobian, point_velocity, time_of, velocity_change
-from fusion.noise import learn_scatter
-from fusion.samples import Sample
-from fusion.state import State, Step
-from fusion.tuning import Tuning
-from fusion.vectors import DOWN, EAST, NORTH, ZERO, Floats, Vec, block, level_norm
+from fleetfuse.fusion.ekf.kalman import update
+from fleetfuse.fusion.ekf.kinematics import (
+    antenna_velocity_jacobian,
+    point_velocity,
+    time_of,
+    velocity_change,
+)
+from fleetfuse.fusion.ekf.noise import learn_scatter
+from fleetfuse.fusion.jit.compiler import kernel
+from fleetfuse.fusion.jit.vectors import DOWN, EAST, NORTH, ZERO, Floats, Vec, block, level_norm
+from fleetfuse.fusion.model.error_state import ANTENNA, CLOCK_OFFSET, VELOCITY_LAG
+from fleetfuse.fusion.model.samples import Sample
+from fleetfuse.fusion.model.state import State, Step
+from fleetfuse.fusion.model.tuning import Tuning
 
 USUAL_SIGMA = 0.1  # m/s, for a fix that claims none
 FLOOR_SIGMA = 0.04  # m/s

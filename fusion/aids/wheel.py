@@ -2,16 +2,20 @@
 
 import math
 
-from fusion.compiler import kernel
-from fusion.errors import SPEED_LAG, SPEED_SCALE, VELOCITY
-from fusion.kalman import update, variance_of
-from fusion.kinematics import axle_velocity, axle_velocity_jacobian, vehicle_acceleration
-from fusion.noise import learn_scatter
-from fusion.propagation import add_outer
-from fusion.rows import scale
-from fusion.state import State, Step
-from fusion.tuning import Tuning
-from fusion.vectors import FORWARD, Floats, level_norm, transpose
+from fleetfuse.fusion.ekf.kalman import update, variance_of
+from fleetfuse.fusion.ekf.kinematics import (
+    axle_velocity,
+    axle_velocity_jacobian,
+    vehicle_acceleration,
+)
+from fleetfuse.fusion.ekf.noise import learn_scatter
+from fleetfuse.fusion.ekf.propagation import add_outer
+from fleetfuse.fusion.ekf.rows import scale
+from fleetfuse.fusion.jit.compiler import kernel
+from fleetfuse.fusion.jit.vectors import FORWARD, Floats, level_norm, transpose
+from fleetfuse.fusion.model.error_state import SPEED_LAG, SPEED_SCALE, VELOCITY
+from fleetfuse.fusion.model.state import State, Step
+from fleetfuse.fusion.model.tuning import Tuning
 
 USUAL_SIGMA = 0.08  # m/s, the rounding error of whole km/h
 SLIP_TIME = 0.04  # m/s of slip for each m/s² that the tyres transmit

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.optimize import nnls
 
-from fusion.samples import Samples
+from fleetfuse.fusion.model.samples import Samples
 
 POINTS_PER_DECADE = 6
 FEWEST_CLUSTERS = 4

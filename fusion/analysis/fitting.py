@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.optimize import least_squares
 
-from fusion.samples import Samples
+from fleetfuse.fusion.model.samples import Samples
 
 WEAKEST_DIRECTION = 0.01  # of the strongest; below it, noise decides the answer
 

@@ -11,8 +11,8 @@ from scipy.ndimage import uniform_filter1d
 from scipy.optimize import least_squares
 from scipy.spatial.transform import Rotation
 
-from fusion.analysis.fitting import Fit, UndeterminedError, require_determined
-from fusion.samples import Samples
+from fleetfuse.fusion.analysis.fitting import Fit, UndeterminedError, require_determined
+from fleetfuse.fusion.model.samples import Samples
 
 REST_SECONDS = 1.0
 REST_VARIANCE = 4.0  # times that of the quietest tenth of the recording

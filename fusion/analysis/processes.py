@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import fft, linalg, signal
 
-from fusion.samples import Samples
+from fleetfuse.fusion.model.samples import Samples
 
 BANDS_PER_DECADE = 10
 HIGHEST_ORDER = 30

@@ -1,8 +1,8 @@
 """Raising and clearing, with hysteresis on the vehicle's own time."""
 
-from fusion.compiler import kernel
-from fusion.state import Alarm, State, Step
-from fusion.vectors import level_norm
+from fleetfuse.fusion.jit.compiler import kernel
+from fleetfuse.fusion.jit.vectors import level_norm
+from fleetfuse.fusion.model.state import Alarm, State, Step
 
 FOLLOWED_US = 3_000_000  # after its last fix, for which the follower's speed is current
 

@@ -3,8 +3,8 @@
 from collections.abc import Iterable
 from typing import NamedTuple
 
-from fusion.health.causes import KINDS, WORDINGS, Cause
-from fusion.state import State
+from fleetfuse.fusion.health.causes import KINDS, WORDINGS, Cause
+from fleetfuse.fusion.model.state import State
 
 CONFIRM_US = 5_000_000  # for the settled filter to raise what a flush already has
 

@@ -10,10 +10,10 @@ their innovations must average to zero.
 
 import math
 
-from fusion.compiler import kernel
-from fusion.kalman import REJECTED_BEYOND
-from fusion.state import STEP, AidStatus, Consistency
-from fusion.vectors import ZERO, Vec, clip, dot, level_norm
+from fleetfuse.fusion.ekf.kalman import REJECTED_BEYOND
+from fleetfuse.fusion.jit.compiler import kernel
+from fleetfuse.fusion.jit.vectors import ZERO, Vec, clip, dot, level_norm
+from fleetfuse.fusion.model.state import STEP, AidStatus, Consistency
 
 WINDOW_TIME = 4.0  # s
 BIAS_TIME = 2.5  # s

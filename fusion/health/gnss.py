@@ -2,13 +2,13 @@
 
 import math
 
-from fusion.aids.position import SURE_RUN
-from fusion.compiler import kernel
-from fusion.health.alarms import known_speed, reassure, suspect
-from fusion.health.causes import Cause
-from fusion.samples import Sample
-from fusion.state import State, Step
-from fusion.vectors import ZERO, Vec, level_norm
+from fleetfuse.fusion.aids.position import SURE_RUN
+from fleetfuse.fusion.health.alarms import known_speed, reassure, suspect
+from fleetfuse.fusion.health.causes import Cause
+from fleetfuse.fusion.jit.compiler import kernel
+from fleetfuse.fusion.jit.vectors import ZERO, Vec, level_norm
+from fleetfuse.fusion.model.samples import Sample
+from fleetfuse.fusion.model.state import State, Step
 
 LEAST_JUMP = 50.0  # m; a city's multipath stays below this
 FROZEN_SPEED, FROZEN_INERTIAL_SPEED = 2.0, 5.0  # m/s

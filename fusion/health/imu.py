@@ -1,11 +1,11 @@
 """Faults that the IMU shows by itself: frozen, saturated, missing, in wrong units, or mirrored."""
 
-from fusion.compiler import kernel
-from fusion.earth import STANDARD_GRAVITY
-from fusion.health.alarms import known_speed, reassure, suspect
-from fusion.health.causes import Cause
-from fusion.state import STEP, State, Step
-from fusion.vectors import Vec, level_norm, norm
+from fleetfuse.fusion.geodesy.earth import STANDARD_GRAVITY
+from fleetfuse.fusion.health.alarms import known_speed, reassure, suspect
+from fleetfuse.fusion.health.causes import Cause
+from fleetfuse.fusion.jit.compiler import kernel
+from fleetfuse.fusion.jit.vectors import Vec, level_norm, norm
+from fleetfuse.fusion.model.state import STEP, State, Step
 
 MOVING = 2.0  # m/s
 LIVELY_TIME = 60.0  # s over which the share of steps with changing readings is averaged

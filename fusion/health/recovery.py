@@ -7,9 +7,25 @@
 
 import math
 
-from fusion import alignment, lifecycle, rows
-from fusion.compiler import kernel
-from fusion.errors import (
+from fleetfuse.fusion.ekf import rows
+from fleetfuse.fusion.ekf.propagation import add_turn_noise
+from fleetfuse.fusion.gnss.gnss_only import has_velocity
+from fleetfuse.fusion.health import consistency
+from fleetfuse.fusion.health.alarms import is_followed, reassure, suspect
+from fleetfuse.fusion.health.causes import Cause
+from fleetfuse.fusion.jit.compiler import kernel
+from fleetfuse.fusion.jit.vectors import (
+    IDENTITY,
+    ZERO,
+    Vec,
+    blend,
+    block,
+    dot,
+    level_norm,
+    norm,
+    transpose,
+)
+from fleetfuse.fusion.model.error_state import (
     ACCEL_BIAS,
     CLOCK_OFFSET,
     HEADING,
@@ -18,15 +34,10 @@ from fusion.errors import (
     VELOCITY,
     VELOCITY_LAG,
 )
-from fusion.follower import has_velocity
-from fusion.health import consistency
-from fusion.health.alarms import is_followed, reassure, suspect
-from fusion.health.causes import Cause
-from fusion.propagation import add_turn_noise
-from fusion.samples import Sample
-from fusion.state import STEP, State, Step
-from fusion.tuning import Tuning
-from fusion.vectors import IDENTITY, ZERO, Vec, blend, block, dot, level_norm, norm, transpose
+from fleetfuse.fusion.model.samples import Sample
+from fleetfuse.fusion.model.state import STEP, State, Step
+from fleetfuse.fusion.model.tuning import Tuning
+from fleetfuse.fusion.startup import alignment, lifecycle
 
 STRIKE_MEMORY = 40.0  # s
 MOST_STRIKES = 2.5

@@ -2,13 +2,13 @@
 
 import math
 
-from fusion.alignment import LEAST_GAIN, LONGEST_LEG, MOST_GAIN, best_match
-from fusion.compiler import kernel
-from fusion.health.alarms import is_followed, reassure, suspect
-from fusion.health.causes import Cause
-from fusion.state import STEP, State, Step
-from fusion.tuning import Tuning
-from fusion.vectors import level_norm
+from fleetfuse.fusion.health.alarms import is_followed, reassure, suspect
+from fleetfuse.fusion.health.causes import Cause
+from fleetfuse.fusion.jit.compiler import kernel
+from fleetfuse.fusion.jit.vectors import level_norm
+from fleetfuse.fusion.model.state import STEP, State, Step
+from fleetfuse.fusion.model.tuning import Tuning
+from fleetfuse.fusion.startup.alignment import LEAST_GAIN, LONGEST_LEG, MOST_GAIN, best_match
 
 ALIGNING_SECONDS = 240.0  # of driving; a quiet motorway can take half of this
 HOLDING_SECONDS = 60.0  # an alignment that lasts less was a false start

@@ -2,11 +2,11 @@
 
 import math
 
-from fusion.compiler import kernel
-from fusion.errors import VELOCITY
-from fusion.health.alarms import is_followed, known_speed, reassure, suspect
-from fusion.health.causes import Cause
-from fusion.state import State, Step
+from fleetfuse.fusion.health.alarms import is_followed, known_speed, reassure, suspect
+from fleetfuse.fusion.health.causes import Cause
+from fleetfuse.fusion.jit.compiler import kernel
+from fleetfuse.fusion.model.error_state import VELOCITY
+from fleetfuse.fusion.model.state import State, Step
 
 LEAST_ERROR, ERROR_SHARE = 2.0, 0.15  # m/s, and of the speed
 RAISE_SECONDS, CLEAR_SECONDS = 4.0, 10.0  # longer than lags and wheelspin explain

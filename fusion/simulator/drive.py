@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from fusion.distance import east_north
-from fusion.samples import SOLUTION, Samples
-from fusion.simulator.motion import Motion, move_along
-from fusion.simulator.route import KINDS, Kind, Route, plan_route
-from fusion.simulator.sensors import (
+from fleetfuse.fusion.geodesy.distance import east_north
+from fleetfuse.fusion.model.samples import SOLUTION, Samples
+from fleetfuse.fusion.simulator.motion import Motion, move_along
+from fleetfuse.fusion.simulator.route import KINDS, Kind, Route, plan_route
+from fleetfuse.fusion.simulator.sensors import (
     Tracker,
     cheap_tracker,
     degrees,

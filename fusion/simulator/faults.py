@@ -7,8 +7,8 @@ import numpy as np
 from numpy.lib.recfunctions import structured_to_unstructured
 from scipy.spatial.transform import Rotation
 
-from fusion.distance import METRES_PER_DEGREE
-from fusion.samples import Samples
+from fleetfuse.fusion.geodesy.distance import METRES_PER_DEGREE
+from fleetfuse.fusion.model.samples import Samples
 
 Fault = Literal["gyro-step", "accel-step", "knock", "frozen-imu", "displaced-fixes", "stuck-speed"]
 

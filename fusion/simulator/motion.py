@@ -11,8 +11,8 @@ import numpy as np
 from scipy.integrate import cumulative_trapezoid
 from scipy.spatial.transform import Rotation
 
-from fusion.simulator.route import Kind, Route
-from fusion.vectors import Floats
+from fleetfuse.fusion.jit.vectors import Floats
+from fleetfuse.fusion.simulator.route import Kind, Route
 
 EQUATOR_RADIUS, POLE_RADIUS = 6_378_137.0, 6_356_752.314_245  # m
 EQUATOR_GRAVITY, POLE_GRAVITY = 9.780_325_335_9, 9.832_184_937_8  # m/s²

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fusion.vectors import Floats
+from fleetfuse.fusion.jit.vectors import Floats
 
 
 @dataclass(frozen=True)

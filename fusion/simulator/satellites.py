@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from fusion.earth import ECCENTRICITY_SQUARED, SEMI_MAJOR_AXIS
-from fusion.samples import RANGES, Samples
+from fleetfuse.fusion.geodesy.earth import ECCENTRICITY_SQUARED, SEMI_MAJOR_AXIS
+from fleetfuse.fusion.model.samples import RANGES, Samples
 
 SKY = {  # azimuth and elevation in degrees
     **{"G01": (10, 80), "G02": (70, 35), "G03": (150, 50), "G04": (220, 25), "J01": (300, 60)},

@@ -7,10 +7,10 @@ import numpy as np
 from scipy.signal import lfilter
 from scipy.spatial.transform import Rotation
 
-from fusion.samples import GNSS, IMU, SPEED, Samples
-from fusion.simulator.motion import Motion, displace
-from fusion.simulator.route import Kind
-from fusion.vectors import Floats
+from fleetfuse.fusion.jit.vectors import Floats
+from fleetfuse.fusion.model.samples import GNSS, IMU, SPEED, Samples
+from fleetfuse.fusion.simulator.motion import Motion, displace
+from fleetfuse.fusion.simulator.route import Kind
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -5,14 +5,14 @@ from collections.abc import Sequence
 import numpy as np
 import polars as pl
 
-from schemas.errors import InputError
-from schemas.frames import Warn
-from schemas.logs import physics
-from schemas.logs.headers import DEGREE, INCREMENTS, UNITS
-from schemas.logs.hints import Hints
-from schemas.logs.parts import Part
-from schemas.logs.reading import AXES
-from schemas.tables import Samples
+from fleetfuse.schemas.errors import InputError
+from fleetfuse.schemas.frames import Warn
+from fleetfuse.schemas.logs import physics
+from fleetfuse.schemas.logs.headers import DEGREE, INCREMENTS, UNITS
+from fleetfuse.schemas.logs.hints import Hints
+from fleetfuse.schemas.logs.parts import Part
+from fleetfuse.schemas.logs.reading import AXES
+from fleetfuse.schemas.tables import Samples
 
 MOST_ROWS = 1_000_000  # of a part that are looked at
 MOST_LAG = 3.5  # s; the filter learns 2, and the comparison is good to 1

@@ -2,8 +2,8 @@
 
 import polars as pl
 
-from schemas.errors import InputError
-from schemas.frames import ROW
+from fleetfuse.schemas.errors import InputError
+from fleetfuse.schemas.frames import ROW
 
 MISSING = ["", "-", "na", "n/a", "#n/a", "null", "none"]
 

@@ -8,11 +8,11 @@ from typing import NamedTuple
 import numpy as np
 import polars as pl
 
-from schemas.errors import InputError
-from schemas.logs import cells
-from schemas.logs.headers import UNITS, Meaning
-from schemas.logs.hints import Hints
-from schemas.logs.sheets import Sheet
+from fleetfuse.schemas.errors import InputError
+from fleetfuse.schemas.logs import cells
+from fleetfuse.schemas.logs.headers import UNITS, Meaning
+from fleetfuse.schemas.logs.hints import Hints
+from fleetfuse.schemas.logs.sheets import Sheet
 
 GPS_EPOCH_US = 315_964_800 * 10**6
 WEEK_US = 604_800 * 10**6

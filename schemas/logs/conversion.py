@@ -13,17 +13,17 @@ from pathlib import Path
 import numpy as np
 import polars as pl
 
-from schemas.errors import InputError
-from schemas.frames import ROW, Warn
-from schemas.json import iso_time
-from schemas.logs import agreement, differential, formats, headers, observations
-from schemas.logs.hints import Hints
-from schemas.logs.joining import Joiner
-from schemas.logs.parts import Part, without_rivals
-from schemas.logs.reading import AXES, NothingUsefulError, Reading, parts
-from schemas.receivers.stream import TROUBLES, Receiver
-from schemas.screening import EARLIEST_US
-from schemas.tables import INPUTS
+from fleetfuse.schemas.errors import InputError
+from fleetfuse.schemas.frames import ROW, Warn
+from fleetfuse.schemas.json import iso_time
+from fleetfuse.schemas.logs import agreement, differential, formats, headers, observations
+from fleetfuse.schemas.logs.hints import Hints
+from fleetfuse.schemas.logs.joining import Joiner
+from fleetfuse.schemas.logs.parts import Part, without_rivals
+from fleetfuse.schemas.logs.reading import AXES, NothingUsefulError, Reading, parts
+from fleetfuse.schemas.receivers.stream import TROUBLES, Receiver
+from fleetfuse.schemas.screening import EARLIEST_US
+from fleetfuse.schemas.tables import INPUTS
 
 STAND_IN_START_US = 1_262_304_000 * 10**6  # 2010, for a log that does not say when it was made
 NEVER_INPUT = ("truth", "drive", "readme", "sources", "license", "licence")

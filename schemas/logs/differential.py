@@ -3,10 +3,10 @@
 import numpy as np
 import polars as pl
 
-from schemas.errors import InputError
-from schemas.frames import Warn
-from schemas.logs.observations import POSITION, receiver_position
-from schemas.tables import Samples
+from fleetfuse.schemas.errors import InputError
+from fleetfuse.schemas.frames import Warn
+from fleetfuse.schemas.logs.observations import POSITION, receiver_position
+from fleetfuse.schemas.tables import Samples
 
 OLDEST_US = 30_000_000  # of a correction
 FARTHEST = 100_000.0  # m; further off, the two look through different air

@@ -9,13 +9,13 @@ from xml.etree import ElementTree
 
 import polars as pl
 
-from schemas.errors import InputError
-from schemas.frames import ROW
-from schemas.logs import sheets
-from schemas.logs.hints import Hints
-from schemas.logs.sheets import Sheet
-from schemas.receivers.framing import Frame, split
-from schemas.text import encoding_of
+from fleetfuse.schemas.errors import InputError
+from fleetfuse.schemas.frames import ROW
+from fleetfuse.schemas.logs import sheets
+from fleetfuse.schemas.logs.hints import Hints
+from fleetfuse.schemas.logs.sheets import Sheet
+from fleetfuse.schemas.receivers.framing import Frame, split
+from fleetfuse.schemas.text import encoding_of
 
 HEAD_BYTES = 2**18
 GPX_FIELDS = ("time", "lat", "lon", "ele", "geoidheight", "speed", "course")

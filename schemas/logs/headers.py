@@ -7,8 +7,8 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
-from schemas.errors import InputError
-from schemas.logs.hints import Hints
+from fleetfuse.schemas.errors import InputError
+from fleetfuse.schemas.logs.hints import Hints
 
 GRAVITY = 9.80665
 DEGREE = math.pi / 180

@@ -7,13 +7,13 @@ from pathlib import Path
 import numpy as np
 import polars as pl
 
-from schemas import parquet
-from schemas.errors import InputError
-from schemas.frames import Warn, to_samples_with
-from schemas.json import iso_time
-from schemas.logs.parts import Part
-from schemas.logs.reading import AXES
-from schemas.tables import INPUTS
+from fleetfuse.schemas import parquet
+from fleetfuse.schemas.errors import InputError
+from fleetfuse.schemas.frames import Warn, to_samples_with
+from fleetfuse.schemas.json import iso_time
+from fleetfuse.schemas.logs.parts import Part
+from fleetfuse.schemas.logs.reading import AXES
+from fleetfuse.schemas.tables import INPUTS
 
 LONGEST_GYRO_GAP_US = 250_000  # that is interpolated over
 

@@ -11,12 +11,12 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from schemas.errors import FleetfuseError, InputError
-from schemas.frames import Warn
-from schemas.logs import sheets
-from schemas.logs.clocks import utc_from_gps
-from schemas.logs.physics import geodetic
-from schemas.tables import RANGES, Samples
+from fleetfuse.schemas.errors import FleetfuseError, InputError
+from fleetfuse.schemas.frames import Warn
+from fleetfuse.schemas.logs import sheets
+from fleetfuse.schemas.logs.clocks import utc_from_gps
+from fleetfuse.schemas.logs.physics import geodetic
+from fleetfuse.schemas.tables import RANGES, Samples
 
 LIGHT, EARTH_RATE, L1 = 299_792_458.0, 7.292_115_146_7e-5, 1_575.42e6
 HUMIDITY = 0.7

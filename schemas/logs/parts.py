@@ -6,8 +6,8 @@ from pathlib import Path
 
 import polars as pl
 
-from schemas.frames import ROW, Warn
-from schemas.logs.reading import Reading
+from fleetfuse.schemas.frames import ROW, Warn
+from fleetfuse.schemas.logs.reading import Reading
 
 UNIT_ROLES = {
     "accel": ("accel_x",),

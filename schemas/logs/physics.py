@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from schemas.logs.headers import GRAVITY, UNITS
-from schemas.tables import Samples
+from fleetfuse.schemas.logs.headers import GRAVITY, UNITS
+from fleetfuse.schemas.tables import Samples
 
 EARTH_RADIUS = 6_371_000.0
 SLOWEST = 3.0  # m/s at which the fixes show a course

@@ -6,14 +6,14 @@ from collections.abc import Callable, Iterator
 import numpy as np
 import polars as pl
 
-from schemas.errors import InputError
-from schemas.frames import ROW
-from schemas.logs import cells, physics
-from schemas.logs.clocks import clock_of
-from schemas.logs.headers import INCREMENTS, ROLES, UNITS, candidates
-from schemas.logs.hints import Hints
-from schemas.logs.sheets import UNREADABLE, Sheet
-from schemas.tables import GNSS, Samples
+from fleetfuse.schemas.errors import InputError
+from fleetfuse.schemas.frames import ROW
+from fleetfuse.schemas.logs import cells, physics
+from fleetfuse.schemas.logs.clocks import clock_of
+from fleetfuse.schemas.logs.headers import INCREMENTS, ROLES, UNITS, candidates
+from fleetfuse.schemas.logs.hints import Hints
+from fleetfuse.schemas.logs.sheets import UNREADABLE, Sheet
+from fleetfuse.schemas.tables import GNSS, Samples
 
 AXES = {sensor: [f"{sensor}_{axis}" for axis in "xyz"] for sensor in ("accel", "gyro")}
 ECEF, ECEF_VELOCITY = ([f"ecef_{kind}{axis}" for axis in "xyz"] for kind in ("", "v"))

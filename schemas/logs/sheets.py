@@ -18,12 +18,12 @@ import polars as pl
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from schemas.errors import InputError
-from schemas.frames import ROW
-from schemas.logs.headers import UNITS, candidates, unit_named
-from schemas.logs.hints import Hints
-from schemas.messages import GZIP_MAGIC
-from schemas.text import encoding_of
+from fleetfuse.schemas.errors import InputError
+from fleetfuse.schemas.frames import ROW
+from fleetfuse.schemas.logs.headers import UNITS, candidates, unit_named
+from fleetfuse.schemas.logs.hints import Hints
+from fleetfuse.schemas.messages import GZIP_MAGIC
+from fleetfuse.schemas.text import encoding_of
 
 BATCH_CHARACTERS, BATCH_ROWS = 8_000_000, 100_000
 MOST_LINE_CHARACTERS = 100_000

@@ -6,9 +6,9 @@ from collections import Counter
 import msgspec
 import numpy as np
 
-from schemas.receivers import nmea, ubx
-from schemas.receivers.framing import Frame, Sentence, split
-from schemas.tables import IMU, INPUTS, Samples
+from fleetfuse.schemas.receivers import nmea, ubx
+from fleetfuse.schemas.receivers.framing import Frame, Sentence, split
+from fleetfuse.schemas.tables import IMU, INPUTS, Samples
 
 DAY_US = 86_400_000_000
 ROLLOVER_US = 1024 * 7 * DAY_US

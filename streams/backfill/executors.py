@@ -8,7 +8,7 @@ from concurrent.futures import BrokenExecutor, ProcessPoolExecutor, as_completed
 from contextlib import contextmanager
 from typing import Any
 
-from schemas.errors import FleetfuseError
+from fleetfuse.schemas.errors import FleetfuseError
 
 Task = Callable[[], Any]
 Runner = Callable[[Sequence[Task]], Iterator[tuple[int, Any]]]  # each task's number and result

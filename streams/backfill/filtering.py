@@ -6,21 +6,21 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from fusion.distance import east_north
-from fusion.options import FilterSettings
-from fusion.samples import SENSORS
-from fusion.saving import resume
-from fusion.smoothed import SmoothedVehicle
-from fusion.state import State
-from fusion.vehicle import Vehicle
-from schemas.alerts import alert_row
-from schemas.errors import FleetfuseError, InputError
-from schemas.tables import SOLUTIONS, Samples
-from streams.backfill.plan import LIVE, Window
-from streams.backfill.sorting import TABLES, Segment, check_id
-from streams.roads import lack_of_roads, with_roads
-from streams.store.objects import Store
-from streams.store.sink import Sink
+from fleetfuse.fusion.geodesy.distance import east_north
+from fleetfuse.fusion.model.samples import SENSORS
+from fleetfuse.fusion.model.settings import FilterSettings
+from fleetfuse.fusion.model.state import State
+from fleetfuse.fusion.vehicle.saving import resume
+from fleetfuse.fusion.vehicle.smoothed import SmoothedVehicle
+from fleetfuse.fusion.vehicle.vehicle import Vehicle
+from fleetfuse.schemas.alerts import alert_row
+from fleetfuse.schemas.errors import FleetfuseError, InputError
+from fleetfuse.schemas.tables import SOLUTIONS, Samples
+from fleetfuse.streams.backfill.plan import LIVE, Window
+from fleetfuse.streams.backfill.sorting import TABLES, Segment, check_id
+from fleetfuse.streams.local.roads import lack_of_roads, with_roads
+from fleetfuse.streams.store.objects import Store
+from fleetfuse.streams.store.sink import Sink
 
 FILE_BYTES = 64 * 2**20  # of rows held before they are written
 MET_WITHIN = 0.02  # m from the live track

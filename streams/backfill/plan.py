@@ -9,15 +9,15 @@ from typing import NamedTuple
 
 import polars as pl
 
-from fusion.saving import influences
-from fusion.smoothed import HINDSIGHT_US
-from fusion.vehicle import CLOCK_REACH_US
-from schemas.errors import InputError
-from schemas.folders import input_files
-from streams.settings import Settings
-from streams.store import files, history, layout, manifests
-from streams.store.files import EVER, RowGroup
-from streams.store.objects import Store
+from fleetfuse.fusion.vehicle.saving import influences
+from fleetfuse.fusion.vehicle.smoothed import HINDSIGHT_US
+from fleetfuse.fusion.vehicle.vehicle import CLOCK_REACH_US
+from fleetfuse.schemas.errors import InputError
+from fleetfuse.schemas.folders import input_files
+from fleetfuse.streams.runtime.settings import Settings
+from fleetfuse.streams.store import files, history, layout, manifests
+from fleetfuse.streams.store.files import EVER, RowGroup
+from fleetfuse.streams.store.objects import Store
 
 CHUNK_ROWS = 3_000_000  # that one task sorts
 RUN_ON_US = 7_200_000_000  # after late data, in which the track must meet the live one again

@@ -10,21 +10,21 @@ from functools import partial
 from importlib.metadata import version
 from typing import Any
 
-from fusion.vehicle import CLOCK_REACH_US
-from schemas.envelope import DamageError, seal, unseal
-from schemas.errors import InputError
-from schemas.frames import Warn
-from streams.backfill.executors import Runner, Task
-from streams.backfill.filtering import Job, filter_jobs
-from streams.backfill.plan import LIVE, Piece, Plan, Request, Window, make_plan
-from streams.backfill.sorting import Segment, sort_chunk
-from streams.roads import digest_of
-from streams.settings import Settings
-from streams.store import history, layout, manifests
-from streams.store.files import VanishedError
-from streams.store.manifests import Manifest
-from streams.store.objects import Store
-from streams.warmup import warm_up
+from fleetfuse.fusion.vehicle.vehicle import CLOCK_REACH_US
+from fleetfuse.schemas.envelope import DamageError, seal, unseal
+from fleetfuse.schemas.errors import InputError
+from fleetfuse.schemas.frames import Warn
+from fleetfuse.streams.backfill.executors import Runner, Task
+from fleetfuse.streams.backfill.filtering import Job, filter_jobs
+from fleetfuse.streams.backfill.plan import LIVE, Piece, Plan, Request, Window, make_plan
+from fleetfuse.streams.backfill.sorting import Segment, sort_chunk
+from fleetfuse.streams.local.roads import digest_of
+from fleetfuse.streams.local.warmup import warm_up
+from fleetfuse.streams.runtime.settings import Settings
+from fleetfuse.streams.store import history, layout, manifests
+from fleetfuse.streams.store.files import VanishedError
+from fleetfuse.streams.store.manifests import Manifest
+from fleetfuse.streams.store.objects import Store
 
 TASK_BYTES = 32 * 2**20  # of samples for one task of filtering
 

@@ -11,14 +11,14 @@ from typing import Any, NamedTuple
 import numpy as np
 import polars as pl
 
-from fusion.queues import is_increasing
-from schemas.errors import InputError, Refusal
-from schemas.frames import ROW, conform, to_samples_with
-from schemas.screening import vehicle_id_of
-from schemas.tables import INPUTS, Column, Samples, Table
-from streams.backfill.plan import CHUNK_ROWS, LIVE, Piece
-from streams.store import files
-from streams.store.objects import Store
+from fleetfuse.fusion.ordering.queues import is_increasing
+from fleetfuse.schemas.errors import InputError, Refusal
+from fleetfuse.schemas.frames import ROW, conform, to_samples_with
+from fleetfuse.schemas.screening import vehicle_id_of
+from fleetfuse.schemas.tables import INPUTS, Column, Samples, Table
+from fleetfuse.streams.backfill.plan import CHUNK_ROWS, LIVE, Piece
+from fleetfuse.streams.store import files
+from fleetfuse.streams.store.objects import Store
 
 BATCH_ROWS = 250_000
 SEGMENT_ROWS = 250_000  # that a vehicle fetches at once

@@ -7,8 +7,8 @@ import sys
 
 import typer
 
-from schemas.errors import FleetfuseError, InputError
-from streams.cli import devices, files, history, kafka, store, viewing
+from fleetfuse.schemas.errors import FleetfuseError, InputError
+from fleetfuse.streams.cli import devices, files, history, kafka, store, viewing
 
 app = typer.Typer(
     help="GNSS and IMU fusion for whole fleets: Kafka in, Parquet and Prometheus out.",

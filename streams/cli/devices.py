@@ -6,11 +6,11 @@ from typing import TYPE_CHECKING, Annotated, Literal
 import typer
 from typer import Argument, Option
 
-from schemas.errors import InputError
-from streams.cli.options import number, warner
+from fleetfuse.schemas.errors import InputError
+from fleetfuse.streams.cli.options import number, warner
 
 if TYPE_CHECKING:
-    from schemas.logs.hints import Hints
+    from fleetfuse.schemas.logs.hints import Hints
 
 commands = typer.Typer()
 
@@ -36,7 +36,7 @@ def _pairs(flag: str, given: list[str] | None) -> dict[str, str]:
 
 
 def _hints(columns: list[str] | None, units: list[str] | None, rate: float | None) -> "Hints":
-    from schemas.logs.hints import Hints
+    from fleetfuse.schemas.logs.hints import Hints
 
     return Hints(columns=_pairs("--column", columns), units=_pairs("--unit", units), rate=rate)
 
@@ -71,8 +71,8 @@ def convert(
     """Turn NMEA, UBX, RINEX, CSV, GPX and other logs into a folder of input."""
     from dataclasses import replace
 
-    from schemas.logs.conversion import Conversion
-    from streams.tracks import microseconds
+    from fleetfuse.schemas.logs.conversion import Conversion
+    from fleetfuse.streams.store.tracks import microseconds
 
     hints = replace(
         _hints(columns, units, rate),
@@ -100,9 +100,9 @@ def noise(
     rate: Rate = None,
 ) -> None:
     """Characterise an IMU's noise from hours at rest."""
-    from fusion.options import FilterSettings
-    from streams.bench import noise
-    from streams.bench.recording import Recording, write_settings
+    from fleetfuse.fusion.model.settings import FilterSettings
+    from fleetfuse.streams.imu import noise
+    from fleetfuse.streams.imu.recording import Recording, write_settings
 
     _require_suffix(out, ".toml")
     _require_suffix(plot, ".png", ".svg", ".pdf")
@@ -133,8 +133,8 @@ def calibrate(
     rate: Rate = None,
 ) -> None:
     """Find an IMU's offsets, scales and skews from poses, labelled or not, or known rates."""
-    from streams.bench import calibration
-    from streams.bench.recording import Recording, write_settings
+    from fleetfuse.streams.imu import calibration
+    from fleetfuse.streams.imu.recording import Recording, write_settings
 
     _require_suffix(out, ".toml")
     recording = Recording(logs, _hints(columns, units, rate), warner())

@@ -7,8 +7,8 @@ from typing import Annotated, Any
 import typer
 from typer import Argument, Option
 
-from schemas.errors import InputError
-from streams.cli.options import (
+from fleetfuse.schemas.errors import InputError
+from fleetfuse.streams.cli.options import (
     Changes,
     Config,
     Coupling,
@@ -33,7 +33,7 @@ def demo(
     changes: Changes = None,
 ) -> None:
     """Drive a simulated fleet through the whole pipeline."""
-    from streams.demo import run_demo
+    from fleetfuse.streams.cli.demo import run_demo
 
     run_demo(
         settings_from(config, changes, store=store, log_level="warning"), vehicles, seconds, pace
@@ -52,8 +52,8 @@ def fuse(
     changes: Changes = None,
 ) -> None:
     """Fuse recorded drives, with no broker."""
-    from streams.fuse import fuse_inputs, open_inputs, write_fused
-    from streams.warmup import warm_up
+    from fleetfuse.streams.local.fuse import fuse_inputs, open_inputs, write_fused
+    from fleetfuse.streams.local.warmup import warm_up
 
     settings, warn = settings_from(config, changes, roads=roads, coupling=coupling), warner()
     opened = open_inputs(inputs, warn, settings)
@@ -93,7 +93,7 @@ def simulate(
     """Make a synthetic fleet: as files with their truth, or straight into Kafka."""
     import asyncio
 
-    from streams import fleet
+    from fleetfuse.streams.simulation import fleet
 
     settings = settings_from(config, changes, bootstrap_servers=bootstrap_servers)
     to_kafka = bool(bootstrap_servers) or (
@@ -117,6 +117,6 @@ def simulate(
 @commands.command("config")
 def show_config(config: Config = None, changes: Changes = None) -> None:
     """Print every setting with its value, unit and meaning, as TOML."""
-    from streams.settings import as_toml
+    from fleetfuse.streams.runtime.settings import as_toml
 
     print(as_toml(settings_from(config, changes)))

@@ -7,8 +7,8 @@ from typing import Annotated
 import typer
 from typer import Option
 
-from schemas.errors import FleetfuseError, InputError
-from streams.cli.options import (
+from fleetfuse.schemas.errors import FleetfuseError, InputError
+from fleetfuse.streams.cli.options import (
     Changes,
     Config,
     Coupling,
@@ -55,12 +55,12 @@ def backfill(
     changes: Changes = None,
 ) -> None:
     """Reprocess history into backfills/NAME. Run it again to resume."""
-    from streams.backfill.executors import runner
-    from streams.backfill.plan import Request
-    from streams.backfill.run import Backfill
-    from streams.roads import load_every_map
-    from streams.store.objects import Store
-    from streams.tracks import microseconds
+    from fleetfuse.streams.backfill.executors import runner
+    from fleetfuse.streams.backfill.plan import Request
+    from fleetfuse.streams.backfill.run import Backfill
+    from fleetfuse.streams.local.roads import load_every_map
+    from fleetfuse.streams.store.objects import Store
+    from fleetfuse.streams.store.tracks import microseconds
 
     settings = settings_from(config, changes, store=store, roads=roads, coupling=coupling)
     load_every_map(settings)
@@ -107,8 +107,8 @@ def export(
     changes: Changes = None,
 ) -> None:
     """Write the best track: the newest finished backfill where there is one, else live rows."""
-    from schemas import exports
-    from streams import tracks
+    from fleetfuse.schemas import exports
+    from fleetfuse.streams.store import tracks
 
     form, location = exports.format_of(out, form), settings_from(config, changes, store=store).store
     with tracks.reading():
@@ -135,8 +135,8 @@ def compare(
     """Say how far a backfill moved the tracks, and which alerts changed."""
     import polars as pl
 
-    from streams import tracks
-    from streams.store.objects import Store
+    from fleetfuse.streams.store import tracks
+    from fleetfuse.streams.store.objects import Store
 
     with tracks.reading():
         moved, alerts = tracks.compare(
@@ -160,8 +160,8 @@ def compact(
     changes: Changes = None,
 ) -> None:
     """Merge the small files of closed hours. Safe beside running workers."""
-    from streams.store import compaction
-    from streams.store.objects import Store
+    from fleetfuse.streams.store import compaction
+    from fleetfuse.streams.store.objects import Store
 
     opened = Store(settings_from(config, changes, store=store).store, patience=60)
     with progress("Compacting", 1) as advance:

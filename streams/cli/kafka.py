@@ -7,8 +7,8 @@ from typing import Annotated, Literal
 import typer
 from typer import Argument, Option
 
-from schemas.errors import FleetfuseError
-from streams.cli.options import (
+from fleetfuse.schemas.errors import FleetfuseError
+from fleetfuse.streams.cli.options import (
     Changes,
     Config,
     Coupling,
@@ -45,7 +45,7 @@ def run(
     changes: Changes = None,
 ) -> None:
     """Run a worker. Start more to scale out."""
-    from streams.kafka.service import run_worker
+    from fleetfuse.streams.service.run import run_worker
 
     settings = settings_from(
         config,
@@ -79,9 +79,8 @@ def send(
     """Play recorded drives into Kafka as gateways would."""
     import asyncio
 
-    from streams import gateway
-    from streams.inputs import open_any
-    from streams.kafka import sender
+    from fleetfuse.streams.local.inputs import open_any
+    from fleetfuse.streams.simulation import gateway, sender
 
     settings = settings_from(config, changes, bootstrap_servers=bootstrap_servers)
     opened = open_any(inputs, warner())
@@ -106,7 +105,7 @@ def broker(
     changes: Changes = None,
 ) -> None:
     """Run a local Apache Kafka with the topics created. Needs Java 17 and Maven."""
-    from streams.kafka.broker import LocalBroker
+    from fleetfuse.streams.kafka.broker import LocalBroker
 
     settings = settings_from(config, changes)
     signal.signal(signal.SIGTERM, signal.default_int_handler)
@@ -132,7 +131,7 @@ def topics(
     """Create the topics that are missing, and check them all."""
     import asyncio
 
-    from streams.kafka import topics as cluster
+    from fleetfuse.streams.kafka import topics as cluster
 
     settings = settings_from(config, changes, bootstrap_servers=bootstrap_servers)
     skipped = {} if check else asyncio.run(cluster.create(settings, partitions, replicas))

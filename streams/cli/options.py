@@ -9,10 +9,10 @@ from typing import TYPE_CHECKING, Annotated, Any, Literal
 
 from typer import BadParameter, Option
 
-from schemas.errors import InputError
+from fleetfuse.schemas.errors import InputError
 
 if TYPE_CHECKING:
-    from streams.settings import Settings
+    from fleetfuse.streams.runtime.settings import Settings
 
 MOST_WARNINGS = 20
 
@@ -41,8 +41,8 @@ StoreOption = Annotated[str | None, Option(metavar="DIR", help="A folder or an s
 
 
 def settings_from(config: Path | None, changes: list[str] | None, **flags: Any) -> "Settings":
-    from streams import logs
-    from streams.settings import SECRETS, load_settings
+    from fleetfuse.streams.runtime import logs
+    from fleetfuse.streams.runtime.settings import SECRETS, load_settings
 
     values = {}
     for change in changes or ():

@@ -6,8 +6,8 @@ from typing import Annotated
 import typer
 from typer import Argument
 
-from schemas.errors import FleetfuseError, InputError
-from streams.cli.options import Changes, Config, Servers, StoreOption, settings_from
+from fleetfuse.schemas.errors import FleetfuseError, InputError
+from fleetfuse.streams.cli.options import Changes, Config, Servers, StoreOption, settings_from
 
 commands = typer.Typer()
 vehicle = typer.Typer(
@@ -23,8 +23,8 @@ def show(
     vehicle_id: VehicleId, store: StoreOption = None, config: Config = None, changes: Changes = None
 ) -> None:
     """Print what the last commit knows of a vehicle, as JSON."""
-    from streams import vehicles
-    from streams.store.objects import Store
+    from fleetfuse.streams.store import vehicles
+    from fleetfuse.streams.store.objects import Store
 
     known = vehicles.show(Store(settings_from(config, changes, store=store).store), vehicle_id)
     lines = (f"  {json.dumps(name)}: {json.dumps(value)}" for name, value in known.items())
@@ -36,8 +36,8 @@ def reset(
     vehicle_id: VehicleId, store: StoreOption = None, config: Config = None, changes: Changes = None
 ) -> None:
     """Drop a vehicle's calibration, after its tracker was swapped. Workers may be running."""
-    from streams import vehicles
-    from streams.store.objects import Store
+    from fleetfuse.streams.store import vehicles
+    from fleetfuse.streams.store.objects import Store
 
     vehicles.reset(Store(settings_from(config, changes, store=store).store), vehicle_id)
     print(
@@ -56,9 +56,9 @@ def forget(
     """Erase a vehicle from the store and from fleet.positions. Stop its gateway first."""
     import asyncio
 
-    from streams.kafka import erasure as kafka
-    from streams.store import erasure
-    from streams.store.objects import Store
+    from fleetfuse.streams.kafka import erasure as kafka
+    from fleetfuse.streams.store import erasure
+    from fleetfuse.streams.store.objects import Store
 
     settings = settings_from(config, changes, store=store, bootstrap_servers=bootstrap_servers)
     opened = Store(settings.store, patience=60)

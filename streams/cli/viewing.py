@@ -6,9 +6,9 @@ from typing import Annotated
 import typer
 from typer import Argument, Option
 
-from schemas.errors import InputError
-from streams.cli.history import End, Start
-from streams.cli.options import Changes, Config, Servers, settings_from, warner
+from fleetfuse.schemas.errors import InputError
+from fleetfuse.streams.cli.history import End, Start
+from fleetfuse.streams.cli.options import Changes, Config, Servers, settings_from, warner
 
 commands = typer.Typer()
 
@@ -25,7 +25,7 @@ def serve_map(
     """Serve the live map and its HTTP API."""
     import asyncio
 
-    from streams.web.server import run_map
+    from fleetfuse.streams.web.server import run_map
 
     flags = {
         "bootstrap_servers": bootstrap_servers,
@@ -49,10 +49,10 @@ def report(
     changes: Changes = None,
 ) -> None:
     """Write one self-contained page about a drive. Of a store it shows the last six hours."""
-    from schemas.parquet import whole_or_nothing
-    from streams.report import findings, page, sources
-    from streams.tracks import span_of
-    from streams.warmup import warm_up
+    from fleetfuse.schemas.parquet import whole_or_nothing
+    from fleetfuse.streams.local.warmup import warm_up
+    from fleetfuse.streams.report import findings, page, sources
+    from fleetfuse.streams.store.tracks import span_of
 
     settings = settings_from(config, changes)
     if out.suffix.lower() not in (".html", ".htm"):

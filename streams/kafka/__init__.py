@@ -1,1 +1,1 @@
-"""Everything that talks to Kafka."""
+"""Talking to Kafka: connections, logins, topics and record batches."""

@@ -19,8 +19,8 @@ from aiokafka.errors import CorruptRecordException
 from aiokafka.record.default_records import DefaultRecordBatch
 from aiokafka.record.memory_records import MemoryRecords
 
-from streams.kafka import records
-from streams.worker.merge import MESSAGE_OVERHEAD, Unopened
+from fleetfuse.streams.kafka import records
+from fleetfuse.streams.kafka.messages import MESSAGE_OVERHEAD, Unopened
 
 MOST_BYTES, MOST_MESSAGES, MOST_HEADERS = 32 * 2**20, 100_000, 500_000  # in one batch
 ENOUGH_BYTES = 2 * 2**20  # in memory, from one fetch of a topic's partition; the rest comes again

@@ -13,10 +13,10 @@ from aiokafka.conn import create_conn
 from aiokafka.errors import KafkaError, SaslAuthenticationFailed, UnsupportedSaslMechanismError
 from aiokafka.protocol.metadata import MetadataRequest
 
-from schemas.errors import FleetfuseError, InputError
-from streams.kafka.errors import ConnectError, UnreachableError
-from streams.kafka.tokens import NoTokenError
-from streams.settings import Settings
+from fleetfuse.schemas.errors import FleetfuseError, InputError
+from fleetfuse.streams.kafka.errors import ConnectError, UnreachableError
+from fleetfuse.streams.kafka.tokens import NoTokenError
+from fleetfuse.streams.runtime.settings import Settings
 
 ANSWER_SECONDS = 8.0  # for a broker to take a connection, a login and a first request
 

@@ -19,10 +19,10 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Self
 
-from fusion.cache import user_cache
-from schemas.errors import FleetfuseError, InputError
-from streams.kafka import topics
-from streams.settings import Settings
+from fleetfuse.fusion.jit.cache import user_cache
+from fleetfuse.schemas.errors import FleetfuseError, InputError
+from fleetfuse.streams.kafka import topics
+from fleetfuse.streams.runtime.settings import Settings
 
 HOST = "127.0.0.1"
 POM = Path(__file__).with_name("broker-pom.xml")

@@ -14,11 +14,11 @@ from aiokafka import AIOKafkaProducer
 from aiokafka.admin import AIOKafkaAdminClient
 from aiokafka.errors import KafkaError
 
-from schemas.errors import FleetfuseError
-from streams import logs
-from streams.kafka import bootstrap, credentials
-from streams.kafka.errors import UnreachableError, explain
-from streams.settings import Settings
+from fleetfuse.schemas.errors import FleetfuseError
+from fleetfuse.streams.kafka import bootstrap, credentials
+from fleetfuse.streams.kafka.errors import UnreachableError, explain
+from fleetfuse.streams.runtime import logs
+from fleetfuse.streams.runtime.settings import Settings
 
 Client = TypeVar("Client")
 

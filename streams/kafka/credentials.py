@@ -8,11 +8,11 @@ from typing import Any
 
 from pydantic import SecretStr
 
-from schemas.errors import InputError
-from schemas.text import decode_text
-from streams.kafka import tokens
-from streams.kafka.errors import CredentialsError
-from streams.settings import ENV_PREFIX, Settings
+from fleetfuse.schemas.errors import InputError
+from fleetfuse.schemas.text import decode_text
+from fleetfuse.streams.kafka import tokens
+from fleetfuse.streams.kafka.errors import CredentialsError
+from fleetfuse.streams.runtime.settings import ENV_PREFIX, Settings
 
 
 def _tls(settings: Settings) -> ssl.SSLContext:

@@ -1,7 +1,7 @@
 """Erasing one vehicle from Kafka, as far as Kafka allows."""
 
-from streams.kafka import connection, topics
-from streams.settings import Settings
+from fleetfuse.streams.kafka import connection, topics
+from fleetfuse.streams.runtime.settings import Settings
 
 
 async def forget(settings: Settings, vehicle_id: str) -> dict[str, str]:

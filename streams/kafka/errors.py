@@ -2,8 +2,8 @@
 
 from aiokafka import errors as kafka
 
-from schemas.errors import FleetfuseError, InputError
-from streams.settings import Settings
+from fleetfuse.schemas.errors import FleetfuseError, InputError
+from fleetfuse.streams.runtime.settings import Settings
 
 ACL_HINT = "docs/kafka.md lists the ACLs that each command needs"
 

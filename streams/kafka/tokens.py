@@ -19,9 +19,9 @@ from urllib.parse import quote_plus, urlencode, urlsplit
 
 from aiokafka.abc import AbstractTokenProvider
 
-from schemas.errors import FleetfuseError, InputError
-from streams import logs
-from streams.kafka.errors import ConnectError, UnreachableError
+from fleetfuse.schemas.errors import FleetfuseError, InputError
+from fleetfuse.streams.kafka.errors import ConnectError, UnreachableError
+from fleetfuse.streams.runtime import logs
 
 REQUEST_SECONDS = 3.0  # for the provider to answer; a whole login has 8 s
 RENEW_AFTER = 0.8  # of a token's life, as in Kafka's own client

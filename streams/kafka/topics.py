@@ -10,11 +10,11 @@ from aiokafka import errors as kafka
 from aiokafka.admin import NewTopic
 from aiokafka.admin.config_resource import ConfigResource, ConfigResourceType
 
-from schemas.errors import FleetfuseError
-from schemas.tables import INPUTS
-from streams.kafka import connection
-from streams.kafka.errors import ACL_HINT
-from streams.settings import Settings
+from fleetfuse.schemas.errors import FleetfuseError
+from fleetfuse.schemas.tables import INPUTS
+from fleetfuse.streams.kafka import connection
+from fleetfuse.streams.kafka.errors import ACL_HINT
+from fleetfuse.streams.runtime.settings import Settings
 
 DEFAULT_PARTITIONS = 8
 TIMESTAMPS = "message.timestamp.type"

@@ -7,10 +7,10 @@ import matplotlib
 import numpy as np
 from matplotlib.figure import Figure
 
-from fusion import diagnosis
-from fusion.distance import east_north
-from fusion.samples import Status
-from streams.report.findings import Analysis
+from fleetfuse.fusion.geodesy.distance import east_north
+from fleetfuse.fusion.model.samples import Status
+from fleetfuse.fusion.vehicle import diagnosis
+from fleetfuse.streams.report.findings import Analysis
 
 COLOURS = {
     Status.FUSED: "#15803d",

@@ -7,16 +7,16 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from fusion import diagnosis
-from fusion.calibration import learned
-from fusion.distance import east_north
-from fusion.health.alerts import Alert
-from fusion.options import FilterSettings
-from fusion.queues import in_order
-from fusion.samples import SENSORS, Samples, Status
-from schemas.errors import InputError
-from schemas.json import iso_time
-from streams.fuse import loaded
+from fleetfuse.fusion.geodesy.distance import east_north
+from fleetfuse.fusion.health.alerts import Alert
+from fleetfuse.fusion.model.samples import SENSORS, Samples, Status
+from fleetfuse.fusion.model.settings import FilterSettings
+from fleetfuse.fusion.ordering.queues import in_order
+from fleetfuse.fusion.vehicle import diagnosis
+from fleetfuse.fusion.vehicle.calibration import learned
+from fleetfuse.schemas.errors import InputError
+from fleetfuse.schemas.json import iso_time
+from fleetfuse.streams.local.fuse import loaded
 
 SHORTEST_OUTAGE = 5.0  # s
 NOTABLE_LAG = 0.1  # s

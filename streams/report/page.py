@@ -6,9 +6,9 @@ from pathlib import Path
 
 import numpy as np
 
-from schemas.json import iso_time
-from streams.report import charts
-from streams.report.findings import Analysis, clock, findings
+from fleetfuse.schemas.json import iso_time
+from fleetfuse.streams.report import charts
+from fleetfuse.streams.report.findings import Analysis, clock, findings
 
 LEARNED = {
     "mounting": "Mounting: roll, pitch, yaw (°)",

@@ -5,14 +5,14 @@ from pathlib import Path
 
 import polars as pl
 
-from fusion.samples import SENSORS
-from schemas.errors import InputError
-from schemas.frames import Warn, conform, to_samples
-from schemas.tables import INPUTS, Samples
-from streams import tracks
-from streams.inputs import open_any
-from streams.store.files import EVER
-from streams.store.objects import Store
+from fleetfuse.fusion.model.samples import SENSORS
+from fleetfuse.schemas.errors import InputError
+from fleetfuse.schemas.frames import Warn, conform, to_samples
+from fleetfuse.schemas.tables import INPUTS, Samples
+from fleetfuse.streams.local.inputs import open_any
+from fleetfuse.streams.store import tracks
+from fleetfuse.streams.store.files import EVER
+from fleetfuse.streams.store.objects import Store
 
 Sensors = dict[str, list[Samples]]
 

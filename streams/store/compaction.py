@@ -14,13 +14,13 @@ from dataclasses import dataclass
 import polars as pl
 import pyarrow as pa
 
-from schemas import parquet
-from schemas.errors import FleetfuseError
-from schemas.tables import INPUTS
-from streams.store import files, layout
-from streams.store.ledger import RETAINED, FencedError, Ledger
-from streams.store.objects import Store
-from streams.store.probe import require_put_if_absent
+from fleetfuse.schemas import parquet
+from fleetfuse.schemas.errors import FleetfuseError
+from fleetfuse.schemas.tables import INPUTS
+from fleetfuse.streams.store import files, layout
+from fleetfuse.streams.store.commit_log import RETAINED, FencedError, Ledger
+from fleetfuse.streams.store.objects import Store
+from fleetfuse.streams.store.probe import require_put_if_absent
 
 HOUR_US = 3_600_000_000
 MOST_ROWS = 4_000_000  # in a merged file, which is sorted in memory

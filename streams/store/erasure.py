@@ -6,13 +6,13 @@ from typing import Any
 
 import pyarrow.compute as pc
 
-from fusion.saving import load_states, save_states
-from schemas import parquet
-from schemas.envelope import DamageError, seal, unseal
-from streams.store import files, history, layout, manifests
-from streams.store.compaction import ROOTS, maintenance, read_all
-from streams.store.ledger import RETAINED, FencedError, Ledger
-from streams.store.objects import Content, Store
+from fleetfuse.fusion.vehicle.saving import load_states, save_states
+from fleetfuse.schemas import parquet
+from fleetfuse.schemas.envelope import DamageError, seal, unseal
+from fleetfuse.streams.store import files, history, layout, manifests
+from fleetfuse.streams.store.commit_log import RETAINED, FencedError, Ledger
+from fleetfuse.streams.store.compaction import ROOTS, maintenance, read_all
+from fleetfuse.streams.store.objects import Content, Store
 
 Plain = dict[str, Any]
 

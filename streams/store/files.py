@@ -9,10 +9,10 @@ from typing import NamedTuple
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from schemas.errors import FleetfuseError, InputError
-from streams.store import layout
-from streams.store.ledger import Ledger
-from streams.store.objects import Store
+from fleetfuse.schemas.errors import FleetfuseError, InputError
+from fleetfuse.streams.store import layout
+from fleetfuse.streams.store.commit_log import Ledger
+from fleetfuse.streams.store.objects import Store
 
 EVER = (-(2**62), 2**62)
 NO_IDS: tuple[str | None, str | None] = (None, None)

@@ -4,17 +4,17 @@ from collections import defaultdict
 from collections.abc import Collection, Iterator, Sequence
 from typing import Any, NamedTuple
 
-from fusion.saving import load_states, save_states
-from schemas.envelope import seal, unseal
-from streams.store import layout
-from streams.store.objects import Store
+from fleetfuse.fusion.vehicle.saving import load_states, save_states
+from fleetfuse.schemas.envelope import seal, unseal
+from fleetfuse.streams.store import layout
+from fleetfuse.streams.store.objects import Store
 
 
 class Snapshot(NamedTuple):
     vehicle_id: str
     time_us: int
     state: bytes  # the memory of this release's `State`
-    settings: dict[str, Any]  # as `fusion.saving.influences` gives them
+    settings: dict[str, Any]  # as `fleetfuse.fusion.vehicle.saving.influences` gives them
 
 
 def pack(snapshots: Sequence[Snapshot]) -> dict[str, Any]:

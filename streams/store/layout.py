@@ -9,9 +9,9 @@ from datetime import date, timedelta
 
 from aiokafka.partitioner import murmur2
 
-from schemas.errors import FleetfuseError, InputError
-from streams.store.objects import Store
-from streams.store.probe import require_put_if_absent
+from fleetfuse.schemas.errors import FleetfuseError, InputError
+from fleetfuse.streams.store.objects import Store
+from fleetfuse.streams.store.probe import require_put_if_absent
 
 VERSION = 1
 DAY_US = 86_400_000_000

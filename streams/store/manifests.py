@@ -4,9 +4,9 @@ import json
 import re
 from typing import Any
 
-from schemas.errors import FleetfuseError, InputError
-from streams.settings import NAME_PATTERN
-from streams.store.objects import Store
+from fleetfuse.schemas.errors import FleetfuseError, InputError
+from fleetfuse.streams.runtime.settings import NAME_PATTERN
+from fleetfuse.streams.store.objects import Store
 
 Manifest = dict[str, Any]
 

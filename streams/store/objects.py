@@ -16,10 +16,10 @@ import obstore
 from obstore.exceptions import AlreadyExistsError, BaseError, PreconditionError
 from obstore.store import LocalStore
 
-from schemas.errors import FleetfuseError, InputError
-from streams import logs
-from streams.store import failures, s3
-from streams.store.ranged import RangedFile
+from fleetfuse.schemas.errors import FleetfuseError, InputError
+from fleetfuse.streams.runtime import logs
+from fleetfuse.streams.store import failures, s3
+from fleetfuse.streams.store.ranged import RangedFile
 
 Result = TypeVar("Result")
 Content = Any  # anything with the buffer protocol

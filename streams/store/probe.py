@@ -2,8 +2,8 @@
 
 import secrets
 
-from schemas.errors import FleetfuseError
-from streams.store.objects import Store
+from fleetfuse.schemas.errors import FleetfuseError
+from fleetfuse.streams.store.objects import Store
 
 
 def require_put_if_absent(store: Store) -> None:

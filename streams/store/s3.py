@@ -11,8 +11,8 @@ from typing import Any, NamedTuple
 from obstore.exceptions import BaseError
 from obstore.store import S3Store
 
-from schemas.errors import FleetfuseError, InputError
-from streams.settings import STORE_URL_ADVICE
+from fleetfuse.schemas.errors import FleetfuseError, InputError
+from fleetfuse.streams.runtime.settings import STORE_URL_ADVICE
 
 SILENCE_SECONDS = 15.0  # without a byte, after which a request has failed
 REQUEST_SECONDS = 120.0

@@ -8,9 +8,9 @@ from itertools import groupby
 import polars as pl
 from polars.io.plugins import register_io_source
 
-from streams.store import files
-from streams.store.files import RowGroup
-from streams.store.objects import Store
+from fleetfuse.streams.store import files
+from fleetfuse.streams.store.files import RowGroup
+from fleetfuse.streams.store.objects import Store
 
 READS_AT_ONCE = 8
 

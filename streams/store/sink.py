@@ -6,9 +6,9 @@ from collections.abc import Iterator, Mapping, Sequence
 import numpy as np
 import pyarrow as pa
 
-from schemas import alerts, parquet
-from schemas.tables import INPUTS, LATE_SPANS, SOLUTIONS, Samples, Table
-from streams.store import layout
+from fleetfuse.schemas import alerts, parquet
+from fleetfuse.schemas.tables import INPUTS, LATE_SPANS, SOLUTIONS, Samples, Table
+from fleetfuse.streams.store import layout
 
 LOT_BYTES = 3 * 2**20
 ROOTS = {table: f"raw/{name}" for name, table in INPUTS.items()}

@@ -16,13 +16,14 @@ from fastapi.staticfiles import StaticFiles
 from starlette.types import ASGIApp, Receive, Scope, Send
 from xstatic.pkg import leaflet
 
-from schemas.errors import FleetfuseError
-from schemas.json import iso_time
-from streams import logs, tracks
-from streams.settings import Settings
-from streams.store.objects import Store
-from streams.web.access import Guard
-from streams.web.fleet import MOST_CLIENTS, Client, Fleet, Seen
+from fleetfuse.schemas.errors import FleetfuseError
+from fleetfuse.schemas.json import iso_time
+from fleetfuse.streams.runtime import logs
+from fleetfuse.streams.runtime.settings import Settings
+from fleetfuse.streams.store import tracks
+from fleetfuse.streams.store.objects import Store
+from fleetfuse.streams.web.access import Guard
+from fleetfuse.streams.web.fleet import MOST_CLIENTS, Client, Fleet, Seen
 
 MOST_TRACK_POINTS = 100_000
 LONGEST_TRACK_DAYS = 31

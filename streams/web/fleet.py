@@ -10,8 +10,8 @@ from typing import Any
 
 import msgspec
 
-from schemas.tables import STATUSES
-from streams import logs
+from fleetfuse.schemas.tables import STATUSES
+from fleetfuse.streams.runtime import logs
 
 TRAIL_POINTS = 300
 QUEUED_TICKS = 5  # that a client may be behind before it is dropped

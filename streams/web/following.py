@@ -5,12 +5,12 @@ from typing import Any
 
 from aiokafka import AIOKafkaConsumer
 
-from schemas.errors import FleetfuseError
-from streams import logs
-from streams.kafka import batches, connection
-from streams.kafka.errors import UnreachableError
-from streams.settings import Settings
-from streams.web.fleet import Fleet
+from fleetfuse.schemas.errors import FleetfuseError
+from fleetfuse.streams.kafka import batches, connection
+from fleetfuse.streams.kafka.errors import UnreachableError
+from fleetfuse.streams.runtime import logs
+from fleetfuse.streams.runtime.settings import Settings
+from fleetfuse.streams.web.fleet import Fleet
 
 RECORDS_AT_ONCE = 5000  # between which the event loop serves the browsers
 PROBE_SECONDS = 1.0

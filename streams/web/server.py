@@ -8,15 +8,15 @@ from collections.abc import AsyncIterator, Iterator
 
 import uvicorn
 
-from schemas.errors import FleetfuseError, InputError
-from streams.kafka import topics
-from streams.settings import Settings
-from streams.signals import StoppedError, stop_on_signals, unless_stopped
-from streams.store.objects import Store
-from streams.web.access import is_loopback
-from streams.web.api import create_app
-from streams.web.fleet import Fleet
-from streams.web.following import follow
+from fleetfuse.schemas.errors import FleetfuseError, InputError
+from fleetfuse.streams.kafka import topics
+from fleetfuse.streams.runtime.settings import Settings
+from fleetfuse.streams.runtime.signals import StoppedError, stop_on_signals, unless_stopped
+from fleetfuse.streams.store.objects import Store
+from fleetfuse.streams.web.access import is_loopback
+from fleetfuse.streams.web.api import create_app
+from fleetfuse.streams.web.fleet import Fleet
+from fleetfuse.streams.web.following import follow
 
 __all__ = ["follow", "run_map", "serving"]
 

@@ -3,12 +3,12 @@
 from collections.abc import Callable
 from dataclasses import dataclass, field
 
-from schemas.tables import INPUTS
-from streams.metrics import Metrics
-from streams.settings import Settings
-from streams.store.objects import Store
-from streams.worker.plain import PlainDecoder
-from streams.worker.positions import Positions
+from fleetfuse.schemas.tables import INPUTS
+from fleetfuse.streams.runtime.metrics import Metrics
+from fleetfuse.streams.runtime.settings import Settings
+from fleetfuse.streams.store.objects import Store
+from fleetfuse.streams.worker.fast_path import PlainDecoder
+from fleetfuse.streams.worker.positions import Positions
 
 
 @dataclass

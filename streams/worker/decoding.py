@@ -2,15 +2,15 @@
 
 from collections.abc import Iterator
 
-from fusion.queues import in_order, is_increasing
-from schemas import registry
-from schemas.errors import Refusal
-from schemas.receivers.stream import TROUBLES, Harvest
-from schemas.screening import CAUSES, EARLIEST_US, screen, vehicle_id_of
-from schemas.tables import INPUTS, Samples
-from streams import logs
-from streams.worker.context import Context
-from streams.worker.merge import Message
+from fleetfuse.fusion.ordering.queues import in_order, is_increasing
+from fleetfuse.schemas import registry
+from fleetfuse.schemas.errors import Refusal
+from fleetfuse.schemas.receivers.stream import TROUBLES, Harvest
+from fleetfuse.schemas.screening import CAUSES, EARLIEST_US, screen, vehicle_id_of
+from fleetfuse.schemas.tables import INPUTS, Samples
+from fleetfuse.streams.kafka.messages import Message
+from fleetfuse.streams.runtime import logs
+from fleetfuse.streams.worker.context import Context
 
 MOST_TYPE_BYTES = 200
 

@@ -4,13 +4,13 @@ from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from schemas.tables import INPUTS
-from streams.metrics import Metrics
-from streams.settings import Settings
-from streams.store.layout import bucket_for
-from streams.store.objects import Store
-from streams.worker.outbox import TOPICS, Letter
-from streams.worker.worker import Worker
+from fleetfuse.schemas.tables import INPUTS
+from fleetfuse.streams.runtime.metrics import Metrics
+from fleetfuse.streams.runtime.settings import Settings
+from fleetfuse.streams.store.layout import bucket_for
+from fleetfuse.streams.store.objects import Store
+from fleetfuse.streams.worker.outbox import TOPICS, Letter
+from fleetfuse.streams.worker.worker import Worker
 
 
 @dataclass

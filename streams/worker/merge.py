@@ -2,48 +2,9 @@
 
 from collections import deque
 from collections.abc import Sequence
-from typing import Protocol
 
-from schemas.tables import INPUTS
-
-MESSAGE_OVERHEAD, HEADER_OVERHEAD = 800, 64  # bytes, as Python objects
-
-
-class Message(Protocol):
-    """What the worker needs of a Kafka record."""
-
-    offset: int
-    timestamp: int  # ms, when the broker appended it
-    key: bytes | None
-    value: bytes | None
-    headers: Sequence[tuple[str, bytes]]
-
-
-class Unopened(bytes):
-    """A batch that is past the limits, as the value of a message that stands for it."""
-
-    detail: str
-
-
-class Restamped:
-    """A message whose producer gave it an impossible time, with a likely one instead."""
-
-    def __init__(self, message: Message, timestamp: int) -> None:
-        self.offset, self.key, self.value = message.offset, message.key, message.value
-        self.headers, self.timestamp = message.headers, timestamp
-        self.original_timestamp = message.timestamp
-
-
-def logged_ms(message: Message) -> int:
-    """The time stamp that Kafka has for it, by which the message can be known again."""
-    return message.original_timestamp if type(message) is Restamped else message.timestamp
-
-
-def _size(message: Message) -> int:
-    size = MESSAGE_OVERHEAD + len(message.key or b"") + len(message.value or b"")
-    for name, value in message.headers:
-        size += HEADER_OVERHEAD + len(name) + len(value or b"")
-    return size
+from fleetfuse.schemas.tables import INPUTS
+from fleetfuse.streams.kafka.messages import Message, size_in_memory
 
 
 class Topic:
@@ -71,7 +32,7 @@ class Merge:
         return sum(len(topic.messages) for topic in self.topics.values())
 
     def offer(self, sensor: str, messages: Sequence[Message]) -> None:
-        topic, sizes = self.topics[sensor], list(map(_size, messages))
+        topic, sizes = self.topics[sensor], list(map(size_in_memory, messages))
         topic.messages.extend(messages)
         topic.sizes.extend(sizes)
         topic.size += sum(sizes)

@@ -4,9 +4,9 @@ import itertools
 from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
-from schemas import registry
-from schemas.errors import Refusal
-from streams.worker.merge import Message
+from fleetfuse.schemas import registry
+from fleetfuse.schemas.errors import Refusal
+from fleetfuse.streams.kafka.messages import Message
 
 TOPICS = ("alerts", "rejected")
 MOST_VALUE_BYTES = 900_000  # of a refused message; brokers take a megabyte by default

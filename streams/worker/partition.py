@@ -6,30 +6,36 @@ from typing import Any
 
 import numpy as np
 
-from fusion.health.alerts import Event
-from fusion.health.causes import Cause
-from fusion.saving import influences
-from fusion.vehicle import Receipt
-from schemas import alerts, registry
-from schemas.envelope import Draft, seal
-from schemas.errors import Refusal
-from schemas.json import iso_time
-from schemas.messages import decode_any
-from schemas.receivers.stream import Receiver
-from schemas.tables import INPUTS, LATE_SPANS, SOLUTIONS, Samples
-from streams import logs
-from streams.roads import lack_of_roads
-from streams.store import garage, history, layout
-from streams.store.ledger import draft_of
-from streams.store.objects import Content
-from streams.store.sink import Sink
-from streams.worker.context import Context
-from streams.worker.decoding import content_type, harvested, has_header, screened, vehicle_id_in
-from streams.worker.merge import Message, Unopened, logged_ms
-from streams.worker.outbox import Letter, Outbox, rejection
-from streams.worker.resident import Resident, save_residents
-from streams.worker.roster import MOVING_SPEED, Roster
-from streams.worker.spills import Spills
+from fleetfuse.fusion.health.alerts import Event
+from fleetfuse.fusion.health.causes import Cause
+from fleetfuse.fusion.vehicle.saving import influences
+from fleetfuse.fusion.vehicle.vehicle import Receipt
+from fleetfuse.schemas import alerts, registry
+from fleetfuse.schemas.envelope import Draft, seal
+from fleetfuse.schemas.errors import Refusal
+from fleetfuse.schemas.json import iso_time
+from fleetfuse.schemas.messages import decode_any
+from fleetfuse.schemas.receivers.stream import Receiver
+from fleetfuse.schemas.tables import INPUTS, LATE_SPANS, SOLUTIONS, Samples
+from fleetfuse.streams.kafka.messages import Message, Unopened, logged_ms
+from fleetfuse.streams.local.roads import lack_of_roads
+from fleetfuse.streams.runtime import logs
+from fleetfuse.streams.store import eviction, history, layout
+from fleetfuse.streams.store.commit_log import draft_of
+from fleetfuse.streams.store.objects import Content
+from fleetfuse.streams.store.sink import Sink
+from fleetfuse.streams.worker.context import Context
+from fleetfuse.streams.worker.decoding import (
+    content_type,
+    harvested,
+    has_header,
+    screened,
+    vehicle_id_in,
+)
+from fleetfuse.streams.worker.entry import Resident, save_residents
+from fleetfuse.streams.worker.outbox import Letter, Outbox, rejection
+from fleetfuse.streams.worker.spills import Spills
+from fleetfuse.streams.worker.vehicle_table import MOVING_SPEED, Roster
 
 Plain = dict[str, Any]
 
@@ -283,9 +289,9 @@ class Partition:
         for resident in self.roster.park(self.now_us):
             resident.vehicle.unspill()
             content = {**save_residents([resident]), "generation": resident.generation + 1}
-            parked.append((garage.parked_name(resident.vehicle_id), seal(content)))
+            parked.append((eviction.parked_name(resident.vehicle_id), seal(content)))
             if resident.generation:
-                delete.append(garage.lease_name(resident.vehicle_id, resident.generation - 1))
+                delete.append(eviction.lease_name(resident.vehicle_id, resident.generation - 1))
 
         residents = list(self.roster.residents.values())
         self.spills.begin(name)

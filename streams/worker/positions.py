@@ -5,8 +5,8 @@ import struct
 
 import numpy as np
 
-from schemas.json import encode_rows
-from schemas.tables import SOLUTIONS, STATUSES
+from fleetfuse.schemas.json import encode_rows
+from fleetfuse.schemas.tables import SOLUTIONS, STATUSES
 
 _ROW = struct.Struct("q3d8fif")
 

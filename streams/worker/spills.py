@@ -4,11 +4,11 @@ import zlib
 from collections.abc import Callable, Iterable
 from typing import Any
 
-from fusion.queues import Spill
-from streams import logs
-from streams.store import layout
-from streams.store.ledger import RETAINED
-from streams.store.objects import Store
+from fleetfuse.fusion.ordering.queues import Spill
+from fleetfuse.streams.runtime import logs
+from fleetfuse.streams.store import layout
+from fleetfuse.streams.store.commit_log import RETAINED
+from fleetfuse.streams.store.objects import Store
 
 
 class Spills:

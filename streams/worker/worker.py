@@ -9,18 +9,19 @@ from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import Any
 
-from schemas.errors import Refusal
-from streams import logs
-from streams.metrics import Metrics
-from streams.settings import Settings
-from streams.store import garage, layout
-from streams.store.ledger import FencedError, Ledger
-from streams.store.objects import Store
-from streams.worker import census
-from streams.worker.context import Context
-from streams.worker.decoding import vehicle_id_in
-from streams.worker.merge import Merge, Message
-from streams.worker.partition import Cut, Partition
+from fleetfuse.schemas.errors import Refusal
+from fleetfuse.streams.kafka.messages import Message
+from fleetfuse.streams.runtime import logs
+from fleetfuse.streams.runtime.metrics import Metrics
+from fleetfuse.streams.runtime.settings import Settings
+from fleetfuse.streams.store import eviction, layout
+from fleetfuse.streams.store.commit_log import FencedError, Ledger
+from fleetfuse.streams.store.objects import Store
+from fleetfuse.streams.worker import gauges
+from fleetfuse.streams.worker.context import Context
+from fleetfuse.streams.worker.decoding import vehicle_id_in
+from fleetfuse.streams.worker.merge import Merge
+from fleetfuse.streams.worker.partition import Cut, Partition
 
 Plain = dict[str, Any]
 Approve = Callable[[int, Plain | None, bool], None]
@@ -89,7 +90,7 @@ class Worker:
 
         with ThreadPoolExecutor(CLAIMS_AT_ONCE) as pool:
             self.lanes |= {lane.partition.number: lane for lane in pool.map(take, list(kept))}
-        context.resets = garage.reset_requests(context.store)
+        context.resets = eviction.reset_requests(context.store)
         self._report()
 
     def held(self) -> list[int]:
@@ -227,7 +228,7 @@ class Worker:
         self._chores_at, context = time.monotonic(), self.context
         if self._resets is None or self._resets.done():
             context.resets = self._resets.result() if self._resets else context.resets
-            self._resets = self._committer.submit(garage.reset_requests, context.store)
+            self._resets = self._committer.submit(eviction.reset_requests, context.store)
         for lane in self.lanes.values():
             partition = lane.partition
             if next(partition.roster.idle(partition.now_us), None) or partition.spills.last_needed:
@@ -242,7 +243,7 @@ class Worker:
     def _report(self) -> None:
         metrics, lanes = self.context.metrics, self.lanes.values()
         residents = [r for lane in lanes for r in lane.partition.roster.residents.values()]
-        census.report(residents, metrics, self.context.settings.max_alert_series)
+        gauges.report(residents, metrics, self.context.settings.max_alert_series)
         metrics.partitions.set(len(lanes))
         metrics.buffered.set(self._buffered())
         oldest = min(

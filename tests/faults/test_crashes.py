@@ -8,12 +8,12 @@ from typing import get_args
 
 import numpy as np
 
-from fusion.simulator.drive import START_US
-from fusion.simulator.faults import Fault, with_fault
-from tests.cluster import Cluster
-from tests.faults import crashing
-from tests.faults.fleets import PATIENT, Traffic, drives, parcels
-from tests.stores import alerts_of, assert_store_is_exact, reading_all_the_while
+from fleetfuse.fusion.simulator.drive import START_US
+from fleetfuse.fusion.simulator.faults import Fault, with_fault
+from tests.harness import crashing
+from tests.harness.cluster import Cluster
+from tests.harness.fleets import PATIENT, Traffic, drives, parcels
+from tests.harness.stores import alerts_of, assert_store_is_exact, reading_all_the_while
 
 QUICK = {"session_timeout_seconds": 1.5, **PATIENT}
 

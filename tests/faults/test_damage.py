@@ -2,13 +2,13 @@
 
 import pytest
 
-from schemas.envelope import VERSION, seal
-from schemas.errors import FleetfuseError
-from streams.store.ledger import RETAINED, FencedError, Ledger
-from streams.store.objects import Store
-from tests.faults.fleets import PATIENT, drives, parcels
-from tests.faults.test_gateways import count, idle, play, split, start
-from tests.stores import assert_store_is_exact, read
+from fleetfuse.schemas.envelope import VERSION, seal
+from fleetfuse.schemas.errors import FleetfuseError
+from fleetfuse.streams.store.commit_log import RETAINED, FencedError, Ledger
+from fleetfuse.streams.store.objects import Store
+from tests.harness.fleets import PATIENT, drives, parcels
+from tests.harness.stores import assert_store_is_exact, read
+from tests.streams.worker.test_gateways import count, idle, play, split, start
 
 
 def checkpoints(store):
@@ -77,7 +77,7 @@ def test_with_every_checkpoint_damaged_nothing_is_touched(tmp_path):
 def test_a_checkpoint_of_a_later_release_is_refused_and_not_taken_for_damage(tmp_path, monkeypatch):
     claimed(store := Store(tmp_path))
     with monkeypatch.context() as later:
-        later.setattr("schemas.envelope.VERSION", VERSION + 1)
+        later.setattr("fleetfuse.schemas.envelope.VERSION", VERSION + 1)
         checkpoints(tmp_path)[-1].write_bytes(seal({}))
 
     with pytest.raises(FleetfuseError, match="upgrade fleetfuse"):

@@ -8,10 +8,10 @@ import pytest
 from aiokafka import TopicPartition
 from aiokafka.admin import RecordsToDelete
 
-from streams.kafka import connection
-from tests.cluster import Cluster, tool, wait_until
-from tests.faults.fleets import drives, parcels
-from tests.stores import assert_store_is_exact, read
+from fleetfuse.streams.kafka import connection
+from tests.harness.cluster import Cluster, tool, wait_until
+from tests.harness.fleets import drives, parcels
+from tests.harness.stores import assert_store_is_exact, read
 
 
 @pytest.fixture

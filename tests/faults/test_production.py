@@ -9,16 +9,16 @@ from contextlib import ExitStack
 
 import pytest
 
-from streams.gateway import Parcel
-from streams.kafka import connection
-from streams.kafka.broker import LocalBroker, free_port
-from streams.settings import load_settings
-from streams.store.layout import bucket_for
-from tests.cluster import Cluster, require_kafka, wait_until
-from tests.faults.fleets import PATIENT, Traffic, drives, parcels
+from fleetfuse.streams.kafka import connection
+from fleetfuse.streams.kafka.broker import LocalBroker, free_port
+from fleetfuse.streams.runtime.settings import load_settings
+from fleetfuse.streams.simulation.gateway import Parcel
+from fleetfuse.streams.store.layout import bucket_for
 from tests.faults.test_rebalancing import OFTEN, wait_until_shared
 from tests.faults.test_soak import assert_all_equal
-from tests.stores import assert_store_is_exact, reading_all_the_while
+from tests.harness.cluster import Cluster, require_kafka, wait_until
+from tests.harness.fleets import PATIENT, Traffic, drives, parcels
+from tests.harness.stores import assert_store_is_exact, reading_all_the_while
 
 pytestmark = pytest.mark.soak
 

@@ -4,11 +4,11 @@ import pytest
 from aiokafka.admin import NewPartitions, NewTopic, RecordsToDelete
 from aiokafka.structs import TopicPartition
 
-from schemas.tables import INPUTS
-from streams.kafka.broker import LocalBroker
-from tests.cluster import Cluster, require_kafka, wait_until
-from tests.faults.fleets import PATIENT, Traffic, drives, parcels
-from tests.stores import assert_store_is_exact, fused, read, reading_all_the_while
+from fleetfuse.schemas.tables import INPUTS
+from fleetfuse.streams.kafka.broker import LocalBroker
+from tests.harness.cluster import Cluster, require_kafka, wait_until
+from tests.harness.fleets import PATIENT, Traffic, drives, parcels
+from tests.harness.stores import assert_store_is_exact, fused, read, reading_all_the_while
 
 OFTEN = {"checkpoint_seconds": 0.5, **PATIENT}
 

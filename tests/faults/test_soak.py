@@ -9,9 +9,9 @@ import psutil
 import pytest
 from polars.testing import assert_frame_equal
 
-from streams.gateway import Parcel
-from tests.faults.fleets import drives, parcels
-from tests.stores import KEY, fused
+from fleetfuse.streams.simulation.gateway import Parcel
+from tests.harness.fleets import drives, parcels
+from tests.harness.stores import KEY, fused
 
 pytestmark = pytest.mark.soak
 MEGABYTE = 2**20

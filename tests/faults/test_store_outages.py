@@ -11,10 +11,10 @@ import boto3
 import psutil
 import pytest
 
-from streams.kafka.broker import free_port
-from tests.cluster import wait_until
-from tests.faults.fleets import PATIENT, Traffic, drives
-from tests.stores import assert_store_is_exact, reading_all_the_while
+from fleetfuse.streams.kafka.broker import free_port
+from tests.harness.cluster import wait_until
+from tests.harness.fleets import PATIENT, Traffic, drives
+from tests.harness.stores import assert_store_is_exact, reading_all_the_while
 
 LENGTHS = [5, pytest.param(60, marks=pytest.mark.soak)]
 SMALL = {"checkpoint_seconds": 0.5, "buffer_megabytes": 0.2, **PATIENT}

@@ -10,12 +10,12 @@ import tempfile
 from pathlib import Path
 
 import fleetfuse as api
-from fusion.simulator.drive import START_US, simulate_drive
-from schemas.tables import INPUTS
-from streams.fleet import write_fleet
-from tests.cluster import fleetfuse
-from tests.faults.fleets import parcels
-from tests.faults.test_gateways import play, split, start
+from fleetfuse.fusion.simulator.drive import START_US, simulate_drive
+from fleetfuse.schemas.tables import INPUTS
+from fleetfuse.streams.simulation.fleet import write_fleet
+from tests.harness.cluster import fleetfuse
+from tests.harness.fleets import parcels
+from tests.streams.worker.test_gateways import play, split, start
 
 CUT_SECONDS = 70
 

@@ -9,14 +9,14 @@ import pytest
 from polars.testing import assert_frame_equal
 
 import fleetfuse as api
-from fusion.simulator.drive import START_US
-from schemas.folders import Inputs
-from streams import gateway, vehicles
-from streams.store import compaction, garage, history, layout
-from streams.store.objects import Store
-from tests.faults.test_gateways import play, split, start
+from fleetfuse.fusion.simulator.drive import START_US
+from fleetfuse.schemas.folders import Inputs
+from fleetfuse.streams.simulation import gateway
+from fleetfuse.streams.store import compaction, eviction, history, layout, vehicles
+from fleetfuse.streams.store.objects import Store
 from tests.formats.sample import CUT_SECONDS
-from tests.stores import KEY, read
+from tests.harness.stores import KEY, read
+from tests.streams.worker.test_gateways import play, split, start
 
 
 @pytest.fixture(params=["version-1.tar.xz"])
@@ -58,7 +58,7 @@ def test_a_saved_tracker_carries_on(old):
 
 def test_parked_vehicles_past_states_and_backfills_open(old):
     store = Store(old / "store")
-    assert garage.read_parked(store, "parked")["generation"] == 1
+    assert eviction.read_parked(store, "parked")["generation"] == 1
     assert vehicles.show(store, "parked")["aligned"]
     past = [
         s for name in store.names(layout.HISTORY) for s in history.read(store, name, {"parked"})

@@ -11,14 +11,14 @@ from hypothesis import strategies as st
 from polars.testing import assert_frame_equal
 
 import fleetfuse as api
-from fusion.simulator.drive import START_US, simulate_drive
-from schemas.errors import InputError
-from schemas.logs import cells
-from schemas.logs.headers import candidates
-from schemas.logs.hints import Hints
-from tests.cluster import fleetfuse
-from tests.recorded import FORMATS, needs_formats
-from tests.schemas.devices import convert, nmea
+from fleetfuse.fusion.simulator.drive import START_US, simulate_drive
+from fleetfuse.schemas.errors import InputError
+from fleetfuse.schemas.logs import cells
+from fleetfuse.schemas.logs.headers import candidates
+from fleetfuse.schemas.logs.hints import Hints
+from tests.harness.cluster import fleetfuse
+from tests.harness.devices import convert, nmea
+from tests.harness.recorded import FORMATS, needs_formats
 
 G, ACCEL, GYRO = 9.80665, ["accel_x", "accel_y", "accel_z"], ["gyro_x", "gyro_y", "gyro_z"]
 SMALL = "Time (s),Acc X (m/s²),Acc Y (m/s²),Acc Z (m/s²),Gyro X (°/s),Gyro Y (°/s),Gyro Z (°/s)\n"

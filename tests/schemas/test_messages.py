@@ -12,11 +12,17 @@ from hypothesis import given
 from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 
-from fusion import samples as filter_arrays
-from schemas import messages, protobuf
-from schemas.errors import Refusal
-from schemas.screening import EARLIEST_US, MOST_ID_BYTES, numbers_of, screen, vehicle_id_of
-from schemas.tables import GNSS, IMU, INPUTS, SOLUTIONS, SPEED, STATUSES
+from fleetfuse.fusion.model import samples as filter_arrays
+from fleetfuse.schemas import messages, protobuf
+from fleetfuse.schemas.errors import Refusal
+from fleetfuse.schemas.screening import (
+    EARLIEST_US,
+    MOST_ID_BYTES,
+    numbers_of,
+    screen,
+    vehicle_id_of,
+)
+from fleetfuse.schemas.tables import GNSS, IMU, INPUTS, SOLUTIONS, SPEED, STATUSES
 
 NOW_US = 1_700_000_000_000_000
 SPAN = (EARLIEST_US, NOW_US + 10**9)

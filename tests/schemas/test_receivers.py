@@ -12,13 +12,13 @@ from hypothesis import given
 from hypothesis import strategies as st
 from polars.testing import assert_frame_equal
 
-from fusion.simulator.drive import START_US
-from schemas.errors import InputError
-from schemas.receivers.stream import ROLLOVER_US, Receiver
-from tests.faults.test_gateways import START_MS, count, idle, start
-from tests.recorded import FORMATS, needs_formats
-from tests.schemas.devices import convert, esf, nmea, pvt, sentence
-from tests.stores import read
+from fleetfuse.fusion.simulator.drive import START_US
+from fleetfuse.schemas.errors import InputError
+from fleetfuse.schemas.receivers.stream import ROLLOVER_US, Receiver
+from tests.harness.devices import convert, esf, nmea, pvt, sentence
+from tests.harness.recorded import FORMATS, needs_formats
+from tests.harness.stores import read
+from tests.streams.worker.test_gateways import START_MS, count, idle, start
 
 LOGS = sorted([*FORMATS.glob("nmea/*.nmea"), *FORMATS.glob("ubx/*.ubx")])
 # The published answer counts a fix that its GGA and RMC both flag as dead-reckoned.

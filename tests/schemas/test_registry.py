@@ -8,14 +8,14 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from fusion.simulator.drive import START_US, simulate_drive
-from schemas.errors import Refusal
-from schemas.messages import CONTENT_TYPES, decode, encode
-from schemas.tables import GNSS, INPUTS
-from streams.worker.loopback import Record
-from streams.worker.plain import PlainDecoder
-from tests.faults.test_gateways import START_MS, count, start
-from tests.stores import read
+from fleetfuse.fusion.simulator.drive import START_US, simulate_drive
+from fleetfuse.schemas.errors import Refusal
+from fleetfuse.schemas.messages import CONTENT_TYPES, decode, encode
+from fleetfuse.schemas.tables import GNSS, INPUTS
+from fleetfuse.streams.worker.fast_path import PlainDecoder
+from fleetfuse.streams.worker.loopback import Record
+from tests.harness.stores import read
+from tests.streams.worker.test_gateways import START_MS, count, start
 
 SAMPLES = simulate_drive(1, 3, speed_hz=1).samples
 BY_ID, BY_GUID = b"\x00\x00\x01\x86\xa1", b"\x01" + bytes(range(112, 128))

@@ -1,0 +1,1 @@
+"""The error-state extended Kalman filter: strapdown, propagation, update and smoother."""

@@ -1,0 +1,175 @@
+"""Solution rows: the estimate, carried to the row's time and to the reference point."""
+
+import math
+
+from fleetfuse.fusion.ekf import journal
+from fleetfuse.fusion.ekf.kalman import blank_row, variance_of
+from fleetfuse.fusion.ekf.kinematics import (
+    antenna_jacobian,
+    antenna_velocity_jacobian,
+    point_offset,
+    point_offset_jacobian,
+    point_velocity,
+    time_of,
+)
+from fleetfuse.fusion.ekf.rows import inner
+from fleetfuse.fusion.geodesy.earth import displaced
+from fleetfuse.fusion.geodesy.rotations import to_euler
+from fleetfuse.fusion.jit.compiler import kernel
+from fleetfuse.fusion.jit.vectors import (
+    DOWN,
+    EAST,
+    NORTH,
+    ZERO,
+    Floats,
+    Vec,
+    add_block,
+    block,
+    dot,
+    set_block,
+)
+from fleetfuse.fusion.model.error_state import (
+    ANTENNA,
+    ATTITUDE,
+    CLOCK_OFFSET,
+    GYRO_BIAS,
+    IMU_FORWARD,
+    MOUNT_PITCH,
+    MOUNT_YAW,
+)
+from fleetfuse.fusion.model.samples import Sample, Status
+from fleetfuse.fusion.model.state import State, Step
+from fleetfuse.fusion.model.tuning import AT_ANTENNA, AT_REAR_AXLE, Tuning
+
+RECENT_FIX = 2.5  # fix intervals, or seconds if that is longer
+
+
+@kernel
+def circular_sigma(north: float, east: float, both: float) -> float:
+    """The sigma of the circular error that has the same 95 % radius as this ellipse."""
+    spread = math.sqrt((0.5 * (north - east)) ** 2 + both * both)
+    major = 0.5 * (north + east) + spread
+    roundness = math.sqrt(max(major - 2.0 * spread, 0.0) / major)
+    return math.sqrt(major) * (1.960 + 0.488 * roundness**3) / 2.448
+
+
+@kernel
+def reference_arm(state: State, tuning: Tuning) -> Vec:
+    if tuning.reference_point == AT_ANTENNA:
+        return block(state.estimate, ANTENNA)
+    return -block(state.estimate, IMU_FORWARD) if tuning.reference_point == AT_REAR_AXLE else ZERO
+
+
+@kernel
+def reference_jacobian(state: State, tuning: Tuning, step: Step, time: float, axis: int) -> Floats:
+    if tuning.reference_point == AT_ANTENNA:
+        return antenna_jacobian(state, step, time, axis)
+    row = point_offset_jacobian(state, step, reference_arm(state, tuning), time, axis)
+    if tuning.reference_point == AT_REAR_AXLE:
+        add_block(row, IMU_FORWARD, -state.navigation.attitude[axis])
+    return row
+
+
+@kernel
+def write_motion(row: Sample, position: Vec, velocity: Vec) -> None:
+    row.lat, row.lon, row.height = math.degrees(position.x), math.degrees(position.y), position.z
+    row.vel_north, row.vel_east, row.vel_down = velocity
+
+
+@kernel
+def write_attitude(row: Sample, angles: Vec) -> None:
+    row.roll, row.pitch = math.degrees(angles.x), math.degrees(angles.y)
+    row.yaw = math.degrees(angles.z) % 360.0
+    if row.yaw >= 360.0:  # rounded up to single precision
+        row.yaw = 0.0
+
+
+@kernel
+def is_bridging(state: State) -> bool:
+    age = (state.clock.time_us - state.aids.north.accepted_us) * 1e-6
+    return age > RECENT_FIX * max(state.clock.fix_interval, 1.0)
+
+
+@kernel
+def write_inertial(state: State, tuning: Tuning, step: Step, row: Sample) -> None:
+    navigation = state.navigation
+    time, arm = time_of(state, row.time_us), reference_arm(state, tuning)
+    position = displaced(navigation.place, point_offset(state, arm, time))
+    write_motion(row, position, point_velocity(state, arm, time))
+    write_attitude(row, to_euler(navigation.attitude) + navigation.rate * time)
+
+    north = variance_of(state, step, reference_jacobian(state, tuning, step, time, NORTH))
+    eastward = reference_jacobian(state, tuning, step, time, EAST)
+    both = inner(eastward, step.gain)
+    east, lasting = variance_of(state, step, eastward), state.noise.lasting_variance
+    row.horizontal_sigma = circular_sigma(north + lasting.x, east + lasting.y, both)
+    downward = reference_jacobian(state, tuning, step, time, DOWN)
+    row.vertical_sigma = math.sqrt(variance_of(state, step, downward) + lasting.z)
+    row.status = Status.BRIDGING.value if is_bridging(state) else Status.FUSED.value
+    row.gnss_age = (row.time_us - state.last_fix.time_us) * 1e-6
+
+
+@kernel
+def write_followed(state: State, row: Sample) -> None:
+    follower = state.follower
+    ahead = follower.velocity * ((row.time_us - follower.time_us) * 1e-6)
+    write_motion(row, displaced(follower.place, ahead), follower.velocity)
+    row.roll = row.pitch = row.yaw = math.nan
+    row.horizontal_sigma = math.sqrt(follower.horizontal.x + follower.slow_variance.x)
+    row.vertical_sigma = math.sqrt(follower.vertical.x + follower.slow_variance.z)
+    lost = state.alarms.filter_diverged.active
+    row.status = Status.DIVERGED.value if lost else Status.GNSS_ONLY.value
+    row.gnss_age = (row.time_us - follower.accepted_us) * 1e-6
+
+
+@kernel
+def note_inertial(state: State, tuning: Tuning, step: Step, time: float) -> None:
+    """For the smoother: P·hᵀ of position, velocity and attitude, and what it needs beside."""
+    attitude, calibration = state.navigation.attitude, state.calibration
+    north = east = down = both = 0.0
+    for axis in range(3):
+        row = reference_jacobian(state, tuning, step, time, axis)
+        both = inner(row, step.gain) if axis == EAST else both
+        north, east, down = east, down, variance_of(state, step, row)
+        journal.note_row(step, step.gain)
+    for axis in range(3):
+        row = antenna_velocity_jacobian(state, step, time, axis)
+        row[CLOCK_OFFSET] = state.navigation.acceleration[axis]
+        variance_of(state, step, row)
+        journal.note_row(step, step.gain)
+    for axis in range(3):
+        row = blank_row(step)
+        row[ATTITUDE + axis], row[CLOCK_OFFSET] = 1.0, dot(attitude[axis], state.navigation.rate)
+        row[MOUNT_PITCH], row[MOUNT_YAW] = -attitude[axis].y, -attitude[axis].z
+        variance_of(state, step, row)
+        journal.note_row(step, step.gain)
+    label = journal.note(step, journal.INERTIAL_ROW, both, 0.0)
+    set_block(label, 3, Vec(north, east, down))
+    set_block(label, 6, state.noise.lasting_variance)
+    for axis in range(3):
+        set_block(label, 9 + 3 * axis, calibration.mounting[axis])
+    set_block(label, 18, block(state.estimate, GYRO_BIAS))
+
+
+@kernel
+def note_followed(state: State, step: Step) -> None:
+    alarms, follower = state.alarms, state.follower
+    usable = state.imu.steps > 0 and not (alarms.imu_fault.active or alarms.filter_diverged.active)
+    label = journal.note(step, journal.FOLLOWED_ROW, 1.0 if usable else 0.0, 0.0)
+    set_block(label, 3, follower.horizontal)
+    set_block(label, 6, follower.vertical)
+    set_block(label, 9, follower.slow_variance)
+    set_block(label, 12, step.raw_rate)
+
+
+@kernel
+def write_row(state: State, tuning: Tuning, step: Step, row: Sample, time_us: int) -> None:
+    row.time_us = time_us
+    if state.navigation.aligned:
+        write_inertial(state, tuning, step, row)
+        if step.journalling:
+            note_inertial(state, tuning, step, time_of(state, time_us))
+    else:
+        write_followed(state, row)
+        if step.journalling:
+            note_followed(state, step)

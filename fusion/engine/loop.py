@@ -1,0 +1,225 @@
+"""The loop that takes one vehicle through its samples, in steps of 100 ms on the GNSS clock.
+
+A step reads every sample that was true by its time, and nothing later. What it does depends only
+on those samples and the state, so a drive gives the same bits however it is cut into calls.
+"""
+
+from fleetfuse.fusion.aids.body_velocity import constrain_lift, constrain_sideslip, limit_reversing
+from fleetfuse.fusion.aids.last_fix import lean_on_last_fix
+from fleetfuse.fusion.aids.level_road import constrain_climb, constrain_height, constrain_tilting
+from fleetfuse.fusion.aids.road import use_roads
+from fleetfuse.fusion.aids.standstill import detect_standstill, hold_still
+from fleetfuse.fusion.ekf import journal, noise
+from fleetfuse.fusion.ekf.feedback import feed_back
+from fleetfuse.fusion.ekf.kinematics import remember_motion
+from fleetfuse.fusion.ekf.output import is_bridging, write_row
+from fleetfuse.fusion.ekf.propagation import propagate
+from fleetfuse.fusion.ekf.strapdown import integrate, mechanise
+from fleetfuse.fusion.engine.dispatch import Sky, take_fix, take_ranges, take_speeds
+from fleetfuse.fusion.gnss.gnss_only import coast
+from fleetfuse.fusion.health import recovery
+from fleetfuse.fusion.health.imu import watch_imu
+from fleetfuse.fusion.health.track import watch_accuracy, watch_alignment
+from fleetfuse.fusion.jit.compiler import entry, kernel
+from fleetfuse.fusion.jit.vectors import Floats
+from fleetfuse.fusion.model.error_state import CLOCK_OFFSET, SIZE, SPEED_LAG
+from fleetfuse.fusion.model.samples import Samples
+from fleetfuse.fusion.model.search import FOREVER, first_after, stamp_at
+from fleetfuse.fusion.model.state import JOURNAL_ROWS, MOST_EVENTS, STEP_US, State, Step
+from fleetfuse.fusion.model.tuning import CLASSICAL, OFF, Tuning
+from fleetfuse.fusion.startup import alignment, lifecycle
+
+IMU_LOST_US = 2_500_000  # without a sample, after which the motion can no longer be guessed
+HOLD_US = 3_000_000  # rows go on for this long after the last sample
+TRIP_GAP_US = 60_000_000
+HEIGHT_LOST_US = 120_000_000  # without a height, after which the road is assumed level
+OPINION_US = 4_000_000  # between alignment's checks of a running filter
+SETTLING_STEPS = 100  # after a start or a reset
+MOST_ROWS_PER_STEP = 10
+
+
+@kernel
+def imu_shift_us(state: State) -> int:
+    return round(float(state.estimate[CLOCK_OFFSET]) * 1e6)
+
+
+@kernel
+def speed_shift_us(state: State) -> int:
+    return round(float(state.estimate[CLOCK_OFFSET] + state.estimate[SPEED_LAG]) * 1e6)
+
+
+@kernel
+def next_sample_us(state: State, step: Step, imu: Samples, sky: Sky, speed: Samples) -> int:
+    """When the earliest unread sample was true, on the GNSS clock."""
+    return min(
+        stamp_at(sky.fixes, step.next_fix),
+        stamp_at(sky.ranges, step.next_fix),
+        stamp_at(imu, step.next_imu) - imu_shift_us(state),
+        stamp_at(speed, step.next_speed) - speed_shift_us(state),
+    )
+
+
+@kernel
+def is_sending(state: State) -> bool:
+    clock = state.clock
+    fix_hold_us = max(HOLD_US, int(2.5e6 * clock.fix_interval))
+    others_us = max(clock.last_imu_us, clock.last_speed_us)
+    return clock.time_us <= max(others_us + HOLD_US, clock.last_fix_us + fix_hold_us)
+
+
+@kernel
+def predict(state: State, tuning: Tuning, step: Step, imu: Samples) -> None:
+    integrate(state, step, imu)
+    if state.clock.time_us - state.clock.last_imu_us > IMU_LOST_US:
+        lifecycle.suspend(state, True)
+        alignment.restart(state.alignment)
+        state.imu.steps = 0
+        return
+    alignment.see_imu(state.alignment, step)
+    if not state.navigation.aligned:
+        lifecycle.try_kept_pose(state)
+    elif step.duration > 0.0:
+        mechanise(state, step)
+        remember_motion(state, step)
+        propagate(state, tuning, step)
+        noise.expect_corrections(state, step)
+
+
+@kernel
+def apply_constraints(state: State, tuning: Tuning, step: Step) -> None:
+    if tuning.standstill:
+        detect_standstill(state, tuning, step)
+    if state.standstill.still:
+        hold_still(state, tuning, step)
+        return
+    if tuning.body_velocity != OFF:
+        constrain_sideslip(state, tuning, step)
+        constrain_lift(state, tuning, step)
+    if tuning.angular_rate != OFF:
+        constrain_tilting(state, tuning, step)
+    now_us = state.clock.time_us
+    if now_us - state.aids.height.accepted_us > HEIGHT_LOST_US:
+        constrain_climb(state, tuning, step, CLASSICAL)
+    if is_bridging(state):
+        outage = (now_us - state.last_fix.time_us) * 1e-6
+        if tuning.constant_height != OFF:
+            constrain_height(state, tuning, step, outage)
+        if now_us % 1_000_000 == 0:
+            limit_reversing(state, step)
+            lean_on_last_fix(state, tuning, step, outage)
+
+
+@kernel
+def learn_imu_noise(state: State, step: Step) -> None:
+    """Only plain driving with GNSS shows how the IMU wanders."""
+    upset = state.clock.time_us - state.recovery.loosened_us < SETTLING_STEPS * STEP_US
+    if upset or state.navigation.steps < SETTLING_STEPS or is_bridging(state):
+        noise.restart_window(state)
+    elif not state.standstill.still:
+        noise.learn_from_corrections(state, step)
+
+
+@kernel
+def correct(state: State, tuning: Tuning, step: Step, sky: Sky, speed: Samples) -> None:
+    while stamp_at(sky.fixes, step.next_fix) <= state.clock.time_us:
+        take_fix(state, tuning, step, sky.fixes[step.next_fix])
+        step.next_fix += 1
+    while stamp_at(sky.ranges, step.next_fix) <= state.clock.time_us:
+        take_ranges(state, tuning, step, sky)
+    coast(state.follower, state.clock.time_us)
+    take_speeds(state, tuning, step, speed)
+    if state.navigation.aligned:
+        if step.duration > 0.0 and state.navigation.steps > 0:
+            apply_constraints(state, tuning, step)
+            learn_imu_noise(state, step)
+        feed_back(state, tuning, step)
+        if not is_bridging(state):
+            lifecycle.settle_mounting(state, tuning)
+
+
+@kernel
+def check_health(state: State, tuning: Tuning, step: Step) -> None:
+    watch_imu(state, step)
+    if state.navigation.aligned:
+        recovery.check_sanity(state, tuning, step)
+    if state.navigation.aligned and state.alarms.imu_fault.active:
+        lifecycle.suspend(state, True)
+    if state.navigation.aligned:
+        recovery.check_constraints(state, tuning, step)
+    recovery.check_gravity(state, tuning, step)
+    if state.clock.time_us % (OPINION_US if state.navigation.aligned else 1_000_000) == 0:
+        recovery.second_opinion(state, tuning, step)
+    recovery.watch_recovery(state, step)
+    watch_accuracy(state, tuning, step)
+    watch_alignment(state, step)
+
+
+@entry
+def advance(
+    state: State,
+    tuning: Tuning,
+    step: Step,
+    imu: Samples,
+    gnss: Samples,
+    ranges: Samples,
+    spare_fix: Samples,
+    speed: Samples,
+    complete_us: tuple[int, int, int],
+    roads: Samples,
+    rows: Samples,
+    notes: Floats,
+) -> tuple[int, int]:
+    """Run as far as samples and room allow, and give the numbers of rows and notes written.
+
+    The alarms that were raised or cleared are left in `step.events`. The notes are the smoother's
+    journal, and none is kept if there is no room at all.
+
+    `complete_us` says, for each sensor, up to which stamp no more samples will come. The loop
+    never runs past the last sample: whether rows are due there depends on what follows.
+    """
+    clock, written, step.event_count = state.clock, 0, 0
+    noted, step.journalling = 0, len(notes) > 0
+    step.next_imu = first_after(imu, clock.imu_read_us)
+    sky = Sky(gnss, ranges, spare_fix)
+    step.next_fix = first_after(gnss, clock.time_us) + first_after(ranges, clock.time_us)
+    step.next_speed = first_after(speed, clock.speed_read_us)
+    while written + MOST_ROWS_PER_STEP <= len(rows) and step.event_count < MOST_EVENTS // 2:
+        if step.journalling and noted + JOURNAL_ROWS > len(notes):
+            break
+        due_us = next_sample_us(state, step, imu, sky, speed)
+        time_us = clock.time_us + STEP_US
+        if not clock.active:
+            time_us = max(time_us, -(-due_us // STEP_US) * STEP_US)
+        imu_us, speed_us = time_us + imu_shift_us(state), time_us + speed_shift_us(state)
+        incomplete = (
+            imu_us > complete_us[0] or time_us > complete_us[1] or speed_us > complete_us[2]
+        )
+        if due_us > FOREVER // 2 or incomplete:
+            break
+        if time_us - clock.time_us > TRIP_GAP_US or clock.trips == 0:
+            lifecycle.begin_trip(state, tuning)
+        if state.calibration.discard:
+            lifecycle.forget_sensor(state, tuning)
+        clock.time_us = time_us
+        clock.imu_read_us = max(clock.imu_read_us, imu_us)
+        clock.speed_read_us = max(clock.speed_read_us, speed_us)
+        step.journal_count, epoch = 0, state.navigation.epoch
+        predict(state, tuning, step, imu)
+        correct(state, tuning, step, sky, speed)
+        if len(roads) > 0 and state.navigation.aligned and time_us % 1_000_000 == 0:
+            use_roads(state, tuning, step, roads)
+            feed_back(state, tuning, step)
+        check_health(state, tuning, step)
+        if step.journalling and state.navigation.epoch != epoch:
+            journal.note(step, journal.BREAK, 0.0, 0.0)
+        clock.active = is_sending(state)
+        if clock.active and state.follower.accepted_us > 0:
+            row_us = -(-time_us // tuning.period_us) * tuning.period_us
+            while row_us < time_us + STEP_US:
+                write_row(state, tuning, step, rows[written], row_us)
+                written, row_us = written + 1, row_us + tuning.period_us
+        for index in range(step.journal_count):
+            for column in range(SIZE):
+                notes[noted + index, column] = step.journal[index, column]
+        noted += step.journal_count
+    return written, noted

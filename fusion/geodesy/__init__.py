@@ -1,0 +1,1 @@
+"""The Earth and rotations."""

@@ -1,0 +1,181 @@
+"""One epoch of satellite ranges, as seen from a place, and the fix that they give by themselves.
+
+Within one constellation every range has the same clock error, so only differences between
+satellites are used. Clock jumps and the biases between constellations then cancel exactly. All
+range rates share one drift, and are treated likewise.
+"""
+
+import math
+
+from fleetfuse.fusion.geodesy.earth import ECCENTRICITY_SQUARED, Place, locate, move
+from fleetfuse.fusion.jit.compiler import kernel
+from fleetfuse.fusion.jit.vectors import (
+    ZERO,
+    Mat,
+    Vec,
+    block,
+    cross,
+    dot,
+    norm,
+    set_block,
+    transpose,
+    unit,
+)
+from fleetfuse.fusion.model.samples import Sample, Samples
+from fleetfuse.fusion.model.state import MOST_SATELLITES, State, Step
+
+# Columns of `Step.sky`. Each kind has a residual, its variance, a weight, and whose clock it has.
+SIGHT, RANGE, RATE = 0, 3, 7
+VARIANCE, WEIGHT, CLOCK = 1, 2, 3
+
+GPS, QZSS = ord("G"), ord("J")
+LOWEST_SINE = math.sin(math.radians(10.0))  # of the elevation
+RANGE_SIGMA, RATE_SIGMA = 0.6, 0.04  # m and m/s, of a strong signal from the zenith
+STRONG_CN0, USUAL_CN0 = 44.0, 40.0  # dB-Hz; the variance grows with each decibel below the first
+HALF_WEIGHT = 2.0  # sigmas, of a residual in the fit
+SLOW_SIGMA = 1.5  # m, that the ionosphere and the orbits move a fix
+WORST_SIGMA = 30.0  # m, of a fix that is of any use
+SPARE_TO_JUDGE = 2  # satellites; a fix that cannot check itself must not overrule the filter
+MOST_ITERATIONS, ROBUST_ITERATIONS = 15, 3
+
+
+@kernel
+def look(step: Step, ranges: Samples, place: Place, offset: Vec, velocity: Vec) -> None:
+    """Fill in the sky for an antenna at an offset from the place."""
+    sine, cosine = math.sin(place.longitude), math.cos(place.longitude)
+    outward = Vec(cosine, sine, 0.0)
+    up = outward * place.cos_latitude + Vec(0.0, 0.0, place.sin_latitude)
+    east = Vec(-sine, cosine, 0.0)
+    to_local = Mat(cross(up, east), east, -up)
+    normal = place.east_radius / place.cos_latitude - place.height
+    here = up * (normal + place.height)
+    here -= Vec(0.0, 0.0, normal * ECCENTRICITY_SQUARED * place.sin_latitude)
+    step.satellites = 0
+    for index in range(step.first_range, step.next_fix):
+        seen = ranges[index]
+        line = to_local @ (Vec(seen.sat_x, seen.sat_y, seen.sat_z) - here) - offset
+        sight, row = unit(line), step.sky[step.satellites]
+        motion = to_local @ Vec(seen.sat_vx, seen.sat_vy, seen.sat_vz) - velocity
+        cn0 = seen.cn0 if seen.cn0 > 0.0 else USUAL_CN0
+        noise = 10.0 ** (max(STRONG_CN0 - cn0, 0.0) / 7.0) / max(-sight.z, LOWEST_SINE)
+        set_block(row, SIGHT, sight)
+        row[RANGE], row[RATE] = seen.pseudorange - norm(line), seen.range_rate - dot(motion, sight)
+        row[RANGE + VARIANCE], row[RATE + VARIANCE] = noise * RANGE_SIGMA**2, noise * RATE_SIGMA**2
+        row[RANGE + WEIGHT] = 1.0 if -sight.z > LOWEST_SINE else 0.0
+        row[RATE + WEIGHT] = row[RANGE + WEIGHT] if math.isfinite(row[RATE]) else 0.0
+        # QZSS keeps GPS time.
+        row[RANGE + CLOCK], row[RATE + CLOCK] = GPS if seen.system == QZSS else seen.system, 0.0
+        step.satellites += 1
+        if step.satellites == MOST_SATELLITES:
+            break
+
+
+@kernel
+def common_part(step: Step, kind: int, clock: float) -> tuple[Vec, float]:
+    """The weighted mean sight and residual of the satellites on one clock."""
+    sight, residual, total = ZERO, 0.0, 0.0
+    for index in range(step.satellites):
+        row = step.sky[index]
+        if row[kind + CLOCK] == clock and row[kind + WEIGHT] > 0.0:
+            weight = row[kind + WEIGHT] / row[kind + VARIANCE]
+            sight += block(row, SIGHT) * weight
+            residual, total = residual + row[kind] * weight, total + weight
+    return sight * (1.0 / total), residual / total
+
+
+@kernel
+def is_first_on_its_clock(step: Step, kind: int, index: int) -> bool:
+    for other in range(index + 1):
+        row = step.sky[other]
+        if row[kind + WEIGHT] > 0.0 and row[kind + CLOCK] == step.sky[index, kind + CLOCK]:
+            return other == index
+    return False
+
+
+@kernel
+def fit(step: Step, kind: int, judged: Vec) -> tuple[Vec, Vec, int]:
+    """Least squares: the correction, its variances, and how many satellites are to spare.
+
+    If `judged` is a correction and not NaN, each satellite is weighed anew by how it fits that.
+    """
+    x = y = z = evidence = ZERO
+    spare = -3
+    for first in range(step.satellites):
+        if not is_first_on_its_clock(step, kind, first):
+            continue
+        clock, spare = step.sky[first, kind + CLOCK], spare - 1
+        for reweighing in (math.isfinite(judged.x), False):
+            sight, residual = common_part(step, kind, clock)
+            for index in range(first, step.satellites):
+                row = step.sky[index]
+                if row[kind + CLOCK] != clock or not row[kind + WEIGHT] > 0.0:
+                    continue
+                slope, excess = sight - block(row, SIGHT), row[kind] - residual
+                if reweighing:
+                    misfit = (excess - dot(slope, judged)) ** 2 / row[kind + VARIANCE]
+                    row[kind + WEIGHT] = 1.0 / (1.0 + misfit / HALF_WEIGHT**2)
+                    continue
+                pull = slope * (row[kind + WEIGHT] / row[kind + VARIANCE])
+                x, y, z = x + pull * slope.x, y + pull * slope.y, z + pull * slope.z
+                evidence, spare = evidence + pull * excess, spare + 1
+            if not reweighing:
+                break
+    scale = 1.0 / dot(x, cross(y, z))
+    inverse = transpose(Mat(cross(y, z) * scale, cross(z, x) * scale, cross(x, y) * scale))
+    return inverse @ evidence, Vec(inverse.x.x, inverse.y.y, inverse.z.z), spare
+
+
+@kernel
+def robust_fit(step: Step, kind: int) -> tuple[Vec, Vec, int]:
+    found = fit(step, kind, Vec(math.nan, 0.0, 0.0))
+    for _ in range(ROBUST_ITERATIONS if found[2] > 0 else 0):
+        found = fit(step, kind, found[0])
+    return found
+
+
+@kernel
+def find_the_earth(step: Step, ranges: Samples) -> None:
+    """With no idea of the place, start under the middle of the satellites and close in."""
+    middle = ZERO
+    for index in range(step.first_range, step.next_fix):
+        middle += unit(Vec(ranges[index].sat_x, ranges[index].sat_y, ranges[index].sat_z))
+    locate(step.place, math.asin(unit(middle).z), math.atan2(middle.y, middle.x), 0.0)
+    for _ in range(MOST_ITERATIONS):
+        look(step, ranges, step.place, ZERO, ZERO)
+        for index in range(step.satellites):
+            step.sky[index, RANGE + WEIGHT] = 1.0  # from the wrong place, any may seem low
+        correction = fit(step, RANGE, Vec(math.nan, 0.0, 0.0))[0]
+        if not norm(correction) > 10.0:
+            return
+        move(step.place, correction)
+
+
+@kernel
+def fix_from_ranges(state: State, step: Step, ranges: Samples, fix: Sample) -> bool:
+    """What a receiver would have made of this epoch alone, if anything."""
+    follower, place = state.follower, step.place
+    fix.time_us = ranges[step.first_range].time_us
+    if follower.accepted_us == 0 or fix.time_us - follower.accepted_us > 30_000_000:
+        find_the_earth(step, ranges)
+    else:
+        locate(place, follower.place.latitude, follower.place.longitude, follower.place.height)
+    look(step, ranges, place, ZERO, ZERO)
+    correction, variance, spare = robust_fit(step, RANGE)
+    sigma = math.sqrt(0.5 * (variance.x + variance.y) + SLOW_SIGMA**2)
+    height = place.height - correction.z
+    needed = SPARE_TO_JUDGE if state.navigation.aligned else 0
+    if spare < needed or not (sigma < WORST_SIGMA and -1000.0 < height < 10_000.0):
+        return False
+    move(place, correction)
+    fix.lat, fix.lon, fix.height = (
+        math.degrees(place.latitude),
+        math.degrees(place.longitude),
+        height,
+    )
+    fix.horizontal_sigma, fix.vertical_sigma = sigma, math.sqrt(variance.z + 4.0 * SLOW_SIGMA**2)
+    velocity, variance, spare = robust_fit(step, RATE)
+    known = spare >= 0 and norm(velocity) < 200.0 and 0.0 < variance.x + variance.y < 1.0
+    fix.vel_north, fix.vel_east, fix.vel_down = velocity * (1.0 if known else math.nan)
+    fix.speed_sigma = math.sqrt(0.5 * (variance.x + variance.y))
+    fix.heading = fix.heading_sigma = math.nan
+    return True

@@ -1,0 +1,99 @@
+"""What kernels need of memory, and numba lacks. Nothing here allocates."""
+
+from typing import Any
+
+import numba
+import numpy as np
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic
+from numba.np.arrayobj import populate_array
+
+from fleetfuse.fusion.jit.records import CACHE_LINE
+
+PAGE = 4096
+
+Memory = bytes | bytearray
+
+
+def viewer(dtype: Any) -> Any:
+    """A function `(memory, start, count)` that gives that many elements from that byte on.
+
+    It gives fewer if the memory ends before them.
+    """
+    result, size = types.Array(numba.from_dtype(np.dtype(dtype)), 1, "C"), np.dtype(dtype).itemsize
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        memory, start, count = values
+        source = context.make_array(signature.args[0])(context, builder, memory)
+        view, step = context.make_array(result)(context, builder), count.type(size)
+        room = builder.sdiv(builder.sub(source.nitems, start), step)
+        count = builder.select(builder.icmp_signed("<", room, count), room, count)
+        data = builder.bitcast(builder.gep(source.data, [start]), view.data.type)
+        populate_array(view, data, shape=[count], strides=[step], itemsize=step, meminfo=None)
+        return view._getvalue()
+
+    def view(_: Any, memory: Any, start: Any, count: Any) -> Any:
+        return result(memory, types.int64, types.int64), generate
+
+    return intrinsic(view)
+
+
+def _copy_record(_: Any, target: Any, source: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        cgutils.raw_memcpy(builder, *values, cgutils.intp_t(target.size), 1)
+        return context.get_dummy_value()
+
+    return (types.none(target, source), generate) if target == source else None
+
+
+def _move_down(_: Any, array: Any, start: Any) -> Any:
+    """Move the elements from `start` on to the front of a contiguous array."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        whole = context.make_array(array)(context, builder, values[0])
+        source, count = builder.gep(whole.data, [values[1]]), builder.sub(whole.nitems, values[1])
+        cgutils.raw_memmove(builder, whole.data, source, count, whole.itemsize)
+        return context.get_dummy_value()
+
+    return types.none(array, types.int64), generate
+
+
+def _prefetch(_: Any, record: Any) -> Any:
+    """Ask for all of a record at once. In a large fleet none of it is still in the cache."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, *[cgutils.int32_t] * 3])
+        prefetch = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+        start = builder.bitcast(values[0], cgutils.voidptr_t)
+        # Across the pages first, so that their addresses are translated side by side.
+        for offset in sorted(range(0, record.size, CACHE_LINE), key=lambda at: at % PAGE):
+            line = builder.gep(start, [cgutils.intp_t(offset)])
+            builder.call(prefetch, [line, *map(cgutils.int32_t, (0, 2, 1))])  # read, L2, data
+        return context.get_dummy_value()
+
+    return types.none(record), generate
+
+
+def _call_entry(_: Any, address: Any, arguments: Any) -> Any:
+    """Call a compiled function that gives two integers, by the address of a `compiler.entry`.
+
+    Called by name, it would be compiled once more into each of its callers.
+    """
+    result = types.UniTuple(types.int64, 2)
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        convention, kinds = context.call_conv, arguments.types
+        pointer = convention.get_function_type(result, kinds).as_pointer()
+        function, operands = builder.inttoptr(values[0], pointer), values[1]
+        operands = cgutils.unpack_tuple(builder, operands)
+        return convention.call_function(builder, function, result, kinds, operands)[1]
+
+    return result(types.int64, arguments), generate
+
+
+copy_record: Any = intrinsic(_copy_record)
+move_down: Any = intrinsic(_move_down)
+prefetch: Any = intrinsic(_prefetch)
+call_entry: Any = intrinsic(_call_entry)

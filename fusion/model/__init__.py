@@ -1,0 +1,1 @@
+"""What the filter knows: its state, error state, settings and samples."""

@@ -1,0 +1,375 @@
+"""All that is known about one vehicle, and the scratch space of one step.
+
+Frames: *sensor* is the IMU's own axes; *vehicle* is forward, right, down; *local* is north, east,
+down. Times ending in `_us` are Unix microseconds. Field names are the checkpoint format: add
+fields freely, with zero as a sensible start, but rename none.
+"""
+
+from typing import Annotated
+
+from fleetfuse.fusion.geodesy.earth import Place
+from fleetfuse.fusion.jit.records import CACHE_LINE, Record
+from fleetfuse.fusion.jit.vectors import Floats, Mat, Vec
+from fleetfuse.fusion.model.error_state import NAVIGATION_SIZE, SIZE
+
+STEP_US = 100_000
+STEP = STEP_US * 1e-6
+HISTORY = 24  # steps; covers the longest velocity lag
+WINDOW = 10  # steps over which the IMU is judged to be at rest
+MOST_EVENTS = 64  # of alarms, in one call
+JOURNAL_ROWS = 512  # of one step
+OUTPUT_JOURNAL_ROWS = 128  # of those, kept free for its solution rows
+MOST_SATELLITES = 48  # of one epoch
+SYSTEMS = 32  # constellations; one for each letter that a satellite's name may start with
+LAGS = 9  # candidate clock offsets in alignment
+MARKS = 28  # half-second marks of the IMU's integrals kept for alignment
+LEGS = 8  # stretches between fixes that wait for the IMU to pass them
+
+
+class Clock(Record):
+    """How far the filter has come. A sample stamped at or before its `_read_us` is late."""
+
+    time_us: int  # the last step, on the GNSS clock; also how far fixes were read
+    imu_read_us: int
+    speed_read_us: int
+    imu_us: int  # the IMU stamp at which the navigation state holds
+    last_imu_us: int  # the step that last read a sample of each sensor
+    last_speed_us: int
+    last_fix_us: int  # the stamp of the last fix, accepted or not
+    fix_interval: float  # s, typical
+    active: bool  # False in a gap in all the data
+    trips: int
+
+
+class Imu(Record):
+    """The last sample and the character of the recent ones, in sensor axes."""
+
+    force: Vec
+    rate: Vec
+    window: Annotated[Floats, WINDOW, 6]  # each step's mean force and rate
+    steps: int  # in a row with samples
+
+
+class Navigation(Record):
+    """The inertial solution for the IMU itself."""
+
+    place: Place
+    velocity: Vec  # local
+    attitude: Mat  # vehicle to local
+    acceleration: Vec  # local, smoothed
+    rate: Vec  # vehicle, smoothed
+    history: Annotated[Floats, HISTORY, 4]  # IMU stamp, and the antenna's velocity gained by then
+    gained: Vec  # the running sum behind `history`
+    steps: int  # since alignment
+    epoch: int  # changes with each reset across which errors are unrelated
+    aligned: bool
+    pose_kept: bool  # not aligned, but left parked at a known position and heading
+
+
+class Calibration(Record):
+    """What outlasts a trip, beside `State.estimate`."""
+
+    mounting: Mat  # sensor to vehicle
+    mounted: bool
+    proven: bool  # it has fitted a stretch of real driving
+    in_doubt: bool  # the filter diverged, and alignment has yet to confirm the mounting
+    stale_biases: bool
+    discard: bool  # set from outside: the tracker was swapped
+    forward_distance: float  # m driven forward less backward, which tells the two apart
+    driven: float  # s of aligned driving
+    usual_bias: Annotated[Floats, 6]  # the levels that the gyro and accelerometer biases return to
+
+
+class Corrections(Record):
+    """The corrections to one block of errors over a window, in vehicle axes."""
+
+    total: Vec
+    variance: Vec  # that they took out of the covariance
+
+
+class Noise(Record):
+    """Learned noise. Each factor is a natural logarithm, so zero means the default."""
+
+    lasting_variance: Vec  # m², of the part that no averaging reveals
+    gyro: Vec  # about each vehicle axis
+    accel: Vec
+    gyro_drift: Vec
+    fix_scatter: float
+    fix_wander: float
+    height_scatter: float
+    height_wander: float
+    velocity_scatter: float
+    climb_scatter: float
+    speed_scatter: float
+    fix_variance: Vec  # m², of the slow error of the latest fix
+    attitude: Corrections
+    velocity: Corrections
+    gyro_bias: Corrections
+    window_steps: int
+    windows: int
+
+
+class Standstill(Record):
+    still: bool
+    steps: int  # in a row that looked still
+    parked_stir: float  # learned levels, as logarithms relative to the defaults
+    moving_stir: float
+    wheel_speed: float  # the latest reading
+
+
+class Follower(Record):
+    """The track from GNSS alone. Covariances hold position, cross and velocity terms."""
+
+    place: Place
+    velocity: Vec
+    mean_velocity: Vec  # over about `MEAN_LAG`
+    horizontal: Vec
+    vertical: Vec
+    slow_variance: Vec  # of the part of the fixes' error that averaging does not remove
+    time_us: int
+    accepted_us: int
+    rejections: int
+    last_miss: Vec  # of the last fix, if it was rejected
+    jump: float  # m, if the last fix bore out a jump; else zero
+    steady_since_us: int  # the last jump in the fixes
+    reported: Vec  # the last fix's velocity
+    reported_change: Vec  # from the one before
+    scatter: float  # m²/s², of those velocities
+    velocity_noise: float  # m²/s², as claimed or as seen; zero unless the velocities are noisy
+
+
+class Alignment(Record):
+    """Running sums that match the IMU to the motion seen by GNSS."""
+
+    steps: int
+    mean_force: Vec
+    mean_rate: Vec
+    mean_motion: Vec  # forward and sideways acceleration, and turn rate, from GNSS
+    last_motion: Vec
+    straight_rate: Vec
+    straight_weight: float
+    noisy: bool  # the receiver's velocities
+    parked_rate: Vec
+    parked_weight: float  # s
+    tilting: Vec  # how the gyro says that gravity has moved in the specific force
+    force_integral: Vec
+    rate_integral: Vec
+    marks: Annotated[Floats, MARKS, 6]  # the two integrals, every half second
+    leg_start: float  # in steps; zero before the first
+    leg_velocity: Vec
+    legs: Annotated[Floats, LEGS, 5]  # start and end step, speed, its change, turn rate
+    legs_written: int
+    legs_read: int
+    compared_until: float  # in steps
+    trend_weight: float  # s
+    speeding_trend: float
+    turn_trend: float
+    trends: Annotated[Floats, LAGS, 9]
+    weight: float  # s
+    speeding_power: float
+    turn_power: float
+    sums: Annotated[Floats, LAGS, 20]
+
+
+class AidStatus(Record):
+    """The latest verdict on one kind of measurement."""
+
+    innovation: float
+    variance: float  # of the innovation
+    weight: float  # 1 believed, 0 rejected
+    tried_us: int
+    accepted_us: int
+    rejected_since_us: int  # zero unless the latest was rejected
+    accepted_run: int
+
+
+class Aids(Record):
+    north: AidStatus
+    east: AidStatus
+    height: AidStatus
+    vel_north: AidStatus
+    vel_east: AidStatus
+    vel_down: AidStatus
+    heading: AidStatus
+    wheel: AidStatus
+    sideslip: AidStatus
+    lift: AidStatus
+    zero_velocity: AidStatus
+    zero_rate: AidStatus
+    level_road: AidStatus
+    no_tilting: AidStatus
+    last_fix: AidStatus
+    pseudorange: AidStatus
+    range_rate: AidStatus
+    road: AidStatus
+    road_direction: AidStatus
+    road_height: AidStatus
+
+
+class Recovery(Record):
+    disagreeing_since_us: int  # zero while the fixes' velocity agrees with the filter's
+    loosened_us: int
+    strikes: float  # recent loosenings; fades with time
+
+
+class Alarm(Record):
+    active: bool
+    raised_us: int
+    suspected_since_us: int  # zero without evidence
+    calm_since_us: int
+    cause: int
+    first: float  # the two numbers of the evidence
+    second: float
+
+
+class Alarms(Record):
+    """Named after the kinds of alert."""
+
+    filter_diverged: Alarm
+    position_uncertain: Alarm
+    gnss_inconsistent: Alarm
+    imu_fault: Alarm
+    mounting_changed: Alarm
+    speed_fault: Alarm
+    not_aligning: Alarm
+
+
+class Consistency(Record):
+    """Running statistics of the horizontal GNSS innovations, in sigmas."""
+
+    mean_square: float
+    inside: float  # the share within two
+    correlation: float  # of each with the one before
+    last: Vec
+    bias: Vec  # mean innovation along the road in m/s, and of sideslip and lift in sigmas
+    failing_seconds: float
+    seconds: float  # since the last outage or start
+
+
+class ImuWatch(Record):
+    liveliness: float  # the share of steps in which the readings change
+    unchanged_steps: int
+    unchanged_velocity: Vec  # when they last changed
+    peaks: Annotated[Floats, 6]
+    saturation: float  # the share of readings that equal a peak
+    limit: float  # that peak
+    turn_gain: float  # from alignment; zero without turns
+
+
+class GnssWatch(Record):
+    latitude: float  # degrees, of the last fix that differed
+    longitude: float
+    changed_us: int
+    drag: Vec  # how far the fixes have lately pulled the track
+
+
+class Health(Record):
+    consistency: Consistency
+    imu: ImuWatch
+    gnss: GnssWatch
+    felt: Vec  # the recent specific force, in vehicle axes
+    explained: Vec  # the part of it that GNSS sees as acceleration
+    unaligned_seconds: float  # of driving
+
+
+class Candidate(Record):
+    """A fix that is held back until the next one bears it out."""
+
+    wanted: bool
+    held: int
+    place: Place
+
+
+class LastFix(Record):
+    """The solution when a fix was last accepted."""
+
+    time_us: int  # the fix's stamp
+    place: Place
+    velocity: Vec
+
+
+class Road(Record):
+    """How the road map has lately compared with GNSS."""
+
+    doubt: float  # the share of the time on no road of it
+    roughness: float  # of its error, as the logarithm of a factor on the variance
+    height_above: float  # m, which takes in the difference of datum
+    heights: float  # that are in that mean
+
+
+class ReceiverClock(Record):
+    """As of the last full fix from ranges."""
+
+    time_us: int
+    offset: float  # m
+    drift: float  # m/s; NaN without range rates
+    biases: Annotated[Floats, SYSTEMS]  # m, of each constellation from the offset
+    epochs: Annotated[Floats, SYSTEMS]  # that are in each bias
+
+
+class State(Record):
+    ALIGNMENT = CACHE_LINE
+
+    covariance: Annotated[Floats, SIZE, SIZE]
+    estimate: Annotated[Floats, SIZE]  # of the elements that are plain numbers
+    clock: Clock
+    imu: Imu
+    navigation: Navigation
+    calibration: Calibration
+    noise: Noise
+    standstill: Standstill
+    follower: Follower
+    alignment: Alignment
+    aids: Aids
+    last_fix: LastFix
+    candidate: Candidate
+    road: Road
+    receiver_clock: ReceiverClock
+    recovery: Recovery
+    health: Health
+    alarms: Alarms
+
+
+class Step(Record):
+    """Working values of the current step. Nothing here outlives it."""
+
+    ALIGNMENT = CACHE_LINE
+
+    row: Annotated[Floats, SIZE]  # the Jacobian being built
+    gain: Annotated[Floats, SIZE]
+    error: Annotated[Floats, SIZE]  # estimated so far, and not yet fed back
+    growth: Annotated[Floats, NAVIGATION_SIZE, SIZE]
+    transition: Annotated[Floats, NAVIGATION_SIZE, SIZE]  # less the identity
+    corner: Annotated[Floats, NAVIGATION_SIZE, NAVIGATION_SIZE]  # of the next covariance
+    # The IMU's samples since the last step, in the vehicle axes of that step.
+    duration: float
+    turn: Vec
+    velocity_gain: Vec
+    displacement: Vec
+    force: Vec  # mean, vehicle axes
+    rate: Vec
+    raw_force: Vec  # mean, sensor axes, uncorrected
+    raw_rate: Vec
+    force_jitter: Vec  # what the samples' scatter would add to the variance of velocity
+    rate_jitter: Vec
+    samples: int
+    unseen: float  # s of `duration` that no sample covers
+    acceleration: Vec  # mean, local
+    attitude_variance: Vec  # before the step's measurements, about each vehicle axis
+    velocity_variance: Vec
+    bias_variance: Vec
+    fix_residual: Vec  # what is left of the last fix's innovation once it is used
+    sky: Annotated[Floats, MOST_SATELLITES, 11]  # see `fleetfuse.fusion.gnss.single_point`
+    satellites: int
+    first_range: int  # of the epoch; it ends at `next_fix`
+    place: Place  # of the epoch's own fix
+    axes: Annotated[Floats, 3, SIZE]
+    events: Annotated[Floats, MOST_EVENTS, 5]  # as `health.alerts.Event`
+    event_count: int
+    journalling: bool  # for the smoother
+    journal_count: int
+    # Where reading has got to in each array of samples.
+    next_imu: int
+    next_fix: int
+    next_speed: int
+    journal: Annotated[Floats, JOURNAL_ROWS, SIZE]

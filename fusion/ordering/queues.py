@@ -1,0 +1,127 @@
+"""The samples of one sensor that the settled filter has yet to read, in one canonical order."""
+
+from bisect import bisect_right
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from fleetfuse.fusion.model.samples import Samples
+from fleetfuse.fusion.model.search import FOREVER
+from fleetfuse.fusion.ordering.timeline import Fill
+from fleetfuse.fusion.ordering.watermarks import NEVER
+
+SMALLEST_SPILL_BYTES = 16_384
+
+
+class Spill(NamedTuple):
+    """Samples that wait outside memory."""
+
+    first_us: int
+    samples: int
+    address: Any  # whatever the keeper needs to find them again
+    last_us: int
+
+
+Fetch = Callable[[Spill], bytes]
+
+
+def _words(samples: Samples) -> Samples:
+    """One row of 64-bit integers for each sample. The first is the time."""
+    return samples.view(np.int64).reshape(len(samples), samples.dtype.itemsize // 8)
+
+
+def in_order(samples: Samples, known: int = 0) -> tuple[Samples, Samples]:
+    """Sorted and without repeats; and, of those, the ones not among the first `known`.
+
+    Equal stamps are ordered by the bits of their values, never by arrival.
+    """
+    words = _words(samples)
+    order = np.lexsort(words.T[::-1])
+    words = words[order]
+    first = np.ones(len(words), bool)
+    first[1:] = (words[1:] != words[:-1]).any(axis=1)
+    fresh = first & (order >= known)
+    return words[first].view(samples.dtype)[:, 0], words[fresh].view(samples.dtype)[:, 0]
+
+
+def is_increasing(samples: Samples) -> bool:
+    times = samples["time_us"]
+    return len(times) < 2 or bool((times[1:] > times[:-1]).all())
+
+
+def stamps_of(packed: bytes | bytearray | memoryview, dtype: np.dtype[Any]) -> Sequence[int]:
+    """A view of the times of packed samples. For a few, it is far quicker than numpy's."""
+    return memoryview(packed).cast("q")[:: dtype.itemsize // 8] if packed else ()
+
+
+class Queue:
+    """`memory` has room to spare, so that `timeline.take_in` can append without allocating."""
+
+    __slots__ = ("dtype", "fill", "memory", "spills")
+
+    def __init__(self, dtype: np.dtype[Any], fill: Fill) -> None:
+        self.dtype, self.fill = dtype, fill
+        self.memory = bytearray()
+        self.spills: list[Spill] = []  # earliest first
+        fill.words, fill.spilled_us = dtype.itemsize // 8, FOREVER
+        fill.newest_us = fill.flushed_us = NEVER
+
+    def __len__(self) -> int:
+        return self.fill.count + sum(spill.samples for spill in self.spills)
+
+    def packed(self) -> memoryview:
+        """Valid, and to be kept, only until the queue changes."""
+        return memoryview(self.memory)[: self.fill.count * self.dtype.itemsize]
+
+    def until(self, time_us: int) -> Samples:
+        return np.frombuffer(self.packed()[: self._bytes_to(time_us)], self.dtype)
+
+    def insert(self, packed: bytes) -> bytes:
+        """Add samples that are already in order, and give those that are no repeats."""
+        start, fresh = self._bytes_to(stamps_of(packed, self.dtype)[0] - 1), packed
+        if overlap := self.packed()[start:].tobytes():
+            joined = np.frombuffer(overlap + packed, self.dtype)
+            packed, fresh = (
+                a.tobytes() for a in in_order(joined, len(overlap) // self.dtype.itemsize)
+            )
+        self.memory[start : start + len(packed)] = packed
+        self.fill.count = (start + len(packed)) // self.dtype.itemsize
+        self.fill.newest_us = stamps_of(packed, self.dtype)[-1]
+        return fresh
+
+    def spill(self, after_us: int, until_us: int, keep: Callable[[bytes], Any]) -> None:
+        """Hand the samples in between to `keep`, which gives their address, if that is worth it."""
+        start, end = self._bytes_to(after_us), self._bytes_to(until_us)
+        if end - start < SMALLEST_SPILL_BYTES:
+            return
+        stamps = stamps_of(packed := self.packed()[start:end].tobytes(), self.dtype)
+        self.set_spills([*self.spills, Spill(stamps[0], len(stamps), keep(packed), stamps[-1])])
+        del self.memory[start:end]
+        self.fill.count -= len(stamps)
+        if self.fill.newest_us <= until_us:
+            self.fill.newest_us = after_us
+        self.trim()
+
+    def copy_from(self, other: "Queue", after_us: int) -> None:
+        """Fill an empty queue with the other's later samples. The two share its spills."""
+        if later := other.packed()[other._bytes_to(after_us) :].tobytes():
+            self.insert(later)
+        self.set_spills([spill for spill in other.spills if spill.last_us > after_us])
+
+    def unspill(self, fetch: Fetch) -> None:
+        if packed := fetch(self.spills[0]):
+            self.insert(packed)
+        self.set_spills(self.spills[1:])
+
+    def set_spills(self, spills: list[Spill]) -> None:
+        self.spills = sorted(spills, key=lambda spill: spill.first_us)
+        self.fill.spilled_us = self.spills[0].first_us if spills else FOREVER
+
+    def trim(self) -> None:
+        packed = self.packed().tobytes()
+        self.memory.clear()
+        self.memory += packed
+
+    def _bytes_to(self, time_us: int) -> int:
+        return bisect_right(stamps_of(self.packed(), self.dtype), time_us) * self.dtype.itemsize

@@ -1,0 +1,1 @@
+"""In-motion alignment, and starting and restarting the inertial solution."""

@@ -1,0 +1,323 @@
+"""Starting, suspending and restarting the inertial solution."""
+
+import math
+
+from fleetfuse.fusion.ekf.feedback import remount
+from fleetfuse.fusion.ekf.kalman import forget
+from fleetfuse.fusion.ekf.kinematics import point_offset, time_of
+from fleetfuse.fusion.ekf.strapdown import window_mean
+from fleetfuse.fusion.geodesy.earth import locate, move, offset_to
+from fleetfuse.fusion.geodesy.rotations import from_euler
+from fleetfuse.fusion.gnss.gnss_only import HORIZONTAL_MANOEUVRE
+from fleetfuse.fusion.jit.compiler import kernel
+from fleetfuse.fusion.jit.vectors import (
+    IDENTITY,
+    ZERO,
+    Vec,
+    block,
+    clip,
+    level_norm,
+    norm,
+    set_block,
+    transpose,
+    unit,
+)
+from fleetfuse.fusion.model.error_state import (
+    ACCEL_BIAS,
+    ANTENNA,
+    ATTITUDE,
+    CLOCK_OFFSET,
+    DRIVING_SIZE,
+    FIX_ERROR,
+    GYRO_BIAS,
+    HEADING,
+    HEADING_BIAS,
+    MOUNT_PITCH,
+    MOUNT_YAW,
+    NAVIGATION_SIZE,
+    POSITION,
+    SIZE,
+    VEHICLE_END,
+    VELOCITY,
+    VELOCITY_LAG,
+)
+from fleetfuse.fusion.model.state import STEP, WINDOW, State
+from fleetfuse.fusion.model.tuning import Tuning
+from fleetfuse.fusion.startup import alignment as aligning
+
+HEADING_SPEED = 2.5  # m/s, from which the course is a fair heading
+FORWARD_SPEED = 5.0  # m/s, faster than people reverse
+LARGEST_YAW_SIGMA = math.radians(10.0)  # of a mounting that the filter can start from
+LARGEST_NOISY_YAW_SIGMA = math.radians(15.0)  # where noisy velocities would take minutes for that
+AVERAGING_STEPS, NOISY_AVERAGING_STEPS = 50, 450  # before the first guess of the biases
+LEAST_STRAIGHT = 0.002  # of `Alignment.straight_weight`
+FOUND_PITCH_SIGMA = math.radians(4.0)  # alignment takes the road's slope for the mounting's
+TILT_SIGMA = math.radians(3.0)  # of a road, and so of the first guess that it is level
+PARKED_GYRO_SIGMA = math.radians(0.1)  # rad/s, of a bias measured at rest
+MOVING_GYRO_SIGMA = math.radians(1.0)  # rad/s, of one averaged on the move
+STRAIGHT_GYRO_SIGMA = math.radians(0.5)  # rad/s, of one measured on what seemed straight road
+SWITCH_ON_GYRO_SIGMA = math.radians(0.2)  # rad/s, of the change from one trip to the next
+SWITCH_ON_ACCEL_SIGMA = 0.05  # m/s²
+SWITCH_ON_CLOCK_SIGMA = 0.1  # s
+STEPPED_ACCEL_SIGMA = 1.0  # m/s², of a bias that may have made the filter diverge
+# After this much driving, with the mounting known this well, a failure is no false start.
+PROVEN_SECONDS, PROVEN_YAW_SIGMA = 12.0, math.radians(2.0)
+DOUBT_SECONDS = 25.0  # of driving without a verdict, after which the old mounting is tried
+RELOADING_SIGMA = math.radians(0.3)  # of the mounting's pitch, as the load changes
+UNMOVED_FORCE = 0.6  # m/s²; gravity felt this near to before means the same parking place
+UNMOVED_DISTANCE = 30.0  # m
+SURE_DISTANCE = 300.0  # m forward, after which no reversing turns the mounting round
+BACKWARD_DISTANCE = 40.0  # m backward, at speed, that does
+
+
+@kernel
+def reset_elements(state: State, tuning: Tuning, start: int, end: int) -> None:
+    for index in range(start, end):
+        state.estimate[index] = tuning.prior[index]
+        forget(state, index, tuning.prior_sigma[index])
+
+
+@kernel
+def reset_calibration(state: State, tuning: Tuning) -> None:
+    """Know nothing of the sensor but what the settings say."""
+    reset_elements(state, tuning, NAVIGATION_SIZE, SIZE)
+    calibration = state.calibration
+    calibration.mounted, calibration.driven = tuning.mounting_given, 0.0
+    calibration.mounting = tuning.mounting if tuning.mounting_given else IDENTITY
+    calibration.forward_distance = SURE_DISTANCE if tuning.mounting_given else 0.0
+    calibration.proven, calibration.in_doubt, calibration.stale_biases = False, False, True
+    state.navigation.pose_kept = False
+
+
+@kernel
+def suspend(state: State, keep_pose: bool) -> None:
+    """Give the rows over to the follower."""
+    navigation, follower = state.navigation, state.follower
+    if not navigation.aligned:
+        return
+    navigation.aligned = state.standstill.still = False
+    navigation.epoch += 1
+    navigation.pose_kept = keep_pose and level_norm(navigation.velocity) < 0.5
+    variance = max(state.covariance[0, 0], state.covariance[1, 1])
+    if keep_pose and variance < follower.horizontal.x:
+        place, covariance = navigation.place, state.covariance
+        locate(follower.place, place.latitude, place.longitude, place.height)
+        arm = block(state.estimate, ANTENNA)
+        move(follower.place, point_offset(state, arm, time_of(state, follower.time_us)))
+        follower.velocity = navigation.velocity
+        follower.horizontal = Vec(variance, 0.0, HORIZONTAL_MANOEUVRE)
+        follower.vertical = Vec(covariance[2, 2], 0.0, 0.1)
+
+
+@kernel
+def distrust(state: State, tuning: Tuning) -> None:
+    """Keep the mounting until alignment has had its say, and forget the biases."""
+    suspend(state, False)
+    aligning.reset(state.alignment)
+    reset_elements(state, tuning, GYRO_BIAS, DRIVING_SIZE - 1)
+    for axis in range(3):
+        forget(state, ACCEL_BIAS + axis, STEPPED_ACCEL_SIGMA)
+    state.covariance[CLOCK_OFFSET, CLOCK_OFFSET] += (0.5 * tuning.prior_sigma[CLOCK_OFFSET]) ** 2
+    state.calibration.in_doubt = state.calibration.stale_biases = True
+
+
+@kernel
+def unmount(state: State, tuning: Tuning) -> None:
+    """Leave the mounting to alignment, even if the user gave one."""
+    suspend(state, False)
+    reset_calibration(state, tuning)
+    state.calibration.mounted = False
+
+
+@kernel
+def forget_sensor(state: State, tuning: Tuning) -> None:
+    suspend(state, False)
+    aligning.reset(state.alignment)
+    reset_calibration(state, tuning)
+    noise, standstill = state.noise, state.standstill
+    noise.gyro = noise.accel = noise.gyro_drift = ZERO
+    noise.fix_scatter = noise.fix_wander = noise.height_scatter = noise.height_wander = 0.0
+    noise.velocity_scatter = noise.climb_scatter = noise.speed_scatter = 0.0
+    standstill.parked_stir = standstill.moving_stir = 0.0
+    state.health.imu.peaks[:] = 0.0
+    noise.windows, state.calibration.discard = 0, False
+
+
+@kernel
+def begin_trip(state: State, tuning: Tuning) -> None:
+    """The tracker was off: keep what was learned, and trust it a little less."""
+    state.clock.trips += 1
+    if state.clock.trips == 1:
+        reset_calibration(state, tuning)
+        return
+    covariance = state.covariance
+    for axis in range(3):
+        covariance[GYRO_BIAS + axis, GYRO_BIAS + axis] += SWITCH_ON_GYRO_SIGMA**2
+        covariance[ACCEL_BIAS + axis, ACCEL_BIAS + axis] += SWITCH_ON_ACCEL_SIGMA**2
+    clock_sigma = min(SWITCH_ON_CLOCK_SIGMA, tuning.prior_sigma[CLOCK_OFFSET])
+    covariance[CLOCK_OFFSET, CLOCK_OFFSET] += clock_sigma**2
+    covariance[MOUNT_PITCH, MOUNT_PITCH] += RELOADING_SIGMA**2
+
+
+@kernel
+def begin_navigation(state: State) -> None:
+    navigation, aids = state.navigation, state.aids
+    navigation.acceleration = navigation.rate = navigation.gained = ZERO
+    navigation.steps = state.standstill.steps = 0
+    navigation.aligned, navigation.pose_kept, navigation.epoch = True, False, navigation.epoch + 1
+    for status in (aids.north, aids.east, aids.height, aids.vel_north, aids.vel_east, aids.wheel):
+        status.rejected_since_us = status.accepted_run = 0
+    for i in range(6):
+        state.calibration.usual_bias[i] = state.estimate[GYRO_BIAS + i]
+
+
+@kernel
+def start_moving(state: State, heading: float, heading_sigma: float) -> None:
+    """Start from the follower's position and velocity, on a road assumed level."""
+    navigation, follower = state.navigation, state.follower
+    place, speed = follower.place, level_norm(follower.velocity)
+    navigation.attitude = from_euler(0.0, 0.0, heading)
+    navigation.velocity = follower.velocity
+    begin_navigation(state)
+    locate(navigation.place, place.latitude, place.longitude, place.height)
+    arm = block(state.estimate, ANTENNA)
+    move(navigation.place, -point_offset(state, arm, time_of(state, follower.time_us)))
+
+    mounting_sigma = math.sqrt(state.covariance[MOUNT_YAW, MOUNT_YAW])
+    position_sigma = math.sqrt(follower.horizontal.x + follower.slow_variance.x) + 3.0
+    speed_sigma = max(1.5, math.sqrt(follower.velocity_noise))
+    for axis in range(3):
+        forget(state, POSITION + axis, position_sigma)
+        forget(state, VELOCITY + axis, speed_sigma + speed * (mounting_sigma + TILT_SIGMA))
+        forget(state, ATTITUDE + axis, TILT_SIGMA)
+        forget(state, FIX_ERROR + axis, 0.0)
+    forget(state, POSITION + 2, math.sqrt(follower.vertical.x + follower.slow_variance.z) + 3.0)
+    forget(state, HEADING, math.hypot(heading_sigma, mounting_sigma))
+    set_block(state.estimate, FIX_ERROR, ZERO)
+    state.noise.fix_variance = ZERO
+    state.candidate.held, state.candidate.wanted = 0, True
+    state.aids.north.accepted_us = state.last_fix.time_us = follower.accepted_us
+
+
+@kernel
+def adopt(state: State, tuning: Tuning, match: aligning.Match) -> None:
+    """Take the mounting and the clock offset from alignment."""
+    state.calibration.mounting, state.calibration.mounted = match.mounting, True
+    state.calibration.forward_distance = 0.0
+    forget(state, MOUNT_PITCH, FOUND_PITCH_SIGMA)
+    forget(state, MOUNT_YAW, max(1.5 * match.yaw_sigma, LARGEST_YAW_SIGMA))
+    if state.covariance[CLOCK_OFFSET, CLOCK_OFFSET] > 0.3**2 and not state.alignment.noisy:
+        limit = tuning.limit[CLOCK_OFFSET]
+        offset = match.lag + state.estimate[VELOCITY_LAG]
+        state.estimate[CLOCK_OFFSET] = clip(offset, -limit, limit)
+        forget(state, CLOCK_OFFSET, max(match.lag_sigma, tuning.prior_sigma[CLOCK_OFFSET]))
+
+
+@kernel
+def can_seed_biases(state: State) -> bool:
+    alignment = state.alignment
+    if alignment.noisy:
+        return (
+            alignment.steps >= NOISY_AVERAGING_STEPS and alignment.straight_weight > LEAST_STRAIGHT
+        )
+    return alignment.steps >= AVERAGING_STEPS
+
+
+@kernel
+def seed_biases(state: State) -> None:
+    """First guesses from alignment's averages, for a sensor that has not been driven yet."""
+    alignment = state.alignment
+    sigma = PARKED_GYRO_SIGMA if alignment.parked_weight >= 2.0 else MOVING_GYRO_SIGMA
+    sigma = min(sigma, STRAIGHT_GYRO_SIGMA) if alignment.noisy else sigma
+    set_block(state.estimate, GYRO_BIAS, aligning.gyro_bias(alignment))
+    for axis in range(3):
+        forget(state, GYRO_BIAS + axis, sigma)
+    excess = norm(alignment.mean_force) - state.follower.place.gravity
+    set_block(state.estimate, ACCEL_BIAS, unit(alignment.mean_force) * excess)
+
+
+@kernel
+def try_alignment(state: State, tuning: Tuning, heading: float) -> None:
+    """Start, if a fix has just shown enough. `heading` is a measured one, or NaN."""
+    calibration, follower = state.calibration, state.follower
+    speed, speed_sigma = level_norm(follower.velocity), math.sqrt(follower.horizontal.z)
+    has_course = speed > max(HEADING_SPEED, 2.0 * speed_sigma)
+    has_averages = not calibration.stale_biases or can_seed_biases(state)
+    waiting = calibration.in_doubt and state.alignment.weight < DOUBT_SECONDS
+    if waiting or not has_averages or state.imu.steps < WINDOW or state.alarms.imu_fault.active:
+        return
+    if not calibration.mounted:
+        match = aligning.best_match(state.alignment)
+        largest = LARGEST_NOISY_YAW_SIGMA if state.alignment.noisy else LARGEST_YAW_SIGMA
+        if not (has_course and match.yaw_sigma < largest):
+            return
+        adopt(state, tuning, match)
+        heading = math.nan
+    elif not (tuning.gnss_heading and math.isfinite(heading)):
+        heading = math.nan
+        if not (has_course and speed > FORWARD_SPEED):
+            return
+    if calibration.stale_biases:
+        seed_biases(state)
+    calibration.in_doubt = calibration.stale_biases = False
+    if math.isfinite(heading):
+        bias_sigma = math.sqrt(state.covariance[HEADING_BIAS, HEADING_BIAS])
+        start_moving(state, heading - state.estimate[HEADING_BIAS], bias_sigma + 0.1)
+    else:
+        rate = calibration.mounting @ (window_mean(state, 3) - block(state.estimate, GYRO_BIAS))
+        course = math.atan2(follower.velocity.y, follower.velocity.x)
+        course += rate.z * state.estimate[VELOCITY_LAG]
+        start_moving(state, course, 0.05 + speed_sigma / speed + 0.7 * abs(rate.z))
+
+
+@kernel
+def try_kept_pose(state: State) -> None:
+    """Carry on from where the vehicle was parked, if it still seems to be there."""
+    navigation, follower = state.navigation, state.follower
+    if not navigation.pose_kept or state.imu.steps < WINDOW:
+        return
+    navigation.pose_kept = False
+    if state.alarms.imu_fault.active:
+        return
+    force = state.calibration.mounting @ (window_mean(state, 0) - block(state.estimate, ACCEL_BIAS))
+    if norm(force + navigation.attitude.z * navigation.place.gravity) > UNMOVED_FORCE:
+        return
+    if follower.accepted_us > state.aids.north.tried_us:
+        seen = follower.place
+        distance = level_norm(offset_to(navigation.place, seen.latitude, seen.longitude, 0.0))
+        if distance > UNMOVED_DISTANCE or level_norm(follower.velocity) > 1.0:
+            return
+    navigation.velocity = ZERO
+    begin_navigation(state)
+    for axis in range(3):
+        forget(state, VELOCITY + axis, 0.3)
+        state.covariance[POSITION + axis, POSITION + axis] += 1.0
+        state.covariance[ATTITUDE + axis, ATTITUDE + axis] += math.radians(1.0) ** 2
+
+
+@kernel
+def settle_mounting(state: State, tuning: Tuning) -> None:
+    """Fix the two things about the mounting that no constraint can see.
+
+    Vehicles mostly drive forward, and on average they are upright.
+    """
+    calibration, navigation = state.calibration, state.navigation
+    speed = (transpose(navigation.attitude) @ navigation.velocity).x
+    if abs(speed) < 1.0:
+        return
+    calibration.driven += STEP
+    known = state.covariance[MOUNT_YAW, MOUNT_YAW] < PROVEN_YAW_SIGMA**2
+    calibration.proven |= calibration.driven > PROVEN_SECONDS and known
+    if tuning.mounting_given:
+        return
+    calibration.forward_distance = min(calibration.forward_distance + speed * STEP, SURE_DISTANCE)
+    far = BACKWARD_DISTANCE if speed < -FORWARD_SPEED else SURE_DISTANCE
+    if calibration.forward_distance < -far:
+        remount(state, Vec(0.0, 0.0, math.pi))
+        navigation.epoch += 1
+        calibration.forward_distance = -calibration.forward_distance
+        reset_elements(state, tuning, MOUNT_PITCH, VEHICLE_END)
+        reset_elements(state, tuning, HEADING_BIAS, HEADING_BIAS + 1)
+    if navigation.steps % 10 == 0:
+        roll = math.atan2(navigation.attitude.z.y, navigation.attitude.z.z)
+        remount(state, Vec(roll / clip(calibration.driven, 20.0, 1800.0), 0.0, 0.0))

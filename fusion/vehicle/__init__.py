@@ -1,0 +1,1 @@
+"""One vehicle's filter as Python sees it: feeding, saving, smoothing and inspecting it."""

@@ -1,0 +1,28 @@
+"""Applying a bench calibration to IMU samples on their way into the filter."""
+
+import numpy as np
+
+from fleetfuse.fusion.model.samples import Samples
+from fleetfuse.fusion.model.settings import FilterSettings
+
+PARTS = ("matrix", "offset", "quadratic")
+
+
+def needs_correction(settings: FilterSettings) -> bool:
+    return any(getattr(settings, f"{s}_{part}") for s in ("accel", "gyro") for part in PARTS)
+
+
+def corrected(imu: Samples, settings: FilterSettings) -> Samples:
+    """Element by element: a matrix product's last bits would depend on the number of samples."""
+    result = imu.copy()
+    for sensor in ("accel", "gyro"):
+        matrix, offset, quadratic = (getattr(settings, f"{sensor}_{part}") for part in PARTS)
+        names = [f"{sensor}_{axis}" for axis in "xyz"]
+        x, y, z = (
+            imu[n].astype(float) - o for n, o in zip(names, offset or (0, 0, 0), strict=True)
+        )
+        rows = np.reshape(matrix, (3, 3)) if matrix else np.eye(3)
+        for name, row, bend in zip(names, rows, quadratic or (0, 0, 0), strict=True):
+            linear = row[0] * x + row[1] * y + row[2] * z
+            result[name] = linear + bend * linear * linear
+    return result

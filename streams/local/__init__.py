@@ -1,0 +1,1 @@
+"""The filter with no broker and no store: `fuse` and `Tracker`."""

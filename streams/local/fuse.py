@@ -1,0 +1,113 @@
+"""Files in, solutions out: the worker's engine without a broker."""
+
+import os
+import warnings
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import ExitStack
+from pathlib import Path
+from typing import NamedTuple
+
+import polars as pl
+import pyarrow as pa
+
+from fleetfuse.fusion.model.settings import FilterSettings
+from fleetfuse.fusion.vehicle.smoothed import SmoothedVehicle
+from fleetfuse.fusion.vehicle.vehicle import Vehicle
+from fleetfuse.schemas import alerts, parquet
+from fleetfuse.schemas.errors import InputError
+from fleetfuse.schemas.folders import Inputs
+from fleetfuse.schemas.frames import Warn
+from fleetfuse.schemas.json import iso_time
+from fleetfuse.schemas.tables import SOLUTIONS, Samples
+from fleetfuse.streams.local.inputs import open_any
+from fleetfuse.streams.local.roads import lack_of_roads, with_roads
+from fleetfuse.streams.local.warmup import warm_up
+from fleetfuse.streams.runtime.settings import Settings, load_settings
+
+
+class Fused(NamedTuple):
+    vehicle_id: str
+    rows: Samples
+    alerts: list[alerts.AlertRow]
+
+
+def loaded(
+    sensors: Mapping[str, Sequence[Samples]], settings: FilterSettings, smooth: bool = False
+) -> Vehicle:
+    vehicle = with_roads((SmoothedVehicle if smooth else Vehicle)(settings))
+    for sensor in settings.sensors:
+        for samples in sensors.get(sensor, ()):
+            vehicle.add(sensor, samples)
+    return vehicle
+
+
+def fuse_vehicle(
+    sensors: Mapping[str, Sequence[Samples]], settings: FilterSettings, smooth: bool = False
+) -> Samples:
+    return loaded(sensors, settings, smooth).finish()
+
+
+def open_inputs(paths: Sequence[Path], warn: Warn, settings: Settings) -> Inputs:
+    tables = sorted({name for each in settings.every_filter() for name in each.sensors})
+    inputs, where = open_any(paths, warn, tables), ", ".join(map(str, paths))
+    if "gnss" not in tables and not inputs.has("ranges"):
+        raise InputError(f"{where}: there are no ranges; tight coupling needs a ranges.parquet")
+    if not (inputs.has("gnss") or inputs.has("ranges")):
+        raise InputError(
+            f"{where}: there are no fixes; a track needs a gnss.parquet with some, "
+            "or ranges and --coupling tight"
+        )
+    return inputs
+
+
+def fuse_inputs(inputs: Inputs, settings: Settings, warn: Warn, smooth: bool) -> Iterator[Fused]:
+    warm_up(smooth)
+    for vehicle_id, sensors in inputs:
+        vehicle = loaded(sensors, settings.filter_for(vehicle_id), smooth)
+        rows = vehicle.finish()
+        if len(rows) == 0:
+            warn(f"vehicle {vehicle_id!r} has no usable fix, and so no solutions")
+        if lack := lack_of_roads(vehicle, rows):
+            warn(f"vehicle {vehicle_id!r}: {lack}")
+        raised = [alerts.alert_row(vehicle_id, *alert) for alert in vehicle.alerts.take()]
+        for alert in raised:
+            if alert.state == "raised" and alert.kind in ("imu_fault", "not_aligning"):
+                warn(f"vehicle {vehicle_id!r} at {iso_time(alert.time_us)}: {alert.detail}")
+        yield Fused(vehicle_id, rows, raised)
+
+
+def write_fused(fused: Iterable[Fused], out: Path, alerts_out: Path | None) -> tuple[int, int]:
+    """Gives the numbers of rows and of alerts raised. Nothing is written unless all goes well."""
+    count, raised = 0, []
+    with ExitStack() as files:
+        writer = files.enter_context(parquet.writing(out, SOLUTIONS.schema))
+        alert_writer = alerts_out and files.enter_context(
+            parquet.writing(alerts_out, alerts.SCHEMA)
+        )
+        for vehicle in fused:
+            if len(vehicle.rows):
+                writer.write_table(SOLUTIONS.of_vehicle(vehicle.vehicle_id, vehicle.rows))
+            count += len(vehicle.rows)
+            raised += vehicle.alerts
+        if alert_writer:
+            alert_writer.write_table(alerts.to_arrow(raised))
+    return count, sum(alert.state == "raised" for alert in raised)
+
+
+def fuse(
+    *inputs: str | Path, settings: Settings | None = None, smooth: bool = False
+) -> pl.DataFrame:
+    """The solutions of these folders or logs. A sample that is left out gets a Python warning."""
+    if not inputs or not all(isinstance(path, str | os.PathLike) for path in inputs):
+        raise InputError("give each folder or log as a path of its own, as in fuse(*paths)")
+    settings = load_settings() if settings is None else settings
+    if not isinstance(settings, Settings):
+        raise InputError(
+            f"settings is a {type(settings).__name__}; make it with load_settings, "
+            'as in load_settings(coupling="tight")'
+        )
+    opened = open_inputs([Path(path) for path in inputs], warnings.warn, settings)
+    fused = fuse_inputs(opened, settings, warnings.warn, smooth)
+    return pl.DataFrame(
+        pa.concat_tables([SOLUTIONS.of_vehicle(v.vehicle_id, v.rows) for v in fused])
+    )

@@ -1,0 +1,76 @@
+"""A road map is indexed once, kept in the cache, and shared by all vehicles and processes."""
+
+import functools
+import hashlib
+import zlib
+from contextlib import suppress
+from pathlib import Path
+from typing import TypeVar
+
+import numpy as np
+
+from fleetfuse.fusion.jit.cache import user_cache
+from fleetfuse.fusion.model import roads
+from fleetfuse.fusion.vehicle.vehicle import Vehicle
+from fleetfuse.schemas.errors import InputError
+from fleetfuse.schemas.maps import read_map
+from fleetfuse.schemas.parquet import whole_or_nothing
+from fleetfuse.schemas.tables import Samples
+from fleetfuse.streams.runtime.settings import Settings
+
+MOST_SEGMENTS = 20_000_000  # 1 GB
+PLACES_CHECKED = 100
+LEAST_COVERAGE = 0.5
+
+AnyVehicle = TypeVar("AnyVehicle", bound=Vehicle)
+
+
+def _indexed(path: Path) -> Samples:
+    pieces = read_map(path)
+    if roads.segment_count(pieces.starts, pieces.ends) > MOST_SEGMENTS:
+        raise InputError(f"{path}: over {MOST_SEGMENTS} segments; cut it to the fleet's region")
+    return roads.index_roads(*pieces)
+
+
+def digest_of(name: str) -> str:
+    try:
+        with Path(name).open("rb") as file:
+            return hashlib.file_digest(file, "sha256").hexdigest()[:32]
+    except OSError as error:
+        raise InputError(f"{name}: the road map cannot be read: {error.strerror}") from None
+
+
+@functools.cache
+def load_roads(name: str) -> Samples:
+    path, layout = Path(name), repr((roads.SEGMENT, roads.CELL, roads.LONGEST_SEGMENT))
+    cached = user_cache("roads") / f"{digest_of(name)}-{zlib.crc32(layout.encode()):08x}.npy"
+    with suppress(OSError, ValueError, EOFError):
+        return np.asarray(np.load(cached, mmap_mode="r"))
+    indexed = _indexed(path)
+    with whole_or_nothing(cached) as draft, draft.open("wb") as out:
+        np.save(out, indexed)
+    return indexed
+
+
+def load_every_map(settings: Settings) -> None:
+    """At the start, so that a bad one stops the command and not a vehicle."""
+    for each in settings.every_filter():
+        if each.roads:
+            load_roads(each.roads)
+
+
+def with_roads(vehicle: AnyVehicle) -> AnyVehicle:
+    """Give a vehicle the map that its settings name, if any."""
+    if vehicle.settings.roads:
+        vehicle.roads = load_roads(vehicle.settings.roads)
+    return vehicle
+
+
+def lack_of_roads(vehicle: Vehicle, rows: Samples) -> str | None:
+    """A warning, if the vehicle has a map and these solutions are mostly off it."""
+    if not (vehicle.settings.roads and len(rows)):
+        return None
+    some = rows[:: len(rows) // PLACES_CHECKED + 1]
+    share = roads.coverage(vehicle.roads, some["lat"], some["lon"])
+    words = f"{vehicle.settings.roads} covers only {share:.0%} of the drive"
+    return words if share < LEAST_COVERAGE else None

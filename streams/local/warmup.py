@@ -1,0 +1,36 @@
+"""Getting the filter's machine code ready, and saying so when that takes a while."""
+
+import functools
+import sys
+import time
+
+import numpy as np
+
+from fleetfuse.fusion.jit import compiler
+from fleetfuse.fusion.model.settings import FilterSettings
+from fleetfuse.fusion.vehicle.smoothed import SmoothedVehicle
+from fleetfuse.fusion.vehicle.vehicle import Vehicle
+from fleetfuse.schemas.tables import SPEED
+
+
+def _compile_the_rest() -> None:
+    """What only a message sets off."""
+    vehicle = Vehicle(FilterSettings())
+    vehicle.add("speed", np.zeros(1, SPEED.dtype))
+    vehicle.is_new(b"")
+    vehicle.settle()
+    vehicle.flush()
+    vehicle.live()
+
+
+@functools.cache
+def warm_up(smoother: bool = False) -> None:
+    cached, started = compiler.is_cached("smoother" if smoother else "engine"), time.monotonic()
+    if not cached:
+        print(
+            "Compiling the filter for this CPU. That takes up to a minute, once.", file=sys.stderr
+        )
+    (SmoothedVehicle if smoother else Vehicle)(FilterSettings()).finish()
+    _compile_the_rest()
+    if not cached:
+        print(f"Compiled in {time.monotonic() - started:.0f} s.", file=sys.stderr)

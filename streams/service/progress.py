@@ -1,0 +1,103 @@
+"""How far a worker has fetched each of its logs, and how far they go."""
+
+import math
+import time
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+from aiokafka import TopicPartition
+
+from fleetfuse.schemas.tables import INPUTS
+from fleetfuse.streams.service.clock import BrokerClock
+from fleetfuse.streams.worker.worker import Worker
+
+PAUSE_BYTES, RESUME_BYTES = 3 * 2**20, 2**20  # of one topic's partition that wait to be merged
+
+
+class End(NamedTuple):
+    offset: int  # of the last stable message, plus one
+    time_ms: int  # nothing earlier can still follow it; zero if that is not known
+
+
+class Progress:
+    """Lasts for one assignment of partitions."""
+
+    def __init__(
+        self,
+        consumer: Any,
+        worker: Worker,
+        clock: BrokerClock,
+        positions: Mapping[int, Mapping[str, int]],
+    ) -> None:
+        self._consumer, self._worker, self._clock = consumer, worker, clock
+        topic_of = worker.context.settings.topic
+        self._sensors = {topic_of(sensor): sensor for sensor in INPUTS}
+        self._next = {  # the next offset to fetch
+            TopicPartition(topic_of(sensor), number): offset
+            for number, offsets in positions.items()
+            for sensor, offset in offsets.items()
+        }
+        self._ends: dict[TopicPartition, End] = {}
+        self._busy_at = self._probed_at = time.monotonic()
+
+    def is_empty(self) -> bool:
+        return not self._next
+
+    def idle_seconds(self) -> float:
+        """For which it is known that there was nothing to do."""
+        return self._probed_at - self._busy_at
+
+    def seek(self) -> None:
+        """Fetch again whatever the consumer delivered and `offer` did not get."""
+        for topic in self._next.keys() & self._consumer.assignment():
+            self._consumer.seek(topic, self._next[topic])
+
+    async def probe(self) -> None:
+        """Learn where each log ends: it is how an empty topic is told from a slow one."""
+        time_ms, started = int(self._clock.now_ms()), time.monotonic()
+        ends = await self._consumer.end_offsets(list(self._next)) if self._next else {}
+        owned = self._consumer.assignment()
+        for topic, end in ends.items():
+            is_settled = topic in owned and not self._may_be_in_transaction(topic)
+            self._ends[topic] = End(end, time_ms if is_settled else 0)
+            if self._next[topic] < end:
+                self._busy_at = time.monotonic()
+        self._probed_at = started
+
+    def _may_be_in_transaction(self, topic: TopicPartition) -> bool:
+        """An open one hides every later message, so the partition's other topics must wait."""
+        stable = self._consumer.last_stable_offset(topic)
+        return stable is None or bool(stable < self._consumer.highwater(topic))
+
+    async def offer(self, fetched: Mapping[TopicPartition, Sequence[Any]]) -> int:
+        """Give the worker what was fetched. Returns the lag in messages."""
+        for topic, records in fetched.items():
+            sensor = self._sensors[topic.topic]
+            self._worker.offer(topic.partition, sensor, self._clock.stamped(records))
+            self._next[topic] = records[-1].offset + 1
+        lag = 0
+        for topic, end in list(self._ends.items()):
+            lane, sensor = self._worker.lanes[topic.partition], self._sensors[topic.topic]
+            if self._next[topic] < end.offset:
+                # Aborted messages and a transaction's marker take offsets, and are not delivered.
+                self._next[topic] = await self._consumer.position(topic)
+            if self._next[topic] >= end.offset:
+                lane.merge.complete(sensor, end.time_ms)
+            if not (waiting := len(lane.merge.topics[sensor].messages)):
+                lane.partition.skip_to(sensor, self._next[topic])
+            lag += max(end.offset - self._next[topic], 0) + waiting
+        if lag or fetched:
+            self._busy_at = time.monotonic()
+        behind = (lane.merge.oldest_ms() for lane in self._worker.lanes.values())
+        oldest_ms = min((ms for ms in behind if ms), default=math.inf)
+        self._worker.context.metrics.lag.measure(lag, max(time.time() - oldest_ms / 1000, 0.0))
+        return lag
+
+    def regulate(self) -> None:
+        """Back-pressure: what the worker cannot take yet stays in Kafka."""
+        for topic in self._next.keys() & self._consumer.assignment():
+            merge = self._worker.lanes[topic.partition].merge
+            if (size := merge.topics[self._sensors[topic.topic]].size) > PAUSE_BYTES:
+                self._consumer.pause(topic)
+            elif size < RESUME_BYTES:
+                self._consumer.resume(topic)

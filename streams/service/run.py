@@ -1,0 +1,144 @@
+"""`fleetfuse run`: a worker on Kafka, from start to a clean stop."""
+
+import asyncio
+import contextlib
+import time
+from typing import Any
+
+from aiokafka import AIOKafkaConsumer
+
+from fleetfuse.schemas.tables import INPUTS
+from fleetfuse.streams.kafka import batches, connection, topics
+from fleetfuse.streams.kafka.errors import ConnectError
+from fleetfuse.streams.local.roads import load_every_map
+from fleetfuse.streams.local.warmup import warm_up
+from fleetfuse.streams.runtime import logs, probes
+from fleetfuse.streams.runtime.heap import tune_heap
+from fleetfuse.streams.runtime.metrics import Metrics
+from fleetfuse.streams.runtime.settings import Settings
+from fleetfuse.streams.runtime.signals import StoppedError, stop_on_signals, unless_stopped
+from fleetfuse.streams.service.assignor import StickyAssignor
+from fleetfuse.streams.service.clock import BrokerClock
+from fleetfuse.streams.service.publisher import Publisher
+from fleetfuse.streams.service.session import TICK_MS, Session, UnevenTopicsError
+from fleetfuse.streams.store.commit_log import FencedError
+from fleetfuse.streams.store.objects import Store
+from fleetfuse.streams.worker.fast_path import compile_decoder
+from fleetfuse.streams.worker.worker import Worker
+
+STOP_SECONDS = 20.0  # that a stopping worker goes on trying to reach the store
+REJOIN_SECONDS = 1.0
+HEARTBEAT_MS = 250  # workers hear of a rebalance by it, and all stand still until the last has
+
+
+def compile_all(smoother: bool = False) -> None:
+    """All the machine code that a worker runs, so that no message has to wait for it."""
+    warm_up(smoother)
+    compile_decoder()
+
+
+def _consumer(
+    settings: Settings, assignor: StickyAssignor
+) -> contextlib.AbstractAsyncContextManager[Any]:
+    session_ms = round(settings.session_timeout_seconds * 1000)
+    return connection.connected(
+        settings,
+        AIOKafkaConsumer,
+        group_id=settings.group_id,
+        group_instance_id=settings.group_instance_id,
+        partition_assignment_strategy=(assignor,),
+        isolation_level="read_committed",
+        enable_auto_commit=False,
+        auto_offset_reset="none",
+        session_timeout_ms=session_ms,
+        heartbeat_interval_ms=HEARTBEAT_MS,
+        rebalance_timeout_ms=max(session_ms, 30_000),
+        # Joining waits for a static member that is restarting, as long as its session lasts.
+        request_timeout_ms=max(session_ms, 30_000) + 10_000,
+        # Messages gather in the broker. An answer that came at once would be a tick old when used.
+        fetch_max_wait_ms=TICK_MS,
+        fetch_min_bytes=2**20,
+    )
+
+
+async def _stay(
+    worker: Worker, pulse: probes.Pulse, stop: asyncio.Event, until_idle: float | None
+) -> None:
+    settings, clock = worker.context.settings, BrokerClock()
+
+    def count_partitions() -> int:
+        """Those that every input topic has, since topics are grown one at a time."""
+        return min(len(consumer.partitions_for_topic(settings.topic(t)) or ()) for t in INPUTS)
+
+    assignor = StickyAssignor(worker.held, count_partitions)
+    await unless_stopped(stop, topics.check(settings))
+    async with contextlib.AsyncExitStack() as clients:
+        producer, consumer = [
+            await unless_stopped(stop, clients.enter_async_context(client))
+            for client in (connection.producer(settings), _consumer(settings, assignor))
+        ]
+        publisher = Publisher(
+            producer, worker, pulse, lambda: max(clock.now_ms(), time.time() * 1000)
+        )
+        await Session(consumer, assignor, worker, publisher, clock, pulse).run(stop, until_idle)
+
+
+async def serve(
+    settings: Settings,
+    stop: asyncio.Event,
+    until_idle: float | None = None,
+    metrics: Metrics | None = None,
+) -> None:
+    """Run a worker until `stop` is set or, with `until_idle`, until nothing new has come."""
+    metrics, pulse = metrics or Metrics(), probes.Pulse()
+    with probes.serving(settings, metrics.registry, pulse), contextlib.suppress(StoppedError):
+        partitions = (await unless_stopped(stop, topics.check(settings)))["imu"]
+        store = Store(settings.store, create=True)
+        worker = await asyncio.to_thread(Worker, settings, store, metrics, partitions)
+        await asyncio.to_thread(compile_all)
+        await asyncio.to_thread(load_every_map, settings)
+
+        async def limit_patience() -> None:
+            await stop.wait()
+            store.deadline = time.monotonic() + STOP_SECONDS
+
+        pulse.not_ready = "joining the group"
+        metrics.lag.note_contact()
+        limiting = asyncio.create_task(limit_patience())
+        try:
+            while not await _try_to_stay(worker, pulse, stop, until_idle):
+                with contextlib.suppress(TimeoutError):
+                    await asyncio.wait_for(stop.wait(), REJOIN_SECONDS)
+        finally:
+            limiting.cancel()
+            store.deadline = 0.0
+    logs.info("stopped")
+
+
+async def _try_to_stay(
+    worker: Worker, pulse: probes.Pulse, stop: asyncio.Event, until_idle: float | None
+) -> bool:
+    """False if the worker should join the group afresh."""
+    try:
+        if not stop.is_set():
+            pulse.beat = time.monotonic()
+            with batches.limited():
+                await _stay(worker, pulse, stop, until_idle)
+    except (FencedError, UnevenTopicsError, ConnectError) as error:
+        pulse.not_ready = str(error) or "joining the group"
+        logs.warning("rejoining", reason=type(error).__name__, detail=str(error))
+        return False
+    return True
+
+
+def run_worker(settings: Settings, until_idle: float | None = None) -> None:
+    """Run a worker in this process until SIGTERM or Ctrl-C, then commit and return.
+
+    It tunes the process's allocator and garbage collector, and leaves them so.
+    """
+
+    async def main() -> None:
+        await serve(settings, stop_on_signals(), until_idle)
+
+    tune_heap()
+    asyncio.run(main())

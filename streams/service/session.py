@@ -1,0 +1,211 @@
+"""One stay in the consumer group: fetching for the worker, and handing partitions over."""
+
+import asyncio
+import contextlib
+import time
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+from aiokafka import ConsumerRebalanceListener, TopicPartition
+from aiokafka.errors import KafkaError, NoOffsetForPartitionError, OffsetOutOfRangeError
+
+from fleetfuse.schemas.errors import FleetfuseError
+from fleetfuse.schemas.tables import INPUTS
+from fleetfuse.streams.kafka import connection
+from fleetfuse.streams.kafka.errors import UnreachableError
+from fleetfuse.streams.runtime import logs
+from fleetfuse.streams.runtime.heap import Thrift
+from fleetfuse.streams.runtime.probes import Pulse
+from fleetfuse.streams.service import offsets
+from fleetfuse.streams.service.assignor import StickyAssignor
+from fleetfuse.streams.service.clock import BrokerClock
+from fleetfuse.streams.service.progress import Progress
+from fleetfuse.streams.service.publisher import Publisher
+from fleetfuse.streams.worker.worker import Lane, Worker
+
+TICK_MS = 50  # a fetch costs the same whatever it holds, so let messages gather
+WORK_SECONDS = 0.4
+PROBE_SECONDS = 0.25
+PROBE_TIMEOUT_SECONDS = 5.0
+INSPECT_SECONDS = 15.0  # for a partition's logs to answer; electing a leader takes about 10 s
+DRAIN_SECONDS = 2.0  # for Kafka to confirm the output; what it does not is sent again
+
+
+class Session(ConsumerRebalanceListener):  # type: ignore[misc]
+    """aiokafka runs the two callbacks beside the main loop, so one lock guards the worker."""
+
+    def __init__(
+        self,
+        consumer: Any,
+        assignor: StickyAssignor,
+        worker: Worker,
+        publisher: Publisher,
+        clock: BrokerClock,
+        pulse: Pulse,
+    ) -> None:
+        self._consumer, self._assignor, self._publisher = consumer, assignor, publisher
+        self._worker, self._context = worker, worker.context
+        self._clock, self._pulse = clock, pulse
+        self._lock, self._thrift = asyncio.Lock(), Thrift()
+        self._progress: Progress | None = None  # of the assignment, while there is one
+        self._fetch: asyncio.Task[Any] | None = None  # under way
+        self._fetch_began_in: Progress | None = None
+        self._closed = False
+        self._failure: BaseException | None = None  # of a callback or task, for the loop to raise
+        self._reported: dict[TopicPartition, int] = {}
+
+    async def run(self, stop: asyncio.Event, until_idle: float | None) -> None:
+        """Returns, with everything committed, once stopped or idle."""
+        self._consumer.subscribe(list(map(self._context.settings.topic, INPUTS)), listener=self)
+        tasks = [asyncio.create_task(job) for job in (self._keep_probing(), self._publisher.run())]
+        for task in tasks:
+            task.add_done_callback(self._note_failure)
+        try:
+            more = False
+            while not stop.is_set():
+                started = time.monotonic()
+                more = await self._turn(0 if more else TICK_MS)
+                async with self._lock:
+                    if self._is_idle(until_idle):
+                        await asyncio.to_thread(self._worker.flush)
+                        return
+                await asyncio.sleep(0 if more else started + TICK_MS / 1000 - time.monotonic())
+        finally:
+            for task in filter(None, (*tasks, self._fetch)):
+                task.cancel()
+            self._thrift.switch(False)
+            self._pulse.not_ready = "stopping"
+            async with self._lock:
+                self._closed = True
+                await self._tell_kafka(await self._release(), DRAIN_SECONDS)
+
+    def _note_failure(self, task: asyncio.Task[None]) -> None:
+        if not task.cancelled():
+            self._failure = task.exception()
+
+    def _is_idle(self, seconds: float | None) -> bool:
+        progress = self._progress
+        return seconds is not None and progress is not None and progress.idle_seconds() > seconds
+
+    async def _turn(self, patience_ms: int) -> bool:
+        """Says whether more work is waiting."""
+        self._pulse.beat = time.monotonic()
+        if self._fetch is None:
+            # Also with no assignment, because this is how aiokafka reports the group's errors.
+            self._fetch = asyncio.create_task(self._consumer.getmany(timeout_ms=patience_ms))
+            self._fetch_began_in = self._progress
+        # A fetch outlasts any rebalance, and cancelling it would confuse aiokafka.
+        await asyncio.wait([self._fetch], timeout=PROBE_SECONDS)
+        async with self._lock:
+            if self._failure:
+                raise self._failure
+            if not self._fetch.done():
+                return False
+            fetch, self._fetch, progress = self._fetch, None, self._progress
+            if progress is None or progress is not self._fetch_began_in:
+                with contextlib.suppress(NoOffsetForPartitionError, OffsetOutOfRangeError):
+                    fetch.result()
+                if progress:
+                    progress.seek()
+                return progress is not None
+            lag = await progress.offer(fetched := fetch.result())
+            self._thrift.tend(sum(map(len, fetched.values())), lag)
+            more = await asyncio.to_thread(self._worker.work, WORK_SECONDS)
+            progress.regulate()
+        self._publisher.wake()
+        return more
+
+    async def _keep_probing(self) -> None:
+        """Raises once no broker answers, so that the worker connects again from the start."""
+        while True:
+            progress = self._progress
+            if await self._kafka_answers(progress):
+                self._context.metrics.lag.note_contact()
+                if progress and progress is self._progress:
+                    self._pulse.not_ready = ""
+                    await self._tell_kafka(self._worker.lanes, PROBE_TIMEOUT_SECONDS)
+                    if self._assignor.is_outdated():
+                        connection.request_rebalance(self._consumer)
+            elif progress is self._progress:
+                self._pulse.not_ready = "Kafka does not answer"
+                logs.warning("kafka_unreachable")
+                if not await connection.any_broker_answers(self._consumer, PROBE_TIMEOUT_SECONDS):
+                    raise UnreachableError("no broker answers")
+            await asyncio.sleep(PROBE_SECONDS)
+
+    async def _kafka_answers(self, progress: Progress | None) -> bool:
+        with contextlib.suppress(KafkaError, TimeoutError):
+            async with asyncio.timeout(PROBE_TIMEOUT_SECONDS):
+                if progress:
+                    await progress.probe()
+                while progress is None or progress.is_empty():
+                    if await connection.any_broker_answers(self._consumer, PROBE_TIMEOUT_SECONDS):
+                        break
+                    await asyncio.sleep(PROBE_SECONDS)
+            return True
+        return False
+
+    async def _tell_kafka(self, lanes: Mapping[int, Lane], seconds: float) -> None:
+        """Commit offsets to the group. Only lag tools read them; the store is what counts."""
+        committed = {
+            TopicPartition(self._context.settings.topic(sensor), number): saved["next"]
+            for number, lane in list(lanes.items())
+            for sensor, saved in lane.committed.items()
+        }
+        if committed and committed != self._reported:
+            with contextlib.suppress(KafkaError, TimeoutError):
+                await asyncio.wait_for(self._consumer.commit(committed), seconds)
+                self._reported = committed
+
+    async def _release(self) -> Mapping[int, Lane]:
+        self._progress = None
+        with contextlib.suppress(TimeoutError):
+            await asyncio.wait_for(self._publisher.drain(), DRAIN_SECONDS)
+        return await asyncio.to_thread(self._worker.release)
+
+    async def _take(self, assigned: Iterable[TopicPartition]) -> None:
+        topics, loop = set(assigned), asyncio.get_running_loop()
+        numbers = sorted({topic.partition for topic in topics})
+        if len(topics) != len(numbers) * len(INPUTS):
+            raise UnevenTopicsError
+        positions: dict[int, dict[str, int]] = {}
+
+        def approve(number: int, content: dict[str, Any] | None, stepped_back: bool) -> None:
+            saved = content["offsets"] if content else {}
+            asking = offsets.inspect(self._consumer, self._context, number, saved)
+            try:
+                limited = asyncio.wait_for(asking, INSPECT_SECONDS)
+                found = asyncio.run_coroutine_threadsafe(limited, loop).result()
+            except TimeoutError:
+                raise UnreachableError(f"the leader of partition {number} is silent") from None
+            positions[number] = offsets.resume_at(self._context, number, saved, found, stepped_back)
+
+        self._consumer.pause(*topics)
+        await asyncio.to_thread(self._worker.take, numbers, approve)
+        for number in numbers:
+            self._worker.lanes[number].partition.resume_at(positions[number])
+            self._clock.saw(self._worker.lanes[number].partition.now_us / 1000)
+        self._progress = Progress(self._consumer, self._worker, self._clock, positions)
+        self._progress.seek()
+        self._progress.regulate()
+
+    async def on_partitions_revoked(self, revoked: Iterable[TopicPartition]) -> None:
+        async with self._lock:
+            try:
+                if self._progress:
+                    self._pulse.not_ready = "rebalancing"
+                    await self._tell_kafka(await self._release(), DRAIN_SECONDS)
+            except Exception as error:
+                self._failure = error
+
+    async def on_partitions_assigned(self, assigned: Iterable[TopicPartition]) -> None:
+        async with self._lock:
+            try:
+                if not (self._closed or self._failure):
+                    await self._take(assigned)
+            except Exception as error:
+                self._failure = error
+
+
+class UnevenTopicsError(FleetfuseError):
+    """The group split a partition's topics between workers."""

@@ -1,0 +1,58 @@
+"""Playing messages into Kafka."""
+
+import asyncio
+import time
+from collections.abc import Callable, Iterable
+from typing import Any
+
+from aiokafka.errors import KafkaError
+
+from fleetfuse.schemas.errors import FleetfuseError
+from fleetfuse.schemas.messages import CONTENT_TYPES, Format
+from fleetfuse.streams.kafka import connection, topics
+from fleetfuse.streams.runtime.settings import Settings
+from fleetfuse.streams.simulation.gateway import Parcel
+
+LONGEST_PAUSE_US = 60_000_000  # of a log; paced sending skips the rest of a longer one
+BREATHE_EVERY = 200  # messages; sending never yields by itself until a batch is full
+
+
+async def send(
+    settings: Settings,
+    parcels: Iterable[Parcel],
+    form: Format = "protobuf",
+    pace: float = 0.0,
+    progress: Callable[[Parcel], None] = lambda _: None,
+) -> int:
+    """Send at `pace` times real time, or at full speed if it is zero. Gives the message count."""
+    await topics.check(settings)
+    headers, failures = [("content-type", CONTENT_TYPES[form])], []
+
+    def confirm(sent: asyncio.Future[Any]) -> None:
+        if not sent.cancelled() and sent.exception():
+            failures.append(sent.exception())
+
+    count = last_us = 0
+    async with connection.producer(settings) as producer:
+        due = time.monotonic()
+        try:
+            for count, parcel in enumerate(parcels, 1):
+                due += min(parcel.due_us - last_us, LONGEST_PAUSE_US) / 1e6 / pace if pace else 0.0
+                last_us = parcel.due_us
+                if due - time.monotonic() > 0.005 or count % BREATHE_EVERY == 0:
+                    await asyncio.sleep(due - time.monotonic())
+                topic, key = settings.topic(parcel.sensor), parcel.vehicle_id.encode()
+                sent = await producer.send(topic, parcel.value(form), key, headers=headers)
+                sent.add_done_callback(confirm)
+                progress(parcel)
+                if failures:
+                    break
+            await producer.flush()
+            await asyncio.sleep(0)
+        except KafkaError as error:
+            failures.append(error)
+    if failures:
+        raise FleetfuseError(
+            f"Kafka did not take every message: {failures[0]!r}; sending again is safe"
+        )
+    return count

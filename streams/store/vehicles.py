@@ -1,0 +1,59 @@
+"""What a store knows about one vehicle."""
+
+from typing import Any
+
+from fleetfuse.fusion.model.state import State
+from fleetfuse.fusion.vehicle.calibration import learned
+from fleetfuse.fusion.vehicle.saving import load_states
+from fleetfuse.schemas.errors import InputError
+from fleetfuse.schemas.json import iso_time
+from fleetfuse.streams.store import eviction, layout
+from fleetfuse.streams.store.commit_log import Ledger
+from fleetfuse.streams.store.objects import Store
+
+Plain = dict[str, Any]
+
+
+def _find(store: Store, vehicle_id: str) -> tuple[Plain, int, str]:
+    """The saved group of vehicles that has this one, its place in it, and where that was."""
+    layout.require_identity(store)
+    holder = eviction.lease_holder(store, vehicle_id, eviction.last_lease(store, vehicle_id))
+    if holder is not None and (content := Ledger(store, holder).newest()[1]["content"]):
+        for index, note in enumerate(content["vehicles"]["residents"]):
+            if note["vehicle_id"] == vehicle_id:
+                return content["vehicles"], index, f"partition {holder}"
+    if parked := eviction.read_parked(store, vehicle_id):
+        return parked, 0, "parked"
+    raise InputError(
+        f"{store.location} has no vehicle {vehicle_id!r}; a new one appears with its first commit"
+    )
+
+
+def show(store: Store, vehicle_id: str) -> Plain:
+    saved, index, where = _find(store, vehicle_id)
+    note, around = saved["residents"][index], saved["surroundings"][index]
+    states = load_states(saved["states"])
+    state = State.copy_of(states[index : index + 1])
+    request = eviction.reset_requests(store).get(layout.vehicle_key(vehicle_id), "")
+    times = {
+        "last_heard": note["heard_us"],
+        "last_row": around["written_us"],
+        "last_fix": state.clock.last_fix_us,
+    }
+    return {
+        "vehicle_id": vehicle_id,
+        "where": where,
+        "status": note["status"],
+        **{name: iso_time(time_us) if time_us > 0 else None for name, time_us in times.items()},
+        "sensors": [
+            name for name, sensor in around["sensors"].items() if sensor["feed"]["front_us"] > 0
+        ],
+        "open_alerts": sorted(around["alerts"]["open_alerts"]),
+        "reset_pending": request > note["reset"] or state.calibration.discard,
+        **learned(state),
+    }
+
+
+def reset(store: Store, vehicle_id: str) -> None:
+    _find(store, vehicle_id)
+    eviction.request_reset(store, vehicle_id)

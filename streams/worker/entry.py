@@ -1,0 +1,92 @@
+"""A vehicle in a worker's memory, with what the worker knows of it beside its filter."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import msgspec
+
+from fleetfuse.fusion.ordering.queues import Fetch
+from fleetfuse.fusion.ordering.watermarks import NEVER
+from fleetfuse.fusion.vehicle.saving import load_vehicles, save_vehicles
+from fleetfuse.fusion.vehicle.vehicle import Vehicle
+from fleetfuse.schemas.receivers.stream import Receiver
+from fleetfuse.streams.local.roads import with_roads
+from fleetfuse.streams.worker.context import Context
+from fleetfuse.streams.worker.positions import summary
+
+Plain = dict[str, Any]
+
+PUBLISH_EVERY_US = 800_000  # of a vehicle's own time; under a second, to allow for jitter
+IMU_LAG_US = 1_500_000  # behind the fixes, beyond which a position does not wait for it
+FIX_BURST_US = 5_000_000  # of new fixes, which put a position right though it gets no newer
+
+
+@dataclass(slots=True)
+class Resident:
+    vehicle_id: str
+    vehicle: Vehicle
+    generation: int
+    heard_us: int = NEVER
+    checkpoints: int = 0  # that have held it since it was taken up
+    reset: str = ""  # the last request for one that was carried out
+    snapshot_us: int = NEVER  # of the last state put in the history
+    published_us: int = NEVER  # the newest stamp when its position was last published
+    published_imu_us: int = NEVER  # and the IMU's
+    published_fix_us: int = NEVER  # and the last fix's
+    speaking: bool = False  # until it is flushed for silence
+    room: int = 0  # for at least this many more waiting samples
+    status: str = "no_fix"
+    speed: float = 0.0  # m/s, of that position
+    sigma: float = 0.0  # m
+    receiver: Receiver | None = None  # of a vehicle that sends NMEA or UBX
+
+    def position_is_due(self) -> bool:
+        horizon = self.vehicle.horizon
+        lead_us, imu_us = horizon.lead_us, horizon.imu.front_us
+        imu_is_new = imu_us - self.published_imu_us >= PUBLISH_EVERY_US
+        fix_is_new = lead_us - self.published_us >= PUBLISH_EVERY_US
+        imu_lags = lead_us - imu_us > IMU_LAG_US
+        if imu_is_new or (fix_is_new and imu_lags) or self.status == "no_fix":
+            return True
+        fixes_caught_up = horizon.gnss.front_us - self.published_fix_us >= FIX_BURST_US
+        return fixes_caught_up or self.vehicle.lookahead is not None
+
+    def locate(self, now_us: int) -> bytes:
+        """The live row to publish, if there is any that was not published before."""
+        published = self.vehicle.live_row
+        row, horizon = self.vehicle.live(now_us), self.vehicle.horizon
+        self.published_us, self.published_imu_us = horizon.lead_us, horizon.imu.front_us
+        self.published_fix_us = horizon.gnss.front_us
+        self.status, self.speed, self.sigma = summary(row) if row else ("no_fix", self.speed, 0.0)
+        return b"" if row == published else row
+
+
+_SAVED = (
+    "vehicle_id",
+    "generation",
+    "heard_us",
+    "checkpoints",
+    "reset",
+    "snapshot_us",
+    "status",
+    "speed",
+    "receiver",
+)
+
+
+def save_residents(residents: list[Resident]) -> Plain:
+    notes = [{name: getattr(resident, name) for name in _SAVED} for resident in residents]
+    return {"residents": notes, **save_vehicles([resident.vehicle for resident in residents])}
+
+
+def _receiver(note: Plain) -> Receiver | None:
+    return msgspec.convert(note["receiver"], Receiver) if note.get("receiver") else None
+
+
+def load_residents(saved: Plain, context: Context, fetch: Fetch) -> list[Resident]:
+    settings = [context.settings.filter_for(note["vehicle_id"]) for note in saved["residents"]]
+    vehicles = map(with_roads, load_vehicles(saved, settings, fetch))
+    return [
+        Resident(vehicle=v, **note | {"receiver": _receiver(note)})
+        for v, note in zip(vehicles, saved["residents"], strict=True)
+    ]

@@ -1,0 +1,1 @@
+"""What the tests share: servers, simulated fleets, and checks of a store."""

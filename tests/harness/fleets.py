@@ -1,0 +1,60 @@
+"""Fleets for the fault tests."""
+
+import functools
+import math
+import threading
+from contextlib import suppress
+
+from aiokafka.errors import KafkaError
+
+from fleetfuse.fusion.simulator.drive import simulate_drive
+from fleetfuse.schemas.errors import FleetfuseError
+from fleetfuse.streams.simulation import fleet, gateway
+
+# A test's own pauses must not pass for a gateway's silence, however busy the machine is.
+PATIENT = {"wait_seconds": 300}
+
+
+@functools.cache
+def drives(count, seconds, imu_hz=50):
+    """Most have wheel speed and settle as they go. The rest wait for it, and so are spilled."""
+    return {
+        f"v{number}": simulate_drive(
+            (9, number), seconds, imu_hz=imu_hz, speed_hz=2 if number % 4 else 0
+        )
+        for number in range(count)
+    }
+
+
+def parcels(drives, **network):
+    return list(gateway.schedule(fleet.as_inputs(drives.items()), gateway.Network(**network)))
+
+
+class Traffic:
+    """Sends a little at a time until told to finish, so that every fault meets data in flight."""
+
+    def __init__(self, cluster, drives, seconds):
+        self._cluster, self._finish = cluster, threading.Event()
+        self._left = parcels(drives, gnss_delay=1, jitter=1, duplicates=0.02)
+        self._sending = cluster.in_background(
+            self._trickle, math.ceil(len(self._left) * 0.2 / seconds)
+        )
+
+    def _trickle(self, count):
+        while not self._finish.wait(0.2) and self._left:
+            with suppress(FleetfuseError, KafkaError):  # a gateway tries again
+                self._cluster.send_parcels(self._left[:count])
+                del self._left[:count]
+
+    def _send_the_rest(self):
+        self._sending.result()
+        assert self._left, "the faults outlasted the traffic"
+        self._cluster.send_parcels(self._left)
+
+    def __enter__(self):
+        return self
+
+    def __exit__(self, kind, *_):
+        self._finish.set()
+        if kind is None:
+            self._send_the_rest()

@@ -1,0 +1,56 @@
+import re
+
+import pytest
+
+from benchmarks.outages import SHARED
+from fleetfuse.streams.simulation import fleet
+from tests.harness.browser import HTML_ID, browsing
+from tests.harness.cluster import fleetfuse
+from tests.harness.fleets import drives, parcels
+from tests.harness.recorded import needs_drives
+from tests.streams.runtime.test_monitoring import broken
+from tests.streams.worker.test_gateways import play, start
+
+
+def read_in_browser(path):
+    with browsing(width=390) as page:
+        page.goto(path.as_uri())
+        assert page.evaluate("document.documentElement.scrollWidth") <= 390
+        return page.inner_text("h1"), page.inner_text("ul"), page.locator("svg").count()
+
+
+@needs_drives
+def test_the_real_outage_and_the_real_clock_offset_are_among_the_findings(tmp_path):
+    city = fleetfuse(
+        "report", SHARED / "drives/stuttgart-city", "--out", tmp_path / "a.html"
+    ).stdout
+    tokyo = fleetfuse("report", SHARED / "drives/tokyo-0412", "--out", tmp_path / "b.html").stdout
+
+    assert "for 53 s" in city
+    assert "for 53 s" in (tmp_path / "a.html").read_text()
+    assert 0.65 < float(re.search(r"IMU's clock is ([\d.]+) s behind", tokyo)[1]) < 0.9
+
+
+def test_a_vehicle_in_a_store_is_reported_with_its_alert_and_its_id_as_text(tmp_path):
+    play(
+        broker := start(tmp_path / "store"),
+        parcels({HTML_ID: broken(150, at=70), "b": drives(2, 20)["v1"]}),
+    )
+    broker.close()
+    command = ["report", tmp_path / "store", "--out", tmp_path / "report.html"]
+
+    assert "choose a --vehicle" in fleetfuse(*command, check=False).stderr
+    assert "no vehicle 'c'" in fleetfuse(*command, "--vehicle", "c", check=False).stderr
+    fleetfuse(*command, "--vehicle", HTML_ID)
+
+    title, findings, charts = read_in_browser(tmp_path / "report.html")
+    assert (title, charts) == (HTML_ID, 5)
+    assert findings.startswith("At 10:01:1")
+
+
+@pytest.mark.parametrize(("removed", "words"), [("imu", "no IMU data"), ("speed", "never aligned")])
+def test_a_drive_that_never_aligns_says_why(tmp_path, removed, words):
+    fleet.write_fleet([("v", drives(2, 4)["v1"])], tmp_path)
+    (tmp_path / f"{removed}.parquet").unlink()
+
+    assert words in fleetfuse("report", tmp_path, "--out", tmp_path / "report.html").stdout

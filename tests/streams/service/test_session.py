@@ -1,0 +1,39 @@
+import asyncio
+from types import SimpleNamespace
+
+import pytest
+
+from fleetfuse.streams.runtime.metrics import Metrics
+from fleetfuse.streams.runtime.probes import Pulse
+from fleetfuse.streams.runtime.settings import load_settings
+from fleetfuse.streams.service import session
+
+
+async def readiness_while_the_worker_is_busy(probe):
+    """After many times the probe's patience."""
+    context = SimpleNamespace(settings=load_settings(), metrics=Metrics())
+    worker, pulse = SimpleNamespace(context=context, lanes={}), Pulse()
+    consumer = SimpleNamespace(_client=SimpleNamespace(force_metadata_update=answering))
+    assignor = SimpleNamespace(is_outdated=lambda: False)
+    stay = session.Session(consumer, assignor, worker, None, None, pulse)
+    stay._progress = SimpleNamespace(probe=probe, is_empty=lambda: False)
+    async with stay._lock:
+        probing = asyncio.create_task(stay._keep_probing())
+        await asyncio.sleep(20 * session.PROBE_TIMEOUT_SECONDS)
+        assert probing.cancel()
+    return pulse.not_ready
+
+
+async def answering():
+    return True
+
+
+async def mute():
+    await asyncio.Future()
+
+
+@pytest.mark.parametrize(("kafka", "trouble"), [(answering, ""), (mute, "Kafka does not answer")])
+def test_kafka_is_blamed_for_its_own_silence_only(monkeypatch, kafka, trouble):
+    monkeypatch.setattr(session, "PROBE_TIMEOUT_SECONDS", 0.01)
+
+    assert asyncio.run(readiness_while_the_worker_is_busy(kafka)) == trouble

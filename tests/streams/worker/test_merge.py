@@ -1,0 +1,41 @@
+from fleetfuse.schemas.tables import INPUTS
+from fleetfuse.streams.worker.loopback import Record
+from fleetfuse.streams.worker.merge import Merge
+
+
+def taken(merge):
+    order = []
+    while topic := merge.next_topic():
+        order.append((topic.sensor, topic.messages[0].timestamp))
+        topic.drop()
+    return order
+
+
+def offered(now_ms, **times):
+    merge = Merge(slack_ms=2000)
+    for sensor in INPUTS:
+        if sensor in times:
+            merge.offer(sensor, [Record(0, ms, b"v", b"") for ms in times[sensor]])
+        else:
+            merge.complete(sensor, now_ms)
+    return merge
+
+
+def test_in_real_time_a_message_does_not_wait_for_the_other_topics():
+    merge = offered(10_000, imu=[10_100], gnss=[10_000, 10_400])
+    assert taken(merge) == [("gnss", 10_000), ("imu", 10_100), ("gnss", 10_400)]
+
+
+def test_all_that_a_waiting_message_holds_counts_towards_back_pressure():
+    topic = (merge := Merge(slack_ms=0)).topics["imu"]
+    merge.offer("imu", [Record(0, 0, bytes(10_000), bytes(20_000), [("trace", bytes(40_000))])])
+    assert 70_000 < topic.size < 72_000
+    topic.drop()
+    assert topic.size == 0
+
+
+def test_on_a_backlog_no_topic_runs_ahead_of_another():
+    merge = offered(60_000, imu=[10_100], gnss=[10_000, 10_400])
+    assert taken(merge) == [("gnss", 10_000), ("imu", 10_100)]
+    merge.complete("imu", 10_500)
+    assert taken(merge) == [("gnss", 10_400)]
