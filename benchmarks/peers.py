@@ -11,7 +11,7 @@ import pyins
 
 from benchmarks.pages import publish, table
 from fleetfuse.fusion.geodesy.distance import east_north
-from fleetfuse.fusion.model.samples import IMU
+from fleetfuse.fusion.model.sensors import IMU
 from fleetfuse.fusion.model.settings import FilterSettings
 from fleetfuse.fusion.simulator.drive import START_US, Drive, simulate_drive
 from fleetfuse.fusion.simulator.route import CAR

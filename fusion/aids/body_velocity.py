@@ -76,7 +76,7 @@ def unlinearised(state: State, angle: int) -> float:
 
     It matters only where velocities are noisy, because the speed then stays uncertain for long.
     """
-    if state.follower.velocity_noise == 0.0:
+    if state.gnss_only.velocity_noise == 0.0:
         return 0.0
     covariance = state.covariance
     speed = covariance[VELOCITY, VELOCITY] + covariance[VELOCITY + 1, VELOCITY + 1]

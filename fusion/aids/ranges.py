@@ -55,13 +55,13 @@ PATIENCE_US = 4_000_000  # of good fixes elsewhere, after which the filter gives
 @kernel
 def most_typical(step: Step, kind: int, first: int) -> int:
     """The satellite on a clock whose residual is nearest all the others', and so no outlier."""
-    best, least, clock = first, math.inf, step.sky[first, kind + CLOCK]
+    best, least, clock = first, math.inf, step.satellite_rows[first, kind + CLOCK]
     for index in range(first, step.satellites):
-        one, distance = step.sky[index], 0.0
+        one, distance = step.satellite_rows[index], 0.0
         if one[kind + CLOCK] != clock or not one[kind + WEIGHT] > 0.0:
             continue
         for other in range(first, step.satellites):
-            row = step.sky[other]
+            row = step.satellite_rows[other]
             if row[kind + CLOCK] == clock and row[kind + WEIGHT] > 0.0:
                 distance += abs(row[kind] - one[kind]) / row[kind + VARIANCE]
         if distance < least:
@@ -77,11 +77,14 @@ def use_one_clock(
     status = state.aids.range_rate if kind == RATE else state.aids.pseudorange
     floor = RATE_FLOOR_SIGMA**2 if kind == RATE else 0.0
     start, used = most_typical(step, kind, first), 0
-    sight, residual = block(step.sky[start], SIGHT), step.sky[start, kind]
-    common = step.sky[start, kind + VARIANCE] + floor  # the variance of that mean
+    sight, residual = block(step.satellite_rows[start], SIGHT), step.satellite_rows[start, kind]
+    common = step.satellite_rows[start, kind + VARIANCE] + floor  # the variance of that mean
     for index in range(first, step.satellites):
-        own = step.sky[index]
-        usable = own[kind + WEIGHT] > 0.0 and own[kind + CLOCK] == step.sky[first, kind + CLOCK]
+        own = step.satellite_rows[index]
+        usable = (
+            own[kind + WEIGHT] > 0.0
+            and own[kind + CLOCK] == step.satellite_rows[first, kind + CLOCK]
+        )
         if index == start or not usable:
             continue
         slope, variance, row = (
@@ -147,11 +150,7 @@ def judge_by_fix(state: State, step: Step, fix: Sample) -> None:
 
 @kernel
 def use_ranges(state: State, tuning: Tuning, step: Step, ranges: Samples, interval: float) -> None:
-    time_us, aids, arm = (
-        ranges[step.first_range].time_us,
-        state.aids,
-        block(state.estimate, ANTENNA),
-    )
+    time_us, aids, arm = ranges[0].time_us, state.aids, block(state.estimate, ANTENNA)
     sigma = tuning.gnss_sigma if tuning.gnss_sigma > 0.0 else SLOW_SIGMA
     age_fix_error(state, tuning, step, Vec(1.0, 1.0, 4.0) * sigma**2, interval)
     time, rate_time = time_of(state, time_us), velocity_time(state, time_us)

@@ -39,7 +39,7 @@ def system_of(label: float) -> int:
 
 @kernel
 def is_usable(step: Step, kind: int, index: int) -> bool:
-    return bool(step.sky[index, kind + WEIGHT] > 0.0)
+    return bool(step.satellite_rows[index, kind + WEIGHT] > 0.0)
 
 
 @kernel
@@ -47,16 +47,19 @@ def measure_clock(clock: ReceiverClock, step: Step, time_us: int) -> None:
     """From the residuals of an epoch that was accepted as a full fix."""
     total = count = 0.0
     for index in range(step.satellites):
-        system = system_of(step.sky[index, RANGE + CLOCK])
+        system = system_of(step.satellite_rows[index, RANGE + CLOCK])
         if is_usable(step, RANGE, index) and clock.epochs[system] > 0.0:
-            weight = step.sky[index, RANGE + WEIGHT] / step.sky[index, RANGE + VARIANCE]
-            total += (step.sky[index, RANGE] - clock.biases[system]) * weight
+            weight = (
+                step.satellite_rows[index, RANGE + WEIGHT]
+                / step.satellite_rows[index, RANGE + VARIANCE]
+            )
+            total += (step.satellite_rows[index, RANGE] - clock.biases[system]) * weight
             count += weight
     clock.offset = total / count if count > 0.0 else 0.0
     clock.drift, clock.time_us = common_part(step, RATE, SHARED)[1], time_us
     seen = 0
     for index in range(step.satellites):
-        label = step.sky[index, RANGE + CLOCK]
+        label = step.satellite_rows[index, RANGE + CLOCK]
         system = system_of(label)
         if is_usable(step, RANGE, index) and not seen >> system & 1:
             seen |= 1 << system
@@ -75,13 +78,13 @@ def carry_clock(clock: ReceiverClock, step: Step, time_us: int) -> None:
         return
     elapsed, seen = (time_us - clock.time_us) * 1e-6, math.nan
     for index in range(step.satellites):
-        row = step.sky[index]
+        row = step.satellite_rows[index]
         system = system_of(row[RANGE + CLOCK])
         if is_usable(step, RANGE, index) and clock.epochs[system] > 0.0:
             row[RANGE] -= clock.biases[system]
             row[RANGE + VARIANCE] += BIAS_SIGMA**2
             row[RANGE + CLOCK], seen = SHARED, row[RANGE]
-    row, offset = step.sky[step.satellites], clock.offset + clock.drift * elapsed
+    row, offset = step.satellite_rows[step.satellites], clock.offset + clock.drift * elapsed
     step.satellites += 1
     set_block(row, SIGHT, ZERO)
     row[RATE], row[RANGE] = clock.drift, offset

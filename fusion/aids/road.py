@@ -17,6 +17,7 @@ from fleetfuse.fusion.jit.vectors import DOWN, Floats, Vec, clip, dot, level_nor
 from fleetfuse.fusion.model.error_state import ATTITUDE, HEADING, LANE, MAP_SHIFT, POSITION
 from fleetfuse.fusion.model.roads import CELL, COLUMNS, LONGEST_SEGMENT
 from fleetfuse.fusion.model.samples import Sample, Samples
+from fleetfuse.fusion.model.search import first_above
 from fleetfuse.fusion.model.state import State, Step
 from fleetfuse.fusion.model.tuning import Tuning
 
@@ -88,18 +89,6 @@ def is_same_road(one: Match, other: Match) -> bool:
 
 
 @kernel
-def first_in(roads: Samples, cell: int) -> int:
-    low, high = 0, len(roads)
-    while low < high:
-        middle = (low + high) // 2
-        if roads[middle].cell < cell:
-            low = middle + 1
-        else:
-            high = middle
-    return low
-
-
-@kernel
 def search(state: State, step: Step, roads: Samples, course: Vec, other_than: Match) -> Match:
     """The segment that fits best, among those that are not of the same road as a given one."""
     place, covariance = state.navigation.place, state.covariance
@@ -111,7 +100,7 @@ def search(state: State, step: Step, roads: Samples, course: Vec, other_than: Ma
     for row in range(math.floor((lat - tall) / CELL), math.floor((lat + tall) / CELL) + 1):
         for column in range(math.floor((lon - wide) / CELL), math.floor((lon + wide) / CELL) + 1):
             cell = row * COLUMNS + column % COLUMNS
-            index = first_in(roads, cell)
+            index = first_above(roads["cell"], cell - 1)
             while index < len(roads) and roads[index].cell == cell:
                 match = compare(state, step, roads[index], index, course)
                 if match.cost < best.cost and not is_same_road(match, other_than):

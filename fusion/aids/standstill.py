@@ -1,9 +1,9 @@
 """Telling that the vehicle stands, with or without GNSS, and what follows from it.
 
 An idling engine shakes the IMU fast, which a mean over one step removes. Only a road rocks the
-body slowly. So the *stir* of the steps' means tells a stop from a crawl, against levels that each
-vehicle learns while GNSS shows which is which. The filter's own velocity is the second witness,
-and keeps a smooth motorway from passing for a car park.
+body slowly. So the *vibration level* of the steps' means tells a stop from a crawl, against levels
+that each vehicle learns while GNSS shows which is which. The filter's own velocity must agree,
+which keeps a smooth motorway from passing for a car park.
 """
 
 import math
@@ -31,12 +31,12 @@ from fleetfuse.fusion.model.error_state import ATTITUDE, GYRO_BIAS, VELOCITY
 from fleetfuse.fusion.model.state import WINDOW, State, Step
 from fleetfuse.fusion.model.tuning import Tuning
 
-# Logarithms of the geometric mean of the stir in m/s² and in rad/s, until learned.
-PARKED_STIR, MOVING_STIR = math.log(0.005), math.log(0.035)
-STIR_SPREAD = 0.45
-STIR_LEARNING = 0.005  # for each step
+# Logarithms of the geometric mean of the vibration in m/s² and in rad/s, until learned.
+PARKED_VIBRATION, MOVING_VIBRATION = math.log(0.005), math.log(0.035)
+VIBRATION_SPREAD = 0.45
+VIBRATION_LEARNING = 0.005  # for each step
 SPEED_SPAN = 10.0  # m/s; a moving vehicle's speed is anywhere in a range like this
-STIR_DIVIDE = 0.45  # of the way from parked to moving; a crawl is quieter than driving
+VIBRATION_DIVIDE = 0.45  # of the way from parked to moving; a crawl is quieter than driving
 # Evidence is the logarithm of the odds for standing.
 MOST_EVIDENCE, WHEEL_EVIDENCE, ENOUGH_EVIDENCE = 8.0, 3.0, 2.5
 ENOUGH_STEPS = 4
@@ -49,28 +49,32 @@ RECENT_US = 1_500_000
 
 
 @kernel
-def learn_stir(state: State, stir: float) -> None:
+def learn_vibration(state: State, vibration: float) -> None:
     """Track the median at rest, and the lowest tenth on the move."""
-    standstill, follower = state.standstill, state.follower
-    if state.clock.time_us - follower.accepted_us > RECENT_US:
+    standstill, gnss_only = state.standstill, state.gnss_only
+    if state.clock.time_us - gnss_only.accepted_us > RECENT_US:
         return
-    speed = level_norm(follower.velocity)
+    speed = level_norm(gnss_only.velocity)
     if speed < PARKED_SPEED:
-        above = stir > PARKED_STIR + standstill.parked_stir
-        standstill.parked_stir += STIR_LEARNING * (1.0 if above else -1.0)
+        above = vibration > PARKED_VIBRATION + standstill.parked_vibration
+        standstill.parked_vibration += VIBRATION_LEARNING * (1.0 if above else -1.0)
     elif speed > 1.5:
-        above = stir > MOVING_STIR + standstill.moving_stir
-        standstill.moving_stir += STIR_LEARNING * (0.2 if above else -1.8)
+        above = vibration > MOVING_VIBRATION + standstill.moving_vibration
+        standstill.moving_vibration += VIBRATION_LEARNING * (0.2 if above else -1.8)
 
 
 @kernel
-def stir_evidence(state: State, stir: float) -> float:
-    parked = PARKED_STIR + state.standstill.parked_stir
-    moving = MOVING_STIR + state.standstill.moving_stir
+def vibration_evidence(state: State, vibration: float) -> float:
+    parked = PARKED_VIBRATION + state.standstill.parked_vibration
+    moving = MOVING_VIBRATION + state.standstill.moving_vibration
     separation = max(moving - parked, 0.0)
-    between = separation * (parked + STIR_DIVIDE * separation - stir) / STIR_SPREAD**2
+    between = (
+        separation * (parked + VIBRATION_DIVIDE * separation - vibration) / VIBRATION_SPREAD**2
+    )
     return clip(
-        between - max(stir - max(moving, parked) - 0.7, 0.0) * 10.0, -MOST_EVIDENCE, MOST_EVIDENCE
+        between - max(vibration - max(moving, parked) - 0.7, 0.0) * 10.0,
+        -MOST_EVIDENCE,
+        MOST_EVIDENCE,
     )
 
 
@@ -104,16 +108,16 @@ def detect_standstill(state: State, tuning: Tuning, step: Step) -> None:
     if state.imu.steps < WINDOW:
         standstill.still, standstill.steps = False, 0
         return
-    stir = 0.25 * math.log(window_variance(state, 0) * window_variance(state, 3) + 1e-20)
-    learn_stir(state, stir)
+    vibration = 0.25 * math.log(window_variance(state, 0) * window_variance(state, 3) + 1e-20)
+    learn_vibration(state, vibration)
     looks_still = False
     if is_steady(state):
-        evidence = stir_evidence(state, stir)
-        if now_us - state.follower.accepted_us < RECENT_US:
-            speed = level_norm(state.follower.velocity)
+        evidence = vibration_evidence(state, vibration)
+        if now_us - state.gnss_only.accepted_us < RECENT_US:
+            speed = level_norm(state.gnss_only.velocity)
             if speed < PARKED_SPEED:
                 evidence = max(evidence, 0.0)
-            elif speed > 0.4 + 2.0 * math.sqrt(state.follower.horizontal.z):
+            elif speed > 0.4 + 2.0 * math.sqrt(state.gnss_only.horizontal.z):
                 evidence = min(evidence, 0.0)
         wheels = tuning.wheel_speed and not state.alarms.speed_fault.active
         if wheels and now_us - state.clock.last_speed_us < RECENT_US:

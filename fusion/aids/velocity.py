@@ -53,7 +53,7 @@ def use_velocity(state: State, tuning: Tuning, step: Step, fix: Sample, interval
     predicted = point_velocity(state, block(state.estimate, ANTENNA), time)
     residual = Vec(fix.vel_north, fix.vel_east, fix.vel_down) - predicted
     claimed = (fix.speed_sigma if fix.speed_sigma > 0.0 else USUAL_SIGMA) ** 2 + FLOOR_SIGMA**2
-    claimed = max(claimed, state.follower.velocity_noise)
+    claimed = max(claimed, state.gnss_only.velocity_noise)
     smeared = (SMEAR * level_norm(acceleration_at(state, time))) ** 2 + (0.5 * max(time, 0.0)) ** 2
     caution = max(CORRELATION_TIME / interval, 1.0) * tuning.model.velocity_caution
     # Many receivers report an exact zero at rest, which says nothing of their noise.

@@ -8,7 +8,7 @@ from fleetfuse.fusion.jit.compiler import kernel
 from fleetfuse.fusion.jit.vectors import Floats
 from fleetfuse.fusion.model.state import JOURNAL_ROWS, OUTPUT_JOURNAL_ROWS, Step
 
-BREAK, TRANSITION, UPDATE, FADE, INERTIAL_ROW, FOLLOWED_ROW = range(6)
+BREAK, TRANSITION, UPDATE, FADE, INERTIAL_ROW, GNSS_ONLY_ROW = range(6)
 LONGEST_ENTRY = 12  # rows
 
 

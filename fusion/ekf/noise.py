@@ -46,7 +46,7 @@ def gyro_variance(state: State, tuning: Tuning, step: Step) -> Vec:
     """What the gyro's noise adds to the attitude over this step, about each vehicle axis."""
     model = tuning.model
     if tuning.gyro_noise > 0.0:
-        variance = ONES * (tuning.gyro_noise**2 * step.duration)
+        variance = ONES * float(tuning.gyro_noise**2 * step.duration)
     else:
         density = model.gyro_floor**2 + TURNING_NOISE**2 * dot(step.rate, step.rate)
         variance = ONES * (density * step.duration) + step.rate_jitter * model.gyro_aliasing**2
@@ -60,7 +60,7 @@ def gyro_variance(state: State, tuning: Tuning, step: Step) -> Vec:
 def accel_variance(state: State, tuning: Tuning, step: Step) -> Vec:
     model = tuning.model
     if tuning.accel_noise > 0.0:
-        variance = ONES * (tuning.accel_noise**2 * step.duration)
+        variance = ONES * float(tuning.accel_noise**2 * step.duration)
     else:
         density = Vec(model.accel_floor**2, model.accel_floor**2, model.vertical_accel_floor**2)
         variance = density * step.duration + step.force_jitter * ACCEL_ALIASING**2

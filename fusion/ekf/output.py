@@ -110,16 +110,16 @@ def write_inertial(state: State, tuning: Tuning, step: Step, row: Sample) -> Non
 
 
 @kernel
-def write_followed(state: State, row: Sample) -> None:
-    follower = state.follower
-    ahead = follower.velocity * ((row.time_us - follower.time_us) * 1e-6)
-    write_motion(row, displaced(follower.place, ahead), follower.velocity)
+def write_gnss_only(state: State, row: Sample) -> None:
+    gnss_only = state.gnss_only
+    ahead = gnss_only.velocity * ((row.time_us - gnss_only.time_us) * 1e-6)
+    write_motion(row, displaced(gnss_only.place, ahead), gnss_only.velocity)
     row.roll = row.pitch = row.yaw = math.nan
-    row.horizontal_sigma = math.sqrt(follower.horizontal.x + follower.slow_variance.x)
-    row.vertical_sigma = math.sqrt(follower.vertical.x + follower.slow_variance.z)
+    row.horizontal_sigma = math.sqrt(gnss_only.horizontal.x + gnss_only.slow_variance.x)
+    row.vertical_sigma = math.sqrt(gnss_only.vertical.x + gnss_only.slow_variance.z)
     lost = state.alarms.filter_diverged.active
     row.status = Status.DIVERGED.value if lost else Status.GNSS_ONLY.value
-    row.gnss_age = (row.time_us - follower.accepted_us) * 1e-6
+    row.gnss_age = (row.time_us - gnss_only.accepted_us) * 1e-6
 
 
 @kernel
@@ -152,13 +152,13 @@ def note_inertial(state: State, tuning: Tuning, step: Step, time: float) -> None
 
 
 @kernel
-def note_followed(state: State, step: Step) -> None:
-    alarms, follower = state.alarms, state.follower
+def note_gnss_only(state: State, step: Step) -> None:
+    alarms, gnss_only = state.alarms, state.gnss_only
     usable = state.imu.steps > 0 and not (alarms.imu_fault.active or alarms.filter_diverged.active)
-    label = journal.note(step, journal.FOLLOWED_ROW, 1.0 if usable else 0.0, 0.0)
-    set_block(label, 3, follower.horizontal)
-    set_block(label, 6, follower.vertical)
-    set_block(label, 9, follower.slow_variance)
+    label = journal.note(step, journal.GNSS_ONLY_ROW, 1.0 if usable else 0.0, 0.0)
+    set_block(label, 3, gnss_only.horizontal)
+    set_block(label, 6, gnss_only.vertical)
+    set_block(label, 9, gnss_only.slow_variance)
     set_block(label, 12, step.raw_rate)
 
 
@@ -170,6 +170,6 @@ def write_row(state: State, tuning: Tuning, step: Step, row: Sample, time_us: in
         if step.journalling:
             note_inertial(state, tuning, step, time_of(state, time_us))
     else:
-        write_followed(state, row)
+        write_gnss_only(state, row)
         if step.journalling:
-            note_followed(state, step)
+            note_gnss_only(state, step)

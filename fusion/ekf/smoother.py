@@ -4,7 +4,7 @@ Going backwards, `pull` (λ) and `knowledge` (Λ) gather what later measurements
 state. The smoothed error is P·λ and its covariance is P − P·Λ·P. That is the RTS result without a
 matrix inverse, and it needs only the rows of P that lead to the output.
 
-Rows from GNSS alone get the classical recursion on the follower's two states per axis.
+Rows from GNSS alone get the classical recursion on the GNSS-only filter's two states per axis.
 """
 
 import math
@@ -32,7 +32,7 @@ class Adjoint(Record):
     scratch: Annotated[Floats, SIZE]
     columns: Annotated[Floats, NAVIGATION_SIZE, SIZE]
     place: Place
-    # The smoothed covariances of the row after this one, as the follower keeps them.
+    # The smoothed covariances of the row after this one, as the GNSS-only filter keeps them.
     horizontal: Vec
     vertical: Vec
     # The best calibration of the aligned stretch that follows, for the rows before it.
@@ -163,8 +163,8 @@ def smoothed_covariance(own: Vec, change: Vec, gain: tuple[float, float, float, 
 
 
 @kernel
-def smooth_followed(adjoint: Adjoint, row: Sample, later: Sample, label: Floats) -> None:
-    """The entry is laid out by `output.note_followed`. `later` is the next row, smoothed."""
+def smooth_gnss_only(adjoint: Adjoint, row: Sample, later: Sample, label: Floats) -> None:
+    """The entry is laid out by `output.note_gnss_only`. `later` is the next row, smoothed."""
     level, upright, slow = block(label, 3), block(label, 6), block(label, 9)
     dt, velocity = (later.time_us - row.time_us) * 1e-6, velocity_of(row)
     ahead = offset_to(adjoint.place, math.radians(later.lat), math.radians(later.lon), later.height)
@@ -221,5 +221,5 @@ def smooth(adjoint: Adjoint, journal: Floats, solutions: Samples) -> None:
             if is_last or solutions[number + 1].time_us - row.time_us > LONGEST_STEP * 1e6:
                 adjoint.horizontal, adjoint.vertical = block(label, 3), block(label, 6)
             else:
-                smooth_followed(adjoint, row, solutions[number + 1], label)
+                smooth_gnss_only(adjoint, row, solutions[number + 1], label)
             adjoint.calibrated = False

@@ -18,6 +18,7 @@ from fleetfuse.fusion.jit.vectors import (
 )
 from fleetfuse.fusion.model.error_state import ACCEL_BIAS, ACCEL_SCALE, GYRO_BIAS, YAW_GYRO_SCALE
 from fleetfuse.fusion.model.samples import Samples
+from fleetfuse.fusion.model.sensors import SLOT
 from fleetfuse.fusion.model.state import WINDOW, State, Step
 
 LONGEST_INTERVAL = 0.12  # s; samples further apart than at 10 Hz leave motion unseen
@@ -91,7 +92,7 @@ def guess_sample(state: State) -> tuple[Vec, Vec]:
 
 @kernel
 def integrate(state: State, step: Step, imu: Samples) -> None:
-    """Sum the samples up to `imu_read_us` into the step's increments."""
+    """Sum the step's samples into its increments of angle, velocity and position."""
     clock, estimate, last = state.clock, state.estimate, state.imu
     accel_bias, gyro_bias = block(estimate, ACCEL_BIAS), block(estimate, GYRO_BIAS)
     accel = scaled_mounting(state, Vec(estimate[ACCEL_SCALE], estimate[ACCEL_SCALE + 1], 0.0))
@@ -101,19 +102,20 @@ def integrate(state: State, step: Step, imu: Samples) -> None:
     step.duration, step.unseen, step.samples = 0.0, 0.0, 0
 
     force, rate = accel @ (last.force - accel_bias), gyro @ (last.rate - gyro_bias)
+    index, end_us = 0, int(clock.read_us[SLOT.imu])
     while True:
-        if step.next_imu < len(imu) and imu[step.next_imu].time_us <= clock.imu_read_us:
-            stamp_us = imu[step.next_imu].time_us
-            raw_force, raw_rate, step.next_imu = read_stamp(imu, step.next_imu)
+        if index < len(imu):
+            stamp_us = imu[index].time_us
+            raw_force, raw_rate, index = read_stamp(imu, index)
             dt = max(stamp_us - clock.imu_us, 0) * 1e-6
             if last.steps == 0 and step.samples == 0 and not state.navigation.aligned:
                 dt = 0.0
             step.samples += 1
             step.unseen += max(dt - LONGEST_INTERVAL, 0.0)
         elif state.navigation.aligned and clock.time_us - clock.last_imu_us > COAST_AFTER_US:
-            if step.samples > 0 or clock.imu_us >= clock.imu_read_us:
+            if step.samples > 0 or clock.imu_us >= end_us:
                 break
-            stamp_us = clock.imu_read_us
+            stamp_us = end_us
             raw_force, raw_rate = guess_sample(state)
             dt = (stamp_us - clock.imu_us) * 1e-6
             step.unseen += dt

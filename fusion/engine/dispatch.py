@@ -1,7 +1,6 @@
-"""What a step does with each fix, epoch of ranges and wheel speed that falls in it."""
+"""Measurement dispatch: which aids and checks see each sample of a step, and in which order."""
 
 import math
-from typing import NamedTuple
 
 from fleetfuse.fusion.aids.heading import use_heading
 from fleetfuse.fusion.aids.position import use_position
@@ -9,76 +8,77 @@ from fleetfuse.fusion.aids.ranges import judge_by_fix, use_ranges
 from fleetfuse.fusion.aids.velocity import use_velocity
 from fleetfuse.fusion.aids.wheel import use_speed
 from fleetfuse.fusion.ekf.feedback import feed_back
-from fleetfuse.fusion.gnss.gnss_only import MEAN_LAG, follow, has_velocity
+from fleetfuse.fusion.gnss.gnss_only import MEAN_LAG, coast, has_velocity, update_gnss_only
 from fleetfuse.fusion.gnss.single_point import fix_from_ranges
 from fleetfuse.fusion.health import recovery
 from fleetfuse.fusion.health.gnss import is_frozen, watch_fix
 from fleetfuse.fusion.health.wheel import watch_wheel
 from fleetfuse.fusion.jit.compiler import kernel
+from fleetfuse.fusion.jit.memory import viewer
 from fleetfuse.fusion.jit.vectors import Vec
 from fleetfuse.fusion.model.error_state import CLOCK_OFFSET
 from fleetfuse.fusion.model.samples import Sample, Samples
-from fleetfuse.fusion.model.search import first_after, stamp_at
+from fleetfuse.fusion.model.search import first_above
+from fleetfuse.fusion.model.sensors import GNSS, SLOT, BySensor
 from fleetfuse.fusion.model.state import State, Step
 from fleetfuse.fusion.model.tuning import Tuning
 from fleetfuse.fusion.startup import alignment, lifecycle
 
 LONGEST_FIX_INTERVAL = 12.0  # s; a receiver slower than this leaves gaps in the rows
+SHORTEST_FIX_INTERVAL = 0.01  # s; stands in for zero between fixes with one stamp
+FIRST_FIX_INTERVAL = 4.0  # s, assumed until the second fix; most receivers are quicker
+INTERVAL_SHARE = 0.5  # of each new interval in the usual one
+MOST_INTERVAL_GROWTH = 2.0  # times the usual interval, so that one outage changes it little
+LONGEST_MEAN = 2.0  # s over which a velocity from positions alone is taken to be averaged
 
 
-class Sky(NamedTuple):
-    """A vehicle has fixes or ranges, and the other array is empty."""
-
-    fixes: Samples
-    ranges: Samples
-    spare: Samples  # room for one fix
+as_fixes = viewer(GNSS)
 
 
 @kernel
 def count_epoch(state: State, time_us: int) -> float:
-    """Gives the time since the last."""
+    """Learn the usual interval between fixes. Gives the seconds since the last one."""
     clock = state.clock
     interval = (time_us - clock.last_fix_us) * 1e-6
     if clock.last_fix_us == 0:
-        clock.fix_interval = 4.0
+        clock.fix_interval = FIRST_FIX_INTERVAL
     else:
         usual = clock.fix_interval
-        clock.fix_interval += 0.5 * (min(interval, 2.0 * usual, LONGEST_FIX_INTERVAL) - usual)
+        longest = min(MOST_INTERVAL_GROWTH * usual, LONGEST_FIX_INTERVAL)
+        clock.fix_interval += INTERVAL_SHARE * (min(interval, longest) - usual)
     clock.last_fix_us = time_us
-    return max(interval, 0.01)
+    return max(interval, SHORTEST_FIX_INTERVAL)
 
 
 @kernel
-def follow_fix(state: State, tuning: Tuning, fix: Sample, interval: float) -> bool:
-    """Show it to the follower and, if that believes it, to alignment."""
-    followed = follow(state.follower, fix, tuning.gnss_velocity)
-    if followed:
-        velocity, age = state.follower.mean_velocity, MEAN_LAG + 0.5 * min(interval, 2.0)
-        noise = state.follower.velocity_noise
+def screen_fix(state: State, tuning: Tuning, fix: Sample, interval: float) -> bool:
+    """Update the GNSS-only filter. Alignment sees only the fixes that it accepts."""
+    accepted = update_gnss_only(state.gnss_only, fix, tuning.gnss_velocity)
+    if accepted:
+        velocity, age = state.gnss_only.mean_velocity, MEAN_LAG + 0.5 * min(interval, LONGEST_MEAN)
+        noise = state.gnss_only.velocity_noise
         if tuning.gnss_velocity and has_velocity(fix) and noise == 0.0:
             velocity = Vec(fix.vel_north, fix.vel_east, 0.0)
             age = (state.clock.time_us - fix.time_us) * 1e-6
         alignment.see_velocity(state.alignment, velocity, age + state.estimate[CLOCK_OFFSET], noise)
         if not state.navigation.aligned:
             lifecycle.try_alignment(state, tuning, math.radians(fix.heading))
-    return followed
+    return accepted
 
 
 @kernel
-def take_ranges(state: State, tuning: Tuning, step: Step, sky: Sky) -> None:
-    ranges, fix = sky.ranges, sky.spare[0]
-    step.first_range, time_us = step.next_fix, ranges[step.next_fix].time_us
-    step.next_fix = first_after(ranges, time_us)
-    interval = count_epoch(state, time_us)
-    followed = fix_from_ranges(state, step, ranges, fix)
-    followed = followed and follow_fix(state, tuning, fix, interval)
+def take_epoch(state: State, tuning: Tuning, step: Step, ranges: Samples) -> None:
+    """The ranges of all the satellites at one time."""
+    fix, interval = as_fixes(step.epoch_fix[:], 0, 1)[0], count_epoch(state, ranges[0].time_us)
+    accepted = fix_from_ranges(state, step, ranges, fix)
+    accepted = accepted and screen_fix(state, tuning, fix, interval)
     if state.navigation.aligned:
-        if followed:
+        if accepted:
             judge_by_fix(state, step, fix)
         use_ranges(state, tuning, step, ranges, interval)
-        if followed:
+        if accepted:
             recovery.cross_check(state, tuning, step, fix, interval)
-    if followed:
+    if accepted:
         watch_fix(state, step, interval)
 
 
@@ -87,7 +87,7 @@ def take_fix(state: State, tuning: Tuning, step: Step, fix: Sample) -> None:
     interval = count_epoch(state, fix.time_us)
     if is_frozen(state, step, fix):
         return
-    followed = follow_fix(state, tuning, fix, interval)
+    accepted = screen_fix(state, tuning, fix, interval)
     if state.navigation.aligned:
         if tuning.gnss_velocity:
             use_velocity(state, tuning, step, fix, interval)
@@ -96,7 +96,7 @@ def take_fix(state: State, tuning: Tuning, step: Step, fix: Sample) -> None:
         use_position(state, tuning, step, fix, interval)
         if tuning.gnss_heading and math.isfinite(fix.heading):
             use_heading(state, tuning, step, fix, interval)
-        if followed:
+        if accepted:
             recovery.cross_check(state, tuning, step, fix, interval)
     watch_fix(state, step, interval)
 
@@ -104,20 +104,32 @@ def take_fix(state: State, tuning: Tuning, step: Step, fix: Sample) -> None:
 @kernel
 def take_speeds(state: State, tuning: Tuning, step: Step, speed: Samples) -> None:
     """All readings of one step count as one, at their mean time."""
-    clock, first = state.clock, step.next_speed
-    total, total_us = 0.0, 0
-    while stamp_at(speed, step.next_speed) <= clock.speed_read_us:
-        total += abs(speed[step.next_speed].speed)
-        total_us += speed[step.next_speed].time_us - clock.speed_read_us
-        step.next_speed += 1
-    count = step.next_speed - first
+    clock, count, end_us = state.clock, len(speed), int(state.clock.read_us[SLOT.speed])
     if count == 0:
         return
+    total, total_us = 0.0, 0
+    for index in range(count):
+        total += abs(speed[index].speed)
+        total_us += speed[index].time_us - end_us
     interval = (clock.time_us - clock.last_speed_us) * 1e-6
     clock.last_speed_us, state.standstill.wheel_speed = clock.time_us, total / count
     if not tuning.wheel_speed:
         return
     watch_wheel(state, step, total / count)
     if state.navigation.aligned and step.duration > 0.0 and not state.alarms.speed_fault.active:
-        stamp_us = clock.speed_read_us + total_us // count
+        stamp_us = end_us + total_us // count
         use_speed(state, tuning, step, total / count, stamp_us, interval)
+
+
+@kernel
+def take_samples(state: State, tuning: Tuning, step: Step, due: BySensor) -> None:
+    """Give a step's samples, but for the IMU's, to their aids. A new sensor gets a line here."""
+    for index in range(len(due.gnss)):
+        take_fix(state, tuning, step, due.gnss[index])
+    start = 0
+    while start < len(due.ranges):
+        end = first_above(due.ranges["time_us"], due.ranges[start].time_us)
+        take_epoch(state, tuning, step, due.ranges[start:end])
+        start = end
+    coast(state.gnss_only, state.clock.time_us)
+    take_speeds(state, tuning, step, due.speed)

@@ -15,54 +15,48 @@ from fleetfuse.fusion.ekf.kinematics import remember_motion
 from fleetfuse.fusion.ekf.output import is_bridging, write_row
 from fleetfuse.fusion.ekf.propagation import propagate
 from fleetfuse.fusion.ekf.strapdown import integrate, mechanise
-from fleetfuse.fusion.engine.dispatch import Sky, take_fix, take_ranges, take_speeds
-from fleetfuse.fusion.gnss.gnss_only import coast
+from fleetfuse.fusion.engine.dispatch import take_samples
+from fleetfuse.fusion.engine.reading import (
+    Queues,
+    find_cursors,
+    is_within,
+    next_sample_us,
+    read_up_to,
+    samples_between,
+    stamps_at,
+)
 from fleetfuse.fusion.health import recovery
 from fleetfuse.fusion.health.imu import watch_imu
 from fleetfuse.fusion.health.track import watch_accuracy, watch_alignment
 from fleetfuse.fusion.jit.compiler import entry, kernel
 from fleetfuse.fusion.jit.vectors import Floats
-from fleetfuse.fusion.model.error_state import CLOCK_OFFSET, SIZE, SPEED_LAG
+from fleetfuse.fusion.model.error_state import SIZE
 from fleetfuse.fusion.model.samples import Samples
-from fleetfuse.fusion.model.search import FOREVER, first_after, stamp_at
+from fleetfuse.fusion.model.sensors import FOREVER, BySensor, Stamps
 from fleetfuse.fusion.model.state import JOURNAL_ROWS, MOST_EVENTS, STEP_US, State, Step
 from fleetfuse.fusion.model.tuning import CLASSICAL, OFF, Tuning
 from fleetfuse.fusion.startup import alignment, lifecycle
 
 IMU_LOST_US = 2_500_000  # without a sample, after which the motion can no longer be guessed
 HOLD_US = 3_000_000  # rows go on for this long after the last sample
-TRIP_GAP_US = 60_000_000
+HOLD_INTERVALS = 2.5  # or for this many fix intervals, so that one missed fix leaves no gap
+TRIP_GAP_US = 60_000_000  # without any sample, after which the tracker is taken to have been off
 HEIGHT_LOST_US = 120_000_000  # without a height, after which the road is assumed level
 OPINION_US = 4_000_000  # between alignment's checks of a running filter
 SETTLING_STEPS = 100  # after a start or a reset
-MOST_ROWS_PER_STEP = 10
+MOST_ROWS_PER_STEP = 10  # at the shortest output period
+SECOND_US = 1_000_000
 
 
 @kernel
-def imu_shift_us(state: State) -> int:
-    return round(float(state.estimate[CLOCK_OFFSET]) * 1e6)
-
-
-@kernel
-def speed_shift_us(state: State) -> int:
-    return round(float(state.estimate[CLOCK_OFFSET] + state.estimate[SPEED_LAG]) * 1e6)
-
-
-@kernel
-def next_sample_us(state: State, step: Step, imu: Samples, sky: Sky, speed: Samples) -> int:
-    """When the earliest unread sample was true, on the GNSS clock."""
-    return min(
-        stamp_at(sky.fixes, step.next_fix),
-        stamp_at(sky.ranges, step.next_fix),
-        stamp_at(imu, step.next_imu) - imu_shift_us(state),
-        stamp_at(speed, step.next_speed) - speed_shift_us(state),
-    )
+def round_up(time_us: int, period_us: int) -> int:
+    return -(-time_us // period_us) * period_us
 
 
 @kernel
 def is_sending(state: State) -> bool:
     clock = state.clock
-    fix_hold_us = max(HOLD_US, int(2.5e6 * clock.fix_interval))
+    fix_hold_us = max(HOLD_US, int(HOLD_INTERVALS * 1e6 * clock.fix_interval))
     others_us = max(clock.last_imu_us, clock.last_speed_us)
     return clock.time_us <= max(others_us + HOLD_US, clock.last_fix_us + fix_hold_us)
 
@@ -104,14 +98,14 @@ def apply_constraints(state: State, tuning: Tuning, step: Step) -> None:
         outage = (now_us - state.last_fix.time_us) * 1e-6
         if tuning.constant_height != OFF:
             constrain_height(state, tuning, step, outage)
-        if now_us % 1_000_000 == 0:
+        if now_us % SECOND_US == 0:
             limit_reversing(state, step)
             lean_on_last_fix(state, tuning, step, outage)
 
 
 @kernel
 def learn_imu_noise(state: State, step: Step) -> None:
-    """Only plain driving with GNSS shows how the IMU wanders."""
+    """Only undisturbed driving with GNSS shows how the IMU wanders."""
     upset = state.clock.time_us - state.recovery.loosened_us < SETTLING_STEPS * STEP_US
     if upset or state.navigation.steps < SETTLING_STEPS or is_bridging(state):
         noise.restart_window(state)
@@ -120,14 +114,8 @@ def learn_imu_noise(state: State, step: Step) -> None:
 
 
 @kernel
-def correct(state: State, tuning: Tuning, step: Step, sky: Sky, speed: Samples) -> None:
-    while stamp_at(sky.fixes, step.next_fix) <= state.clock.time_us:
-        take_fix(state, tuning, step, sky.fixes[step.next_fix])
-        step.next_fix += 1
-    while stamp_at(sky.ranges, step.next_fix) <= state.clock.time_us:
-        take_ranges(state, tuning, step, sky)
-    coast(state.follower, state.clock.time_us)
-    take_speeds(state, tuning, step, speed)
+def correct(state: State, tuning: Tuning, step: Step, due: BySensor) -> None:
+    take_samples(state, tuning, step, due)
     if state.navigation.aligned:
         if step.duration > 0.0 and state.navigation.steps > 0:
             apply_constraints(state, tuning, step)
@@ -147,11 +135,37 @@ def check_health(state: State, tuning: Tuning, step: Step) -> None:
     if state.navigation.aligned:
         recovery.check_constraints(state, tuning, step)
     recovery.check_gravity(state, tuning, step)
-    if state.clock.time_us % (OPINION_US if state.navigation.aligned else 1_000_000) == 0:
+    if state.clock.time_us % (OPINION_US if state.navigation.aligned else SECOND_US) == 0:
         recovery.second_opinion(state, tuning, step)
     recovery.watch_recovery(state, step)
     watch_accuracy(state, tuning, step)
     watch_alignment(state, step)
+
+
+@kernel
+def run_step(state: State, tuning: Tuning, step: Step, due: BySensor, roads: Samples) -> None:
+    step.journal_count, epoch = 0, state.navigation.epoch
+    predict(state, tuning, step, due.imu)
+    correct(state, tuning, step, due)
+    if len(roads) > 0 and state.navigation.aligned and state.clock.time_us % SECOND_US == 0:
+        use_roads(state, tuning, step, roads)
+        feed_back(state, tuning, step)
+    check_health(state, tuning, step)
+    if step.journalling and state.navigation.epoch != epoch:
+        journal.note(step, journal.BREAK, 0.0, 0.0)
+    state.clock.active = is_sending(state)
+
+
+@kernel
+def write_rows(state: State, tuning: Tuning, step: Step, rows: Samples) -> int:
+    """Those that fall in the step that starts now. Gives their number."""
+    time_us, count = state.clock.time_us, 0
+    if state.clock.active and state.gnss_only.accepted_us > 0:
+        row_us = round_up(time_us, tuning.period_us)
+        while row_us < time_us + STEP_US:
+            write_row(state, tuning, step, rows[count], row_us)
+            count, row_us = count + 1, row_us + tuning.period_us
+    return count
 
 
 @entry
@@ -159,12 +173,8 @@ def advance(
     state: State,
     tuning: Tuning,
     step: Step,
-    imu: Samples,
-    gnss: Samples,
-    ranges: Samples,
-    spare_fix: Samples,
-    speed: Samples,
-    complete_us: tuple[int, int, int],
+    queues: Queues,
+    complete_us: Stamps,
     roads: Samples,
     rows: Samples,
     notes: Floats,
@@ -174,50 +184,29 @@ def advance(
     The alarms that were raised or cleared are left in `step.events`. The notes are the smoother's
     journal, and none is kept if there is no room at all.
 
-    `complete_us` says, for each sensor, up to which stamp no more samples will come. The loop
-    never runs past the last sample: whether rows are due there depends on what follows.
+    `complete_us` has each sensor's watermark: up to that stamp no more samples will come. The loop
+    never runs past the last sample, because whether rows are due there depends on what follows.
     """
     clock, written, step.event_count = state.clock, 0, 0
     noted, step.journalling = 0, len(notes) > 0
-    step.next_imu = first_after(imu, clock.imu_read_us)
-    sky = Sky(gnss, ranges, spare_fix)
-    step.next_fix = first_after(gnss, clock.time_us) + first_after(ranges, clock.time_us)
-    step.next_speed = first_after(speed, clock.speed_read_us)
+    cursors = find_cursors(state, queues)
     while written + MOST_ROWS_PER_STEP <= len(rows) and step.event_count < MOST_EVENTS // 2:
         if step.journalling and noted + JOURNAL_ROWS > len(notes):
             break
-        due_us = next_sample_us(state, step, imu, sky, speed)
-        time_us = clock.time_us + STEP_US
-        if not clock.active:
-            time_us = max(time_us, -(-due_us // STEP_US) * STEP_US)
-        imu_us, speed_us = time_us + imu_shift_us(state), time_us + speed_shift_us(state)
-        incomplete = (
-            imu_us > complete_us[0] or time_us > complete_us[1] or speed_us > complete_us[2]
-        )
-        if due_us > FOREVER // 2 or incomplete:
+        sample_us, time_us = next_sample_us(state, queues, cursors), clock.time_us + STEP_US
+        if not clock.active:  # skip a gap in the data
+            time_us = max(time_us, round_up(sample_us, STEP_US))
+        stamps_us = stamps_at(state, time_us)
+        if sample_us > FOREVER // 2 or not is_within(stamps_us, complete_us):
             break
         if time_us - clock.time_us > TRIP_GAP_US or clock.trips == 0:
             lifecycle.begin_trip(state, tuning)
         if state.calibration.discard:
             lifecycle.forget_sensor(state, tuning)
         clock.time_us = time_us
-        clock.imu_read_us = max(clock.imu_read_us, imu_us)
-        clock.speed_read_us = max(clock.speed_read_us, speed_us)
-        step.journal_count, epoch = 0, state.navigation.epoch
-        predict(state, tuning, step, imu)
-        correct(state, tuning, step, sky, speed)
-        if len(roads) > 0 and state.navigation.aligned and time_us % 1_000_000 == 0:
-            use_roads(state, tuning, step, roads)
-            feed_back(state, tuning, step)
-        check_health(state, tuning, step)
-        if step.journalling and state.navigation.epoch != epoch:
-            journal.note(step, journal.BREAK, 0.0, 0.0)
-        clock.active = is_sending(state)
-        if clock.active and state.follower.accepted_us > 0:
-            row_us = -(-time_us // tuning.period_us) * tuning.period_us
-            while row_us < time_us + STEP_US:
-                write_row(state, tuning, step, rows[written], row_us)
-                written, row_us = written + 1, row_us + tuning.period_us
+        starts, cursors = cursors, read_up_to(state, queues, cursors, stamps_us)
+        run_step(state, tuning, step, samples_between(queues, starts, cursors), roads)
+        written += write_rows(state, tuning, step, rows[written:])
         for index in range(step.journal_count):
             for column in range(SIZE):
                 notes[noted + index, column] = step.journal[index, column]

@@ -9,7 +9,7 @@ from fleetfuse.fusion.geodesy.earth import locate, move, offset_to
 from fleetfuse.fusion.jit.compiler import kernel
 from fleetfuse.fusion.jit.vectors import ZERO, Vec, blend, level_norm
 from fleetfuse.fusion.model.samples import Sample
-from fleetfuse.fusion.model.state import Follower
+from fleetfuse.fusion.model.state import GnssOnly
 
 HORIZONTAL_MANOEUVRE = 3.0  # m²/s³
 VERTICAL_MANOEUVRE = 0.1  # m²/s³
@@ -52,106 +52,111 @@ def grown(covariance: Vec, dt: float, manoeuvre: float, most: float) -> Vec:
 
 
 @kernel
-def coast(follower: Follower, time_us: int) -> None:
-    dt = (time_us - follower.time_us) * 1e-6
-    if follower.accepted_us == 0 or dt <= 0.0:
+def coast(gnss_only: GnssOnly, time_us: int) -> None:
+    dt = (time_us - gnss_only.time_us) * 1e-6
+    if gnss_only.accepted_us == 0 or dt <= 0.0:
         return
-    stale = follower.time_us - follower.accepted_us > 2_000_000 or dt > VELOCITY_MEMORY
+    stale = gnss_only.time_us - gnss_only.accepted_us > 2_000_000 or dt > VELOCITY_MEMORY
     kept = math.exp(-dt / VELOCITY_MEMORY) if stale else 1.0
-    move(follower.place, follower.velocity * (VELOCITY_MEMORY * (1.0 - kept) if stale else dt))
-    follower.velocity = follower.velocity * kept
-    follower.mean_velocity = blend(follower.mean_velocity, follower.velocity, dt / (dt + MEAN_LAG))
+    move(gnss_only.place, gnss_only.velocity * (VELOCITY_MEMORY * (1.0 - kept) if stale else dt))
+    gnss_only.velocity = gnss_only.velocity * kept
+    gnss_only.mean_velocity = blend(
+        gnss_only.mean_velocity, gnss_only.velocity, dt / (dt + MEAN_LAG)
+    )
     # Beyond an hour a sigma that kept growing would only lose precision.
     dt = min(dt, 3600.0)
-    most = UNKNOWN_SPEED_VARIANCE + level_norm(follower.velocity) ** 2
-    follower.horizontal = grown(follower.horizontal, dt, HORIZONTAL_MANOEUVRE, most)
-    follower.vertical = grown(follower.vertical, dt, VERTICAL_MANOEUVRE, UNKNOWN_CLIMB_VARIANCE)
-    follower.time_us = time_us
+    most = UNKNOWN_SPEED_VARIANCE + level_norm(gnss_only.velocity) ** 2
+    gnss_only.horizontal = grown(gnss_only.horizontal, dt, HORIZONTAL_MANOEUVRE, most)
+    gnss_only.vertical = grown(gnss_only.vertical, dt, VERTICAL_MANOEUVRE, UNKNOWN_CLIMB_VARIANCE)
+    gnss_only.time_us = time_us
 
 
 @kernel
-def see_position(follower: Follower, covariance: Vec, residual: Vec, variance: float) -> Vec:
+def see_position(gnss_only: GnssOnly, covariance: Vec, residual: Vec, variance: float) -> Vec:
     position, both, velocity = covariance
     total = position + variance
-    move(follower.place, residual * (position / total))
-    follower.velocity += residual * (both / total)
+    move(gnss_only.place, residual * (position / total))
+    gnss_only.velocity += residual * (both / total)
     return Vec(position * variance / total, both * variance / total, velocity - both * both / total)
 
 
 @kernel
-def gauge_velocity_noise(follower: Follower, fix: Sample) -> None:
+def gauge_velocity_noise(gnss_only: GnssOnly, fix: Sample) -> None:
     """From the second difference of the velocities, to which a manoeuvre adds little."""
-    change = Vec(fix.vel_north, fix.vel_east, 0.0) - follower.reported
-    if fix.time_us - follower.accepted_us < SCATTER_INTERVAL_US:
-        seen = level_norm(change - follower.reported_change) ** 2 / 12.0
-        most = 3.0 * max(follower.scatter, NOISY_VARIANCE)  # so that one outlier counts little
-        follower.scatter += (min(seen, most) - follower.scatter) * SCATTER_SHARE
-    follower.reported, follower.reported_change = follower.reported + change, change
-    noise = max(follower.scatter, fix.speed_sigma**2 if fix.speed_sigma > 0.0 else 0.0)
-    follower.velocity_noise = noise if noise > NOISY_VARIANCE else 0.0
+    change = Vec(fix.vel_north, fix.vel_east, 0.0) - gnss_only.reported
+    if fix.time_us - gnss_only.accepted_us < SCATTER_INTERVAL_US:
+        seen = level_norm(change - gnss_only.reported_change) ** 2 / 12.0
+        most = 3.0 * max(gnss_only.scatter, NOISY_VARIANCE)  # so that one outlier counts little
+        gnss_only.scatter += (min(seen, most) - gnss_only.scatter) * SCATTER_SHARE
+    gnss_only.reported, gnss_only.reported_change = gnss_only.reported + change, change
+    noise = max(gnss_only.scatter, fix.speed_sigma**2 if fix.speed_sigma > 0.0 else 0.0)
+    gnss_only.velocity_noise = noise if noise > NOISY_VARIANCE else 0.0
 
 
 @kernel
-def see_velocity(follower: Follower, covariance: Vec, residual: Vec) -> Vec:
+def see_velocity(gnss_only: GnssOnly, covariance: Vec, residual: Vec) -> Vec:
     position, both, velocity = covariance
-    variance = VELOCITY_VARIANCE + follower.velocity_noise
+    variance = VELOCITY_VARIANCE + gnss_only.velocity_noise
     total = velocity + variance
-    move(follower.place, residual * (both / total))
-    follower.velocity += residual * (velocity / total)
+    move(gnss_only.place, residual * (both / total))
+    gnss_only.velocity += residual * (velocity / total)
     share = variance / total
     return Vec(position - both * both / total, both * share, velocity * share)
 
 
 @kernel
-def restart(follower: Follower, fix: Sample) -> None:
+def restart(gnss_only: GnssOnly, fix: Sample) -> None:
     has_height = math.isfinite(fix.height)
-    height = fix.height if has_height else follower.place.height
-    locate(follower.place, math.radians(fix.lat), math.radians(fix.lon), height)
+    height = fix.height if has_height else gnss_only.place.height
+    locate(gnss_only.place, math.radians(fix.lat), math.radians(fix.lon), height)
     claimed = claimed_variance(fix)
-    follower.velocity, follower.time_us = ZERO, fix.time_us
-    follower.horizontal = Vec(claimed.x, 0.0, UNKNOWN_SPEED_VARIANCE * 4.0)
+    gnss_only.velocity, gnss_only.time_us = ZERO, fix.time_us
+    gnss_only.horizontal = Vec(claimed.x, 0.0, UNKNOWN_SPEED_VARIANCE * 4.0)
     vertical = claimed.z if has_height else UNKNOWN_HEIGHT_VARIANCE
-    follower.vertical = Vec(vertical, 0.0, UNKNOWN_CLIMB_VARIANCE)
+    gnss_only.vertical = Vec(vertical, 0.0, UNKNOWN_CLIMB_VARIANCE)
 
 
 @kernel
-def follow(follower: Follower, fix: Sample, use_velocity: bool) -> bool:
+def update_gnss_only(gnss_only: GnssOnly, fix: Sample, use_velocity: bool) -> bool:
     """Take in a fix, unless it is an outlier."""
-    coast(follower, fix.time_us)
-    claimed, follower.jump = claimed_variance(fix), 0.0
-    fresh = follower.accepted_us == 0 or fix.time_us - follower.accepted_us > 60_000_000
+    coast(gnss_only, fix.time_us)
+    claimed, gnss_only.jump = claimed_variance(fix), 0.0
+    fresh = gnss_only.accepted_us == 0 or fix.time_us - gnss_only.accepted_us > 60_000_000
     if not fresh:
         latitude, longitude = math.radians(fix.lat), math.radians(fix.lon)
-        offset = offset_to(follower.place, latitude, longitude, fix.height)
-        outlier = level_norm(offset) > GATE * math.sqrt(follower.horizontal.x + claimed.x + 1.0)
+        offset = offset_to(gnss_only.place, latitude, longitude, fix.height)
+        outlier = level_norm(offset) > GATE * math.sqrt(gnss_only.horizontal.x + claimed.x + 1.0)
         if outlier:
             # Fixes that agree with each other outvote the filter sooner than scattered ones.
-            alike = level_norm(offset - follower.last_miss) < 0.3 * level_norm(offset)
-            follower.rejections += 3 if alike else 1
-            follower.last_miss, follower.steady_since_us = Vec(offset.x, offset.y, 0.0), fix.time_us
-            if follower.rejections < MOST_REJECTIONS:
+            alike = level_norm(offset - gnss_only.last_miss) < 0.3 * level_norm(offset)
+            gnss_only.rejections += 3 if alike else 1
+            gnss_only.last_miss, gnss_only.steady_since_us = (
+                Vec(offset.x, offset.y, 0.0),
+                fix.time_us,
+            )
+            if gnss_only.rejections < MOST_REJECTIONS:
                 return False
         fresh = outlier
-        if outlier and fix.time_us - follower.accepted_us < JUMP_US:
-            follower.jump = level_norm(offset)
+        if outlier and fix.time_us - gnss_only.accepted_us < JUMP_US:
+            gnss_only.jump = level_norm(offset)
     if fresh:
-        restart(follower, fix)
-        follower.steady_since_us = fix.time_us
+        restart(gnss_only, fix)
+        gnss_only.steady_since_us = fix.time_us
     else:
         level = Vec(offset.x, offset.y, 0.0)
-        follower.horizontal = see_position(
-            follower, follower.horizontal, level, claimed.x * 0.25 + 0.1**2
+        gnss_only.horizontal = see_position(
+            gnss_only, gnss_only.horizontal, level, claimed.x * 0.25 + 0.1**2
         )
         if math.isfinite(fix.height):
             down = Vec(0.0, 0.0, offset.z)
-            follower.vertical = see_position(follower, follower.vertical, down, claimed.z)
+            gnss_only.vertical = see_position(gnss_only, gnss_only.vertical, down, claimed.z)
     if use_velocity and has_velocity(fix):
-        gauge_velocity_noise(follower, fix)
-        level = Vec(fix.vel_north - follower.velocity.x, fix.vel_east - follower.velocity.y, 0.0)
-        follower.horizontal = see_velocity(follower, follower.horizontal, level)
+        gauge_velocity_noise(gnss_only, fix)
+        level = Vec(fix.vel_north - gnss_only.velocity.x, fix.vel_east - gnss_only.velocity.y, 0.0)
+        gnss_only.horizontal = see_velocity(gnss_only, gnss_only.horizontal, level)
     if use_velocity and math.isfinite(fix.vel_down):
-        down = Vec(0.0, 0.0, fix.vel_down - follower.velocity.z)
-        follower.vertical = see_velocity(follower, follower.vertical, down)
-    follower.slow_variance, follower.last_miss = claimed, ZERO
-    follower.accepted_us, follower.rejections = fix.time_us, 0
+        down = Vec(0.0, 0.0, fix.vel_down - gnss_only.velocity.z)
+        gnss_only.vertical = see_velocity(gnss_only, gnss_only.vertical, down)
+    gnss_only.slow_variance, gnss_only.last_miss = claimed, ZERO
+    gnss_only.accepted_us, gnss_only.rejections = fix.time_us, 0
     return True

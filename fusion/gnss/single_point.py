@@ -24,7 +24,8 @@ from fleetfuse.fusion.jit.vectors import (
 from fleetfuse.fusion.model.samples import Sample, Samples
 from fleetfuse.fusion.model.state import MOST_SATELLITES, State, Step
 
-# Columns of `Step.sky`. Each kind has a residual, its variance, a weight, and whose clock it has.
+# Columns of `Step.satellite_rows`.
+# Each kind has a residual, its variance, a weight, and whose clock it has.
 SIGHT, RANGE, RATE = 0, 3, 7
 VARIANCE, WEIGHT, CLOCK = 1, 2, 3
 
@@ -51,10 +52,10 @@ def look(step: Step, ranges: Samples, place: Place, offset: Vec, velocity: Vec) 
     here = up * (normal + place.height)
     here -= Vec(0.0, 0.0, normal * ECCENTRICITY_SQUARED * place.sin_latitude)
     step.satellites = 0
-    for index in range(step.first_range, step.next_fix):
+    for index in range(len(ranges)):
         seen = ranges[index]
         line = to_local @ (Vec(seen.sat_x, seen.sat_y, seen.sat_z) - here) - offset
-        sight, row = unit(line), step.sky[step.satellites]
+        sight, row = unit(line), step.satellite_rows[step.satellites]
         motion = to_local @ Vec(seen.sat_vx, seen.sat_vy, seen.sat_vz) - velocity
         cn0 = seen.cn0 if seen.cn0 > 0.0 else USUAL_CN0
         noise = 10.0 ** (max(STRONG_CN0 - cn0, 0.0) / 7.0) / max(-sight.z, LOWEST_SINE)
@@ -75,7 +76,7 @@ def common_part(step: Step, kind: int, clock: float) -> tuple[Vec, float]:
     """The weighted mean sight and residual of the satellites on one clock."""
     sight, residual, total = ZERO, 0.0, 0.0
     for index in range(step.satellites):
-        row = step.sky[index]
+        row = step.satellite_rows[index]
         if row[kind + CLOCK] == clock and row[kind + WEIGHT] > 0.0:
             weight = row[kind + WEIGHT] / row[kind + VARIANCE]
             sight += block(row, SIGHT) * weight
@@ -86,8 +87,11 @@ def common_part(step: Step, kind: int, clock: float) -> tuple[Vec, float]:
 @kernel
 def is_first_on_its_clock(step: Step, kind: int, index: int) -> bool:
     for other in range(index + 1):
-        row = step.sky[other]
-        if row[kind + WEIGHT] > 0.0 and row[kind + CLOCK] == step.sky[index, kind + CLOCK]:
+        row = step.satellite_rows[other]
+        if (
+            row[kind + WEIGHT] > 0.0
+            and row[kind + CLOCK] == step.satellite_rows[index, kind + CLOCK]
+        ):
             return other == index
     return False
 
@@ -103,11 +107,11 @@ def fit(step: Step, kind: int, judged: Vec) -> tuple[Vec, Vec, int]:
     for first in range(step.satellites):
         if not is_first_on_its_clock(step, kind, first):
             continue
-        clock, spare = step.sky[first, kind + CLOCK], spare - 1
+        clock, spare = step.satellite_rows[first, kind + CLOCK], spare - 1
         for reweighing in (math.isfinite(judged.x), False):
             sight, residual = common_part(step, kind, clock)
             for index in range(first, step.satellites):
-                row = step.sky[index]
+                row = step.satellite_rows[index]
                 if row[kind + CLOCK] != clock or not row[kind + WEIGHT] > 0.0:
                     continue
                 slope, excess = sight - block(row, SIGHT), row[kind] - residual
@@ -137,13 +141,15 @@ def robust_fit(step: Step, kind: int) -> tuple[Vec, Vec, int]:
 def find_the_earth(step: Step, ranges: Samples) -> None:
     """With no idea of the place, start under the middle of the satellites and close in."""
     middle = ZERO
-    for index in range(step.first_range, step.next_fix):
+    for index in range(len(ranges)):
         middle += unit(Vec(ranges[index].sat_x, ranges[index].sat_y, ranges[index].sat_z))
     locate(step.place, math.asin(unit(middle).z), math.atan2(middle.y, middle.x), 0.0)
     for _ in range(MOST_ITERATIONS):
         look(step, ranges, step.place, ZERO, ZERO)
         for index in range(step.satellites):
-            step.sky[index, RANGE + WEIGHT] = 1.0  # from the wrong place, any may seem low
+            step.satellite_rows[index, RANGE + WEIGHT] = (
+                1.0  # from the wrong place, any may seem low
+            )
         correction = fit(step, RANGE, Vec(math.nan, 0.0, 0.0))[0]
         if not norm(correction) > 10.0:
             return
@@ -153,12 +159,12 @@ def find_the_earth(step: Step, ranges: Samples) -> None:
 @kernel
 def fix_from_ranges(state: State, step: Step, ranges: Samples, fix: Sample) -> bool:
     """What a receiver would have made of this epoch alone, if anything."""
-    follower, place = state.follower, step.place
-    fix.time_us = ranges[step.first_range].time_us
-    if follower.accepted_us == 0 or fix.time_us - follower.accepted_us > 30_000_000:
+    gnss_only, place = state.gnss_only, step.place
+    fix.time_us = ranges[0].time_us
+    if gnss_only.accepted_us == 0 or fix.time_us - gnss_only.accepted_us > 30_000_000:
         find_the_earth(step, ranges)
     else:
-        locate(place, follower.place.latitude, follower.place.longitude, follower.place.height)
+        locate(place, gnss_only.place.latitude, gnss_only.place.longitude, gnss_only.place.height)
     look(step, ranges, place, ZERO, ZERO)
     correction, variance, spare = robust_fit(step, RANGE)
     sigma = math.sqrt(0.5 * (variance.x + variance.y) + SLOW_SIGMA**2)

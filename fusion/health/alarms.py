@@ -4,7 +4,7 @@ from fleetfuse.fusion.jit.compiler import kernel
 from fleetfuse.fusion.jit.vectors import level_norm
 from fleetfuse.fusion.model.state import Alarm, State, Step
 
-FOLLOWED_US = 3_000_000  # after its last fix, for which the follower's speed is current
+RECENT_FIX_US = 3_000_000  # after its last fix, for which the GNSS-only filter's speed is current
 
 
 @kernel
@@ -46,15 +46,15 @@ def reassure(state: State, step: Step, alarm: Alarm, patience: float) -> None:
 
 
 @kernel
-def is_followed(state: State) -> bool:
-    return state.clock.time_us - state.follower.accepted_us <= max(
-        FOLLOWED_US, 1.5e6 * state.clock.fix_interval
+def has_recent_fix(state: State) -> bool:
+    return state.clock.time_us - state.gnss_only.accepted_us <= max(
+        RECENT_FIX_US, 1.5e6 * state.clock.fix_interval
     )
 
 
 @kernel
 def known_speed(state: State) -> float:
     """From GNSS if there is any, else from the inertial solution, else zero."""
-    if is_followed(state):
-        return level_norm(state.follower.velocity)
+    if has_recent_fix(state):
+        return level_norm(state.gnss_only.velocity)
     return level_norm(state.navigation.velocity) if state.navigation.aligned else 0.0

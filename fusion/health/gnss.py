@@ -42,7 +42,7 @@ def is_frozen(state: State, step: Step, fix: Sample) -> bool:
 
 @kernel
 def watch_fix(state: State, step: Step, interval: float) -> None:
-    """Once the follower, and the filter if it runs, have judged a fix."""
+    """Once the GNSS-only filter, and the filter if it runs, have judged a fix."""
     watch, alarm, north = state.health.gnss, state.alarms.gnss_inconsistent, state.aids.north
     miss = Vec(north.innovation, state.aids.east.innovation, 0.0)
     judged = state.navigation.aligned and not state.candidate.wanted
@@ -51,8 +51,8 @@ def watch_fix(state: State, step: Step, interval: float) -> None:
     elif north.weight > 0.0:
         watch.drag = watch.drag * math.exp(-interval / DRAG_TIME) + (miss - step.fix_residual)
 
-    if state.follower.jump > LEAST_JUMP:
-        suspect(state, step, alarm, 0.0, Cause.JUMP.value, state.follower.jump, known_speed(state))
+    if state.gnss_only.jump > LEAST_JUMP:
+        suspect(state, step, alarm, 0.0, Cause.JUMP.value, state.gnss_only.jump, known_speed(state))
     elif level_norm(watch.drag) > LEAST_DRAG:
         suspect(state, step, alarm, 3.0, Cause.DRAGGED.value, level_norm(watch.drag), DRAG_TIME)
     elif judged and north.weight == 0.0 and level_norm(miss) > LEAST_JUMP:

@@ -24,16 +24,16 @@ CLEAR_SECONDS = 10.0
 @kernel
 def frozen_seconds(state: State, step: Step) -> float:
     """For how long the accelerometer or the gyro has repeated itself when it should not."""
-    watch, follower = state.health.imu, state.follower
+    watch, gnss_only = state.health.imu, state.gnss_only
     if step.samples > 0:
         if min(norm(step.force_jitter), norm(step.rate_jitter)) > ROUNDING:
             watch.liveliness += (1.0 - watch.liveliness) * STEP / LIVELY_TIME
-            watch.unchanged_steps, watch.unchanged_velocity = 0, follower.velocity
+            watch.unchanged_steps, watch.unchanged_velocity = 0, gnss_only.velocity
         else:
             watch.unchanged_steps += 1
             if known_speed(state) > MOVING and watch.unchanged_steps * STEP < FROZEN_SECONDS:
                 watch.liveliness -= watch.liveliness * 4.0 * STEP / LIVELY_TIME
-    manoeuvred = level_norm(follower.velocity - watch.unchanged_velocity) > FROZEN_MANOEUVRE
+    manoeuvred = level_norm(gnss_only.velocity - watch.unchanged_velocity) > FROZEN_MANOEUVRE
     return watch.unchanged_steps * STEP if watch.liveliness > 0.3 or manoeuvred else 0.0
 
 

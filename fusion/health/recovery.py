@@ -11,7 +11,7 @@ from fleetfuse.fusion.ekf import rows
 from fleetfuse.fusion.ekf.propagation import add_turn_noise
 from fleetfuse.fusion.gnss.gnss_only import has_velocity
 from fleetfuse.fusion.health import consistency
-from fleetfuse.fusion.health.alarms import is_followed, reassure, suspect
+from fleetfuse.fusion.health.alarms import has_recent_fix, reassure, suspect
 from fleetfuse.fusion.health.causes import Cause
 from fleetfuse.fusion.jit.compiler import kernel
 from fleetfuse.fusion.jit.vectors import (
@@ -52,7 +52,7 @@ CLEAR_SECONDS = 20.0
 @kernel
 def loosen(state: State, speed_error: float, seconds: float) -> None:
     """Admit errors that would explain this much velocity, gained in this long."""
-    covariance, speed = state.covariance, level_norm(state.follower.velocity)
+    covariance, speed = state.covariance, level_norm(state.gnss_only.velocity)
     tilt = min(speed_error / (9.8 * seconds), 0.2)
     for axis in range(2):
         covariance[POSITION + axis, POSITION + axis] += (speed_error * seconds) ** 2
@@ -77,10 +77,10 @@ def diverge(
 def strike(state: State, tuning: Tuning, step: Step, speed_error: float, seconds: float) -> None:
     recovery, now_us = state.recovery, state.clock.time_us
     fading = math.exp((recovery.loosened_us - now_us) * 1e-6 / STRIKE_MEMORY)
-    excused = state.health.consistency.seconds < GRACE_SECONDS or not is_followed(state)
+    excused = state.health.consistency.seconds < GRACE_SECONDS or not has_recent_fix(state)
     recovery.strikes = recovery.strikes * fading + min(speed_error, 1.0) * (0.3 if excused else 1.0)
     recovery.loosened_us = now_us
-    if recovery.strikes > MOST_STRIKES and is_followed(state):
+    if recovery.strikes > MOST_STRIKES and has_recent_fix(state):
         diverge(state, tuning, step, Cause.REJECTING.value, speed_error, recovery.strikes)
     else:
         loosen(state, speed_error, seconds)
@@ -88,10 +88,10 @@ def strike(state: State, tuning: Tuning, step: Step, speed_error: float, seconds
 
 @kernel
 def cross_check(state: State, tuning: Tuning, step: Step, fix: Sample, interval: float) -> None:
-    """After a fix that the follower believed."""
+    """After a fix that the GNSS-only filter believed."""
     recovery, aids, now_us = state.recovery, state.aids, state.clock.time_us
-    tests, follower = state.health.consistency, state.follower
-    speed_error = level_norm(follower.velocity - state.navigation.velocity)
+    tests, gnss_only = state.health.consistency, state.gnss_only
+    speed_error = level_norm(gnss_only.velocity - state.navigation.velocity)
     position_disagrees = aids.north.weight == 0.0 or aids.north.accepted_run < 3
     if state.candidate.wanted:
         consistency.restart(tests)
@@ -104,8 +104,8 @@ def cross_check(state: State, tuning: Tuning, step: Step, fix: Sample, interval:
         consistency.observe_speed(tests, 0.0 if held else along, interval)
         disagrees = min(aids.vel_north.weight, aids.vel_east.weight) < 0.1
     else:
-        steady = now_us - follower.steady_since_us > 2_000_000 and not state.candidate.wanted
-        clear = speed_error > 2.0 * math.sqrt(follower.horizontal.z)
+        steady = now_us - gnss_only.steady_since_us > 2_000_000 and not state.candidate.wanted
+        clear = speed_error > 2.0 * math.sqrt(gnss_only.horizontal.z)
         disagrees = position_disagrees and steady and clear
         if (
             steady
@@ -133,7 +133,7 @@ def check_constraints(state: State, tuning: Tuning, step: Step) -> None:
         consistency.observe_constraints(tests, state.aids.sideslip, state.aids.lift)
     if (
         consistency.breaks_constraints(tests)
-        and is_followed(state)
+        and has_recent_fix(state)
         and tests.seconds > GRACE_SECONDS
     ):
         diverge(state, tuning, step, Cause.SKIDDING.value, abs(tests.bias.y), abs(tests.bias.z))
@@ -163,8 +163,8 @@ def check_sanity(state: State, tuning: Tuning, step: Step) -> None:
 def check_gravity(state: State, tuning: Tuning, step: Step) -> None:
     """Less what GNSS explains, the specific force must point roughly up through the roof."""
     health, calibration = state.health, state.calibration
-    motion = state.alignment.last_motion if is_followed(state) else ZERO
-    watching = is_followed(state) or state.standstill.still
+    motion = state.alignment.last_motion if has_recent_fix(state) else ZERO
+    watching = has_recent_fix(state) or state.standstill.still
     if not (calibration.mounted and watching and state.imu.steps > 0 and health.felt.z != 0.0):
         health.felt, health.explained = Vec(0.0, 0.0, -9.8), ZERO
         return
@@ -209,7 +209,7 @@ def second_opinion(state: State, tuning: Tuning, step: Step) -> None:
 @kernel
 def watch_recovery(state: State, step: Step) -> None:
     alarms = state.alarms
-    if state.navigation.aligned and is_followed(state):
+    if state.navigation.aligned and has_recent_fix(state):
         reassure(state, step, alarms.filter_diverged, CLEAR_SECONDS)
         reassure(state, step, alarms.mounting_changed, CLEAR_SECONDS)
     else:

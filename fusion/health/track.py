@@ -2,13 +2,13 @@
 
 import math
 
-from fleetfuse.fusion.health.alarms import is_followed, reassure, suspect
+from fleetfuse.fusion.health.alarms import has_recent_fix, reassure, suspect
 from fleetfuse.fusion.health.causes import Cause
 from fleetfuse.fusion.jit.compiler import kernel
 from fleetfuse.fusion.jit.vectors import level_norm
 from fleetfuse.fusion.model.state import STEP, State, Step
 from fleetfuse.fusion.model.tuning import Tuning
-from fleetfuse.fusion.startup.alignment import LEAST_GAIN, LONGEST_LEG, MOST_GAIN, best_match
+from fleetfuse.fusion.startup.alignment import LEAST_GAIN, LONGEST_INTERVAL, MOST_GAIN, best_match
 
 ALIGNING_SECONDS = 240.0  # of driving; a quiet motorway can take half of this
 HOLDING_SECONDS = 60.0  # an alignment that lasts less was a false start
@@ -18,13 +18,13 @@ CLEAR_SHARE, CLEAR_SECONDS = 0.5, 5.0
 
 @kernel
 def watch_accuracy(state: State, tuning: Tuning, step: Step) -> None:
-    alarm, follower = state.alarms.position_uncertain, state.follower
+    alarm, gnss_only = state.alarms.position_uncertain, state.gnss_only
     if state.navigation.aligned:
         sigma = math.sqrt(0.5 * (state.covariance[0, 0] + state.covariance[1, 1]))
         moving, fixed_us = not state.standstill.still, state.last_fix.time_us
     else:
-        sigma, fixed_us = math.sqrt(follower.horizontal.x), follower.accepted_us
-        moving = level_norm(follower.velocity) > 1.0
+        sigma, fixed_us = math.sqrt(gnss_only.horizontal.x), gnss_only.accepted_us
+        moving = level_norm(gnss_only.velocity) > 1.0
     if sigma > tuning.accuracy_limit and moving:
         age = (state.clock.time_us - fixed_us) * 1e-6
         suspect(state, step, alarm, 1.0, Cause.UNCERTAIN.value, sigma, age)
@@ -39,13 +39,13 @@ def watch_alignment(state: State, step: Step) -> None:
         health.unaligned_seconds = 0.0
         reassure(state, step, alarm, CLEAR_SECONDS)
         return
-    usable = state.imu.steps > 0 and is_followed(state) and not state.alarms.imu_fault.active
-    if usable and level_norm(state.follower.velocity) > DRIVING_SPEED:
+    usable = state.imu.steps > 0 and has_recent_fix(state) and not state.alarms.imu_fault.active
+    if usable and level_norm(state.gnss_only.velocity) > DRIVING_SPEED:
         health.unaligned_seconds += STEP
     if health.unaligned_seconds < ALIGNING_SECONDS or alarm.active or state.navigation.aligned:
         return
     match, interval = best_match(state.alignment), state.clock.fix_interval
-    if interval > LONGEST_LEG * STEP:
+    if interval > LONGEST_INTERVAL * STEP:
         cause, evidence = Cause.SPARSE_FIXES.value, interval
     elif not LEAST_GAIN + 0.1 < match.gain < MOST_GAIN:
         cause, evidence = Cause.NO_MATCH.value, match.gain if match.gain > 0.0 else 0.0

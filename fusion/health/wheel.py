@@ -2,7 +2,7 @@
 
 import math
 
-from fleetfuse.fusion.health.alarms import is_followed, known_speed, reassure, suspect
+from fleetfuse.fusion.health.alarms import has_recent_fix, known_speed, reassure, suspect
 from fleetfuse.fusion.health.causes import Cause
 from fleetfuse.fusion.jit.compiler import kernel
 from fleetfuse.fusion.model.error_state import VELOCITY
@@ -15,7 +15,7 @@ RAISE_SECONDS, CLEAR_SECONDS = 4.0, 10.0  # longer than lags and wheelspin expla
 @kernel
 def watch_wheel(state: State, step: Step, reading: float) -> None:
     alarm, speed = state.alarms.speed_fault, known_speed(state)
-    if is_followed(state):
+    if has_recent_fix(state):
         variance = 0.0
     elif state.navigation.aligned:
         variance = (

@@ -7,18 +7,18 @@ from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
+from numba.core import caching
 from numba.core.types.misc import unliteral
 
 from fleetfuse.fusion.jit.cache import user_cache
+from fleetfuse.fusion.jit.fingerprint import fingerprint
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
-# Without the runtime (`_nrt`) a kernel cannot allocate and counts no references. There is no
-# `fastmath`, not even `contract`: which multiply-adds LLVM fuses differs from one compilation to
-# the next, and two workers must give the same bits.
+# Without the runtime (`_nrt`) a kernel cannot allocate and counts no references. numba's `fastmath`
+# is off: it deletes checks for NaN, and which multiply-adds LLVM then fuses differs from one
+# compilation to the next, while two workers must give the same bits. Only `simd` reorders sums.
 OPTIONS = {"_nrt": False, "error_model": "numpy", "no_cfunc_wrapper": True}
-# No kernel is in these or uses them, so a change to them needs no new compilation.
-WITHOUT_KERNELS = {"analysis", "simulator", "lookahead", "queues", "saving", "smoothed", "vehicle"}
 
 
 def kernel(function: Function) -> Function:
@@ -38,40 +38,71 @@ def entry(function: Function) -> Function:
     The first call fixes the types. numba would work them out at each call, which takes as long as
     four steps of the filter.
     """
-    others = numba.config.CACHE_DIR
-    numba.config.CACHE_DIR = str(cache_folder())
-    try:
-        dispatcher = numba.njit(nogil=True, cache=True, **OPTIONS)(function)
-    finally:
-        numba.config.CACHE_DIR = others
+    dispatcher = numba.njit(nogil=True, **OPTIONS)(function)
     compiled: Any = None
-
-    def address() -> int:
-        """For `memory.call_entry`, once it has been called."""
-        (result,) = dispatcher.overloads.values()
-        return int(result.library.get_pointer_to_function(result.fndesc.llvm_func_name))
 
     @functools.wraps(function)
     def call(*arguments: Any) -> Any:
         nonlocal compiled
-        compiled = compiled or dispatcher.compile(tuple(map(numba.typeof, arguments)))
+        if compiled is None:
+            dispatcher._cache = _DiskCache(function)
+            compiled = dispatcher.compile(tuple(map(numba.typeof, arguments)))
         return compiled(*arguments)
 
-    vars(call)["address"] = address
+    vars(call)["dispatcher"] = dispatcher
     return cast(Function, call)
 
 
-def is_cached(module: str) -> bool:
-    return any(cache_folder().rglob(f"{module}.*.nbc"))
+def in_python(function: Function) -> Function:
+    """A kernel as it was written, for a single call that is not worth compiling."""
+    return cast(Function, vars(function)["py_func"])
+
+
+def address_of(function: Callable[..., Any]) -> int:
+    """The machine code of an entry that has been called, for `memory.call_entry`."""
+    (result,) = vars(function)["dispatcher"].overloads.values()
+    return int(result.library.get_pointer_to_function(result.fndesc.llvm_func_name))
+
+
+def is_cached(function: Callable[..., Any]) -> bool:
+    """Whether an entry's machine code is on disk."""
+    return any(_cache_folder().glob(f"*.{function.__name__}-{_cache_key(function)}.*.nbc"))
 
 
 @functools.cache
-def cache_folder() -> Path:
-    """A writable folder named after the sources: numba's own key misses edits to a callee."""
-    target = numba.__version__, numba.config.BOUNDSCHECK, numba.config.CPU_NAME, __file__
-    digest = hashlib.sha256(repr(target).encode())
-    package = Path(__file__).parent
-    for source in sorted(package.rglob("*.py")):
-        if not {source.parent.name, source.stem} & WITHOUT_KERNELS:
-            digest.update(source.read_bytes())
-    return user_cache(f"kernels/{digest.hexdigest()[:16]}")
+def _cache_folder() -> Path:
+    return user_cache("compiled")
+
+
+def _cache_key(function: Callable[..., Any]) -> str:
+    config = numba.config
+    target = numba.__version__, config.BOUNDSCHECK, config.CPU_NAME, config.CPU_FEATURES
+    return hashlib.sha256(repr((target, fingerprint(function.__module__))).encode()).hexdigest()[
+        :16
+    ]
+
+
+class _Locator(caching._CacheLocator):  # type: ignore[misc]
+    """Names the files by our key. numba's would hold a line number and the source's path."""
+
+    def __init__(self, function: Callable[..., Any]) -> None:
+        self._key = _cache_key(function)
+        self._py_file = function.__code__.co_filename  # for numba's warnings
+
+    @classmethod
+    def from_function(cls, function: Callable[..., Any], _: str) -> "_Locator":
+        return cls(function)
+
+    def get_cache_path(self) -> str:
+        return str(_cache_folder())
+
+    def get_source_stamp(self) -> str:
+        return self._key
+
+    def get_disambiguator(self) -> str:
+        return self._key
+
+
+class _DiskCache(caching.FunctionCache):  # type: ignore[misc]
+    class _impl_class(caching.CompileResultCacheImpl):  # type: ignore[misc]  # noqa: N801
+        _locator_classes = (_Locator,)

@@ -1,6 +1,7 @@
-"""What kernels need of memory, and numba lacks. Nothing here allocates."""
+"""Operations on raw memory that kernels need and numba lacks. Nothing here allocates."""
 
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import Any, TypeVar
 
 import numba
 import numpy as np
@@ -12,9 +13,21 @@ from numba.np.arrayobj import populate_array
 
 from fleetfuse.fusion.jit.records import CACHE_LINE
 
-PAGE = 4096
+PAGE = 4096  # bytes
 
 Memory = bytes | bytearray
+Values = TypeVar("Values", bound=tuple[Any, ...])
+
+
+def _array_of(dtype: Any) -> Any:
+    return types.Array(numba.from_dtype(np.dtype(dtype)), 1, "C")
+
+
+def _view(context: Any, builder: Any, dtype: Any, data: Any, count: Any) -> Any:
+    view = context.make_array(_array_of(dtype))(context, builder)
+    data, size = builder.bitcast(data, view.data.type), count.type(np.dtype(dtype).itemsize)
+    populate_array(view, data, shape=[count], strides=[size], itemsize=size, meminfo=None)
+    return view._getvalue()
 
 
 def viewer(dtype: Any) -> Any:
@@ -22,22 +35,56 @@ def viewer(dtype: Any) -> Any:
 
     It gives fewer if the memory ends before them.
     """
-    result, size = types.Array(numba.from_dtype(np.dtype(dtype)), 1, "C"), np.dtype(dtype).itemsize
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         memory, start, count = values
         source = context.make_array(signature.args[0])(context, builder, memory)
-        view, step = context.make_array(result)(context, builder), count.type(size)
-        room = builder.sdiv(builder.sub(source.nitems, start), step)
+        size = builder.mul(source.nitems, count.type(signature.args[0].dtype.bitwidth // 8))
+        room = builder.sdiv(builder.sub(size, start), count.type(np.dtype(dtype).itemsize))
         count = builder.select(builder.icmp_signed("<", room, count), room, count)
-        data = builder.bitcast(builder.gep(source.data, [start]), view.data.type)
-        populate_array(view, data, shape=[count], strides=[step], itemsize=step, meminfo=None)
-        return view._getvalue()
+        data = builder.gep(builder.bitcast(source.data, cgutils.voidptr_t), [start])
+        return _view(context, builder, dtype, data, count)
 
     def view(_: Any, memory: Any, start: Any, count: Any) -> Any:
-        return result(memory, types.int64, types.int64), generate
+        return _array_of(dtype)(memory, types.int64, types.int64), generate
 
     return intrinsic(view)
+
+
+def slicer(named: type, dtypes: Sequence[Any]) -> Any:
+    """A function `(arrays, starts, ends)` of three tuples, that gives a named tuple of views.
+
+    The nth view has the nth dtype, and its start and end count elements of that. They are trusted.
+    """
+    result = types.BaseTuple.from_types([_array_of(dtype) for dtype in dtypes], named)
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        views, parts = [], (cgutils.unpack_tuple(builder, value) for value in values)
+        for dtype, array, start, end in zip(dtypes, *parts, strict=True):
+            source = context.make_array(signature.args[0].dtype)(context, builder, array)
+            offset = builder.mul(start, start.type(np.dtype(dtype).itemsize))
+            data = builder.gep(builder.bitcast(source.data, cgutils.voidptr_t), [offset])
+            views.append(_view(context, builder, dtype, data, builder.sub(end, start)))
+        return context.make_tuple(builder, result, views)
+
+    def cut(_: Any, arrays: Any, starts: Any, ends: Any) -> Any:
+        return result(arrays, starts, ends), generate
+
+    return intrinsic(cut)
+
+
+def _replaced(_: Any, values: Any, index: Any, value: Any) -> Any:
+    """A tuple with one element replaced. Kernels have no other way to build one in a loop."""
+    kind = types.unliteral(values)
+    kind = types.UniTuple(types.unliteral(kind[0]), len(kind))
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        whole, at, new = arguments
+        old = enumerate(cgutils.unpack_tuple(builder, whole))
+        parts = [builder.select(builder.icmp_signed("==", at, at.type(n)), new, x) for n, x in old]
+        return context.make_tuple(builder, kind, parts)
+
+    return kind(kind, types.int64, kind.dtype), generate
 
 
 def _copy_record(_: Any, target: Any, source: Any) -> Any:
@@ -93,6 +140,7 @@ def _call_entry(_: Any, address: Any, arguments: Any) -> Any:
     return result(types.int64, arguments), generate
 
 
+replaced: Callable[[Values, int, Any], Values] = intrinsic(_replaced)
 copy_record: Any = intrinsic(_copy_record)
 move_down: Any = intrinsic(_move_down)
 prefetch: Any = intrinsic(_prefetch)

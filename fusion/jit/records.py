@@ -1,7 +1,8 @@
 """Flat blocks of memory with named, typed fields, shared by Python and the kernels.
 
 A subclass of `Record` lists its fields as annotations: `float`, `int`, `bool`, `Vec`, `Mat`,
-another record, `Annotated[Floats, *shape]` or the same of `Ints`. Kernels get it by reference.
+another record, `Annotated[Floats, *shape]`, the same of `Ints`, or `Annotated[a record, count]`.
+Kernels get it by reference.
 """
 
 import ctypes
@@ -13,7 +14,7 @@ from numba import types
 from numba.extending import models, register_model, typeof_impl
 from numpy.typing import NDArray
 
-from fleetfuse.fusion.jit.vectors import Ints, Mat, Vec
+from fleetfuse.fusion.jit.vectors import Floats, Ints, Mat, Vec
 
 CACHE_LINE = 64  # bytes; a row of the covariance that straddles lines is slower
 
@@ -48,9 +49,11 @@ register_model(_RecordType)(models.RecordModel)
 
 
 def _describe(annotation: Any) -> tuple[np.dtype[Any], Any]:
+    """A field's type for numpy and for numba."""
     if get_origin(annotation) is Annotated:
-        kind, shape = int if get_args(annotation)[0] == Ints else float, get_args(annotation)[1:]
-        return np.dtype((_LEAVES[kind][0], shape)), types.NestedArray(_LEAVES[kind][1], shape)
+        element, shape = get_args(annotation)[0], get_args(annotation)[1:]
+        dtype, compiled = _describe({Ints: int, Floats: float}.get(element, element))
+        return np.dtype((dtype, shape)), types.NestedArray(compiled, shape)
     if issubclass(annotation, Record):
         return annotation.layout, annotation._numba_type_
     return _LEAVES[annotation]
@@ -94,7 +97,7 @@ class _Layout(type(_Structure)):  # type: ignore[misc]
         super().__init__(name, bases, namespace)
         if bases == (ctypes.Structure,):
             return
-        fields = dict(self.__annotations__)
+        fields = dict(self.__annotations__) | dict(self.MORE_FIELDS)
         described = {field: _describe(annotation) for field, annotation in fields.items()}
         self.ALIGNMENT: int = max([self.ALIGNMENT, *map(_alignment, fields.values())])
         layout = _laid_out(fields, self.ALIGNMENT)
@@ -105,6 +108,8 @@ class _Layout(type(_Structure)):  # type: ignore[misc]
             members.append((f"_before_{field}", ctypes.c_char * (layout.fields[field][1] - end)))
             if annotation in scalars or isinstance(annotation, _Layout):
                 members.append((field, scalars.get(annotation, annotation)))
+            elif get_origin(annotation) is Annotated and isinstance(annotation.__origin__, _Layout):
+                members.append((field, annotation.__origin__ * annotation.__metadata__[0]))
             else:
                 members.append((f"_{field}", ctypes.c_char * layout[field].itemsize))
                 setattr(self, field, _accessor(field, annotation))
@@ -123,6 +128,7 @@ class Record(_Structure, metaclass=_Layout):  # type: ignore[misc]
     """Starts as all zeros."""
 
     ALIGNMENT = 8  # bytes; it holds inside another record, and for one from `on_boundary`
+    MORE_FIELDS: ClassVar[tuple[tuple[str, Any], ...]] = ()  # names and types, where computed
     layout: ClassVar[np.dtype[Any]]
     _numba_type_: ClassVar[Any]
 

@@ -1,6 +1,7 @@
 """A road map as one flat array of short segments, in order of the grid cell that each is in."""
 
 import bisect
+import functools
 import math
 
 import numpy as np
@@ -62,10 +63,7 @@ def index_roads(starts: Samples, ends: Samples, one_way: Samples) -> Samples:
 def coverage(roads: Samples, lat: Samples, lon: Samples) -> float:
     """The share of these places, in degrees, that have a road in a neighbouring cell."""
     cells, near = _cells(lat, lon), np.zeros(len(lat), bool)
+    first = functools.partial(bisect.bisect_left, roads["cell"])  # numpy's would copy the column
     for row in (cells - COLUMNS, cells, cells + COLUMNS):
-        near |= np.array([_first(roads, cell - 2) < _first(roads, cell + 3) for cell in row], bool)
+        near |= np.array([first(cell - 2) < first(cell + 3) for cell in row], bool)
     return float(near.mean()) if len(near) else math.nan
-
-
-def _first(roads: Samples, cell: int) -> int:
-    return bisect.bisect_left(roads["cell"], cell)  # numpy's search would copy the column

@@ -1,23 +1,17 @@
-"""Finding one's place among samples that are in order."""
+"""Binary search in compiled code."""
 
 from fleetfuse.fusion.jit.compiler import kernel
-from fleetfuse.fusion.model.samples import Samples
-
-FOREVER = 2**62
+from fleetfuse.fusion.jit.vectors import Ints
 
 
 @kernel
-def first_after(samples: Samples, time_us: int) -> int:
-    low, high = 0, len(samples)
+def first_above(values: Ints, limit: int) -> int:
+    """The index of the first of these sorted values that is above the limit, or their number."""
+    low, high = 0, len(values)
     while low < high:
         middle = (low + high) // 2
-        if samples[middle].time_us <= time_us:
+        if values[middle] <= limit:
             low = middle + 1
         else:
             high = middle
     return low
-
-
-@kernel
-def stamp_at(samples: Samples, index: int) -> int:
-    return int(samples[index].time_us) if index < len(samples) else FOREVER

@@ -7,7 +7,7 @@ from typing import Any, Literal, get_args, get_origin
 
 import numpy as np
 
-from fleetfuse.fusion.model.samples import SENSORS, TIGHT_SENSORS
+from fleetfuse.fusion.model.sensors import SENSORS
 
 Triple = tuple[float, float, float]
 Matrix = tuple[float, float, float, float, float, float, float, float, float]  # row by row
@@ -15,6 +15,10 @@ Form = Literal["off", "classical", "enhanced", "projection"]
 Coupling = Literal["loose", "tight"]
 Point = Literal["antenna", "imu", "rear_axle"]
 
+_SENSORS_BY_COUPLING = {
+    coupling: {s.name: s.dtype for s in SENSORS if s.coupling in (None, coupling)}
+    for coupling in get_args(Coupling)
+}
 _NUMBER = (int, float, np.integer, np.floating)
 
 
@@ -95,8 +99,12 @@ class FilterSettings:
 
     @property
     def sensors(self) -> dict[str, Any]:
-        """The tables that the filter reads, and the type of a sample of each."""
-        return TIGHT_SENSORS if self.coupling == "tight" else SENSORS
+        """The sensors that the filter uses, and the type of a sample of each."""
+        return _SENSORS_BY_COUPLING[self.coupling]
+
+    @property
+    def position_sensor(self) -> str:
+        return "ranges" if self.coupling == "tight" else "gnss"
 
     def __post_init__(self) -> None:
         """Raises `ValueError`. Lists, arrays and numpy's numbers become what the fields say."""
@@ -105,8 +113,13 @@ class FilterSettings:
                 object.__setattr__(self, option.name, _checked(option, value))
 
 
+def type_of(option: Field[Any]) -> Any:
+    """A setting's type where it is not None."""
+    return get_args(option.type)[0] if option.default is None else option.type
+
+
 def _checked(option: Field[Any], value: Any) -> Any:
-    kind = get_args(option.type)[0] if option.default is None else option.type
+    kind = type_of(option)
     if get_origin(kind) is tuple:
         return _numbers(option, value, len(get_args(kind)))
     if isinstance(value, np.generic | np.ndarray) and value.ndim == 0:

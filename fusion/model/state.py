@@ -1,16 +1,17 @@
 """All that is known about one vehicle, and the scratch space of one step.
 
 Frames: *sensor* is the IMU's own axes; *vehicle* is forward, right, down; *local* is north, east,
-down. Times ending in `_us` are Unix microseconds. Field names are the checkpoint format: add
-fields freely, with zero as a sensible start, but rename none.
+down. Times ending in `_us` are Unix microseconds. A new field must have zero as a sensible start.
+To rename or resize one, see `vehicle.stored_states`.
 """
 
 from typing import Annotated
 
 from fleetfuse.fusion.geodesy.earth import Place
 from fleetfuse.fusion.jit.records import CACHE_LINE, Record
-from fleetfuse.fusion.jit.vectors import Floats, Mat, Vec
+from fleetfuse.fusion.jit.vectors import Floats, Ints, Mat, Vec
 from fleetfuse.fusion.model.error_state import NAVIGATION_SIZE, SIZE
+from fleetfuse.fusion.model.sensors import SAMPLE_WORDS, SENSOR_COUNT, SLOT
 
 STEP_US = 100_000
 STEP = STEP_US * 1e-6
@@ -22,16 +23,15 @@ OUTPUT_JOURNAL_ROWS = 128  # of those, kept free for its solution rows
 MOST_SATELLITES = 48  # of one epoch
 SYSTEMS = 32  # constellations; one for each letter that a satellite's name may start with
 LAGS = 9  # candidate clock offsets in alignment
-MARKS = 28  # half-second marks of the IMU's integrals kept for alignment
-LEGS = 8  # stretches between fixes that wait for the IMU to pass them
+INTEGRALS = 28  # half-second marks of the IMU's integrals kept for alignment
+INTERVALS = 8  # stretches between fixes that wait for the IMU to pass them
 
 
 class Clock(Record):
-    """How far the filter has come. A sample stamped at or before its `_read_us` is late."""
+    """How far the filter has come."""
 
-    time_us: int  # the last step, on the GNSS clock; also how far fixes were read
-    imu_read_us: int
-    speed_read_us: int
+    time_us: int  # the last step, on the GNSS clock
+    read_us: Annotated[Ints, SENSOR_COUNT]  # a sample stamped at or before its sensor's is late
     imu_us: int  # the IMU stamp at which the navigation state holds
     last_imu_us: int  # the step that last read a sample of each sensor
     last_speed_us: int
@@ -112,12 +112,12 @@ class Noise(Record):
 class Standstill(Record):
     still: bool
     steps: int  # in a row that looked still
-    parked_stir: float  # learned levels, as logarithms relative to the defaults
-    moving_stir: float
+    parked_vibration: float  # learned levels, as logarithms relative to the defaults
+    moving_vibration: float
     wheel_speed: float  # the latest reading
 
 
-class Follower(Record):
+class GnssOnly(Record):
     """The track from GNSS alone. Covariances hold position, cross and velocity terms."""
 
     place: Place
@@ -154,12 +154,12 @@ class Alignment(Record):
     tilting: Vec  # how the gyro says that gravity has moved in the specific force
     force_integral: Vec
     rate_integral: Vec
-    marks: Annotated[Floats, MARKS, 6]  # the two integrals, every half second
-    leg_start: float  # in steps; zero before the first
-    leg_velocity: Vec
-    legs: Annotated[Floats, LEGS, 5]  # start and end step, speed, its change, turn rate
-    legs_written: int
-    legs_read: int
+    integrals: Annotated[Floats, INTEGRALS, 6]  # the two integrals, every half second
+    interval_start: float  # in steps; zero before the first
+    interval_velocity: Vec
+    intervals: Annotated[Floats, INTERVALS, 5]  # start and end step, speed, its change, turn rate
+    intervals_written: int
+    intervals_read: int
     compared_until: float  # in steps
     trend_weight: float  # s
     speeding_trend: float
@@ -318,7 +318,7 @@ class State(Record):
     calibration: Calibration
     noise: Noise
     standstill: Standstill
-    follower: Follower
+    gnss_only: GnssOnly
     alignment: Alignment
     aids: Aids
     last_fix: LastFix
@@ -359,17 +359,15 @@ class Step(Record):
     velocity_variance: Vec
     bias_variance: Vec
     fix_residual: Vec  # what is left of the last fix's innovation once it is used
-    sky: Annotated[Floats, MOST_SATELLITES, 11]  # see `fleetfuse.fusion.gnss.single_point`
+    satellite_rows: Annotated[
+        Floats, MOST_SATELLITES, 11
+    ]  # see `fleetfuse.fusion.gnss.single_point`
     satellites: int
-    first_range: int  # of the epoch; it ends at `next_fix`
-    place: Place  # of the epoch's own fix
+    epoch_fix: Annotated[Ints, SAMPLE_WORDS[SLOT.gnss]]  # room for the epoch's single-point fix
+    place: Place  # of that fix
     axes: Annotated[Floats, 3, SIZE]
     events: Annotated[Floats, MOST_EVENTS, 5]  # as `health.alerts.Event`
     event_count: int
     journalling: bool  # for the smoother
     journal_count: int
-    # Where reading has got to in each array of samples.
-    next_imu: int
-    next_fix: int
-    next_speed: int
     journal: Annotated[Floats, JOURNAL_ROWS, SIZE]

@@ -1,23 +1,32 @@
 """A vehicle's settings in the form that the kernels read."""
 
+import dataclasses
 import functools
 import math
-from typing import Annotated, get_args
+from typing import Annotated, Literal, get_args, get_origin
 
 import numpy as np
 
 from fleetfuse.fusion.geodesy.rotations import from_euler
+from fleetfuse.fusion.jit.compiler import in_python
 from fleetfuse.fusion.jit.records import Record
 from fleetfuse.fusion.jit.vectors import Floats, Mat
 from fleetfuse.fusion.model import error_state
 from fleetfuse.fusion.model.error_state import SIZE
-from fleetfuse.fusion.model.settings import FilterSettings, Form, Point
+from fleetfuse.fusion.model.settings import Coupling, FilterSettings, Form, Point, type_of
 
 OFF, CLASSICAL, ENHANCED, PROJECTION = range(len(get_args(Form)))
+LOOSE, TIGHT = range(len(get_args(Coupling)))
 AT_ANTENNA, AT_IMU, AT_REAR_AXLE = range(len(get_args(Point)))
 
 TRUST = 0.02  # the share of its usual prior sigma that a value given by the user keeps
 GIVEN_MOUNTING_SIGMA = math.radians(1.0)  # load alone changes the pitch by this much
+# The priors that are not zero.
+USUAL_VALUES = {
+    error_state.IMU_FORWARD: 1.0,  # m; trackers sit under the dashboard or a seat
+    error_state.SQUAT: 0.003,  # rad for each m/s², typical of cars
+    error_state.SLIP: 0.002,  # likewise
+}
 
 
 class Model(Record):
@@ -47,40 +56,27 @@ MODEL = {
 }
 
 
+# Every setting that is one number, switch or choice, with its type.
+_SCALARS = {
+    option.name: kind
+    for option in dataclasses.fields(FilterSettings)
+    if (kind := type_of(option)) in (bool, int, float) or get_origin(kind) is Literal
+}
+
+
 class Tuning(Record):
+    """It also has a field for each scalar setting: a choice is its index, and None is zero."""
+
     period_us: int
-    reference_point: int
-    accuracy_limit: float
     prior: Annotated[Floats, SIZE]
     prior_sigma: Annotated[Floats, SIZE]
     walk: Annotated[Floats, SIZE]
     limit: Annotated[Floats, SIZE]
     mounting: Mat
     mounting_given: bool
-    # Zero where the value is learned.
-    gyro_noise: float
-    accel_noise: float
-    gnss_sigma: float
-    gnss_correlation_seconds: float
-    body_velocity: int
-    constant_height: int
-    angular_rate: int
-    last_fix_position: bool
-    last_fix_velocity: bool
-    standstill: bool
-    wheel_speed: bool
-    gnss_velocity: bool
-    gnss_heading: bool
-    robust: bool
-    tight: bool
     model: Model
 
-
-_COPIED = (
-    *("gyro_noise", "accel_noise", "gnss_sigma", "gnss_correlation_seconds"),
-    *("last_fix_position", "last_fix_velocity", "standstill", "wheel_speed"),
-    *("gnss_velocity", "gnss_heading", "robust", "accuracy_limit"),
-)
+    MORE_FIELDS = tuple((name, int if get_args(kind) else kind) for name, kind in _SCALARS.items())
 
 
 def given_values(settings: FilterSettings) -> dict[int, float]:
@@ -113,13 +109,10 @@ def tune(settings: FilterSettings) -> Tuning:
         "vertical_accel_floor": settings.accel_bench_noise,
     }
     tuning.model = Model(**MODEL | {n: max(MODEL[n], floor or 0) for n, floor in floors.items()})
-    tuning.tight = settings.coupling == "tight"
     tuning.period_us = settings.output_period_ms * 1000
-    tuning.reference_point = get_args(Point).index(settings.reference_point)
-    for name in ("body_velocity", "constant_height", "angular_rate"):
-        setattr(tuning, name, get_args(Form).index(getattr(settings, name)))
-    for name in _COPIED:
-        setattr(tuning, name, getattr(settings, name) or 0)
+    for name, kind in _SCALARS.items():
+        value, choices = getattr(settings, name), get_args(kind)
+        setattr(tuning, name, choices.index(value) if choices else value or 0)
 
     columns = np.array([(e.sigma, e.walk, e.limit) for e in error_state.ELEMENTS]).T
     tuning.prior_sigma, tuning.walk, tuning.limit = columns
@@ -128,16 +121,15 @@ def tune(settings: FilterSettings) -> Tuning:
         (error_state.ACCEL_BIAS, settings.accel_bench_walk),
     ):
         tuning.walk[start : start + 3] = max(tuning.walk[start], walk or 0)
-    tuning.prior[error_state.IMU_FORWARD] = 1.0  # m; trackers sit under the dashboard or a seat
-    tuning.prior[error_state.SQUAT] = 0.003  # typical of cars
-    tuning.prior[error_state.SLIP] = 0.002
+    for index, value in USUAL_VALUES.items():
+        tuning.prior[index] = value
     for index, value in given_values(settings).items():
         tuning.prior[index] = value
         tuning.prior_sigma[index] *= TRUST
         tuning.walk[index] *= TRUST
         tuning.limit[index] = max(tuning.limit[index], abs(value))
     if settings.mounting is not None:
-        tuning.mounting = from_euler.py_func(*np.radians(settings.mounting))  # type: ignore[attr-defined]
+        tuning.mounting = in_python(from_euler)(*np.radians(settings.mounting))
         tuning.mounting_given = True
         tuning.prior_sigma[[error_state.MOUNT_PITCH, error_state.MOUNT_YAW]] = GIVEN_MOUNTING_SIGMA
     return tuning

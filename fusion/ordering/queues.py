@@ -7,11 +7,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from fleetfuse.fusion.model.samples import Samples
-from fleetfuse.fusion.model.search import FOREVER
+from fleetfuse.fusion.model.sensors import FOREVER, NEVER
 from fleetfuse.fusion.ordering.timeline import Fill
-from fleetfuse.fusion.ordering.watermarks import NEVER
 
-SMALLEST_SPILL_BYTES = 16_384
+SMALLEST_SPILL_BYTES = 16_384  # 5 s of an IMU; less is not worth a request to the store
 
 
 class Spill(NamedTuple):
@@ -19,7 +18,7 @@ class Spill(NamedTuple):
 
     first_us: int
     samples: int
-    address: Any  # whatever the keeper needs to find them again
+    address: Any  # whatever the caller needs to fetch them again
     last_us: int
 
 
@@ -64,7 +63,7 @@ class Queue:
         self.dtype, self.fill = dtype, fill
         self.memory = bytearray()
         self.spills: list[Spill] = []  # earliest first
-        fill.words, fill.spilled_us = dtype.itemsize // 8, FOREVER
+        fill.spilled_us = FOREVER
         fill.newest_us = fill.flushed_us = NEVER
 
     def __len__(self) -> int:

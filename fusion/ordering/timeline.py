@@ -1,39 +1,45 @@
 """One vehicle's filter at three times, and what each message does to them.
 
-    ──────● settled ──────● mark ───────● head ┄┄┄○ live row
-          complete        end of a leg  probably complete
+    ──────● settled ──────● rollback point ──────● speculative ┄┄┄○ live row
+          complete        end of a window        probably complete
 
-The *settled* filter has read only what is complete, so its rows never change. The *head* runs ahead
-on what has arrived, and leaves a copy, the *mark*, at the end of a leg. A sample that turns up
-behind the head takes it back to the mark, or to the settled filter. If none does, the settled
-filter becomes the mark and gives out the head's rows, and no sample is filtered twice.
+The *settled* state has read only what is below the watermarks, so its rows never change. The
+*speculative* state runs ahead on what has arrived, and leaves a copy, the *rollback point*, at the
+end of a window. A sample that turns up behind the speculative state takes it back to the rollback
+point, or to the settled state. If none does, the rollback point becomes the settled state, the
+speculative rows up to it are given out, and no sample is filtered twice.
 
-Head and mark only save work: without them the settled filter reaches the same bits by itself.
+Speculation only saves work: without it the settled state reaches the same bits by itself.
 """
 
 from typing import Annotated
 
 from fleetfuse.fusion.jit.compiler import entry, kernel
-from fleetfuse.fusion.jit.memory import Memory, copy_record, move_down, viewer
+from fleetfuse.fusion.jit.memory import Memory, copy_record, move_down, replaced, viewer
 from fleetfuse.fusion.jit.records import Record
 from fleetfuse.fusion.jit.vectors import Ints
+from fleetfuse.fusion.model.sensors import (
+    ALL_NEVER,
+    NEVER,
+    SAMPLE_WORDS,
+    SENSOR_COUNT,
+    SLOT,
+    Stamps,
+)
 from fleetfuse.fusion.model.state import STEP_US, State
 from fleetfuse.fusion.ordering.watermarks import (
-    NEVER,
-    Horizon,
-    Stamps,
-    awaited_front,
-    complete_until,
-    last_word,
+    Watermarks,
+    complete_us,
+    final_stamp_us,
     observe,
+    slowest_awaited_us,
 )
 
 REMEMBERED_MESSAGES = 64  # of each sensor by checksum, to tell a resend from late data
-UNREAD = 3  # in place of a sensor, for the table that the filter does not read
-APPENDED, REPEATED = -1, -2
-SPARE = 1.4  # times the memory that a queue needs at the end of a leg
-LARGE_QUEUE_BYTES = 2**17
-MIXER = 0x2545_F491_4F6C_DD1D  # odd, with its bits well spread
+APPENDED, REPEATED = -1, -2  # answers of `take_in`
+SPARE = 1.4  # times the memory that a queue needs at the end of a window
+LARGE_QUEUE_BYTES = 2**17  # 40 s of an IMU at 100 Hz, which only a backlog leaves waiting
+MIXER = 0x2545_F491_4F6C_DD1D  # for checksums: odd, with its bits well spread
 
 as_words = viewer("i8")
 
@@ -42,44 +48,37 @@ class Fill(Record):
     """How much of a sensor's queue is in use."""
 
     count: int  # of samples in memory
-    words: int  # in a sample, of which the first is its stamp
     newest_us: int
     spilled_us: int  # the first stamp that waits outside memory
     flushed_us: int  # how far the last flush read
 
 
 class Timeline(Record):
-    """What every message touches comes first, and lies together."""
+    """The fields that every message touches come first, so that they share cache lines."""
 
     wait_us: int
     reorder_us: int
-    leg_us: int
-    due_us: int  # the end of the next leg to settle
-    alarm_us: int  # by when the head raised or cleared an alarm that is not yet settled
-    has_head: bool
-    has_mark: bool
-    head_read_us: Annotated[Ints, 3]
-    kept_rows: int  # of the head
-    kept_from_us: int  # since when it has kept all its rows, and raised or cleared no alarm
-    horizon: Horizon
-    imu: Fill
-    gnss: Fill
-    speed: Fill
-    messages: Annotated[Ints, UNREAD + 1]
-    checksums: Annotated[Ints, UNREAD + 1, REMEMBERED_MESSAGES]
-    head: State
-    mark: State
+    window_us: int
+    window_end_us: int  # of the next window to settle
+    alarm_us: int  # by when the speculative state had an alarm event that is not yet settled
+    has_speculative: bool
+    has_rollback: bool
+    speculative_read_us: Annotated[Ints, SENSOR_COUNT]  # a copy from its clock
+    kept_rows: int  # of the speculative state
+    kept_from_us: int  # since when it has kept all its rows, and had no alarm event
+    watermarks: Watermarks
+    fills: Annotated[Fill, SENSOR_COUNT]
+    messages: Annotated[Ints, SENSOR_COUNT]  # how many have come
+    checksums: Annotated[Ints, SENSOR_COUNT, REMEMBERED_MESSAGES]
+    speculative: State
+    rollback: State
     settled: State
 
 
 @kernel
-def read_until(state: State) -> Stamps:
-    return state.clock.imu_read_us, state.clock.time_us, state.clock.speed_read_us
-
-
-@kernel
-def note_head(line: Timeline) -> None:
-    line.head_read_us[0], line.head_read_us[1], line.head_read_us[2] = read_until(line.head)
+def note_speculative(line: Timeline) -> None:
+    for slot in range(SENSOR_COUNT):
+        line.speculative_read_us[slot] = line.speculative.clock.read_us[slot]
 
 
 @kernel
@@ -91,134 +90,136 @@ def checksum_of(words: Ints) -> int:
 
 
 @kernel
-def is_remembered(line: Timeline, sensor: int, checksum: int) -> bool:
+def is_remembered(line: Timeline, slot: int, checksum: int) -> bool:
     found = False
-    for other in line.checksums[sensor]:
+    for other in line.checksums[slot]:
         found |= other == checksum
     return found
 
 
 @kernel
-def remember(line: Timeline, sensor: int, checksum: int) -> None:
-    line.checksums[sensor, line.messages[sensor] % REMEMBERED_MESSAGES] = checksum
-    line.messages[sensor] += 1
+def remember(line: Timeline, slot: int, checksum: int) -> None:
+    line.checksums[slot, line.messages[slot] % REMEMBERED_MESSAGES] = checksum
+    line.messages[slot] += 1
 
 
 @kernel
-def take_back(line: Timeline, sensor: int, stamp_us: int) -> None:
-    """Undo whatever ran past a new sample."""
-    if not (line.has_head and stamp_us <= line.head_read_us[sensor]):
+def roll_back(line: Timeline, slot: int, stamp_us: int) -> None:
+    """Undo whatever speculation ran past a new sample."""
+    if not (line.has_speculative and stamp_us <= line.speculative_read_us[slot]):
         return
-    if line.has_mark and stamp_us > read_until(line.mark)[sensor]:
-        copy_record(line.head, line.mark)
-        note_head(line)
-        line.kept_from_us = min(line.kept_from_us, line.mark.clock.time_us)
+    if line.has_rollback and stamp_us > line.rollback.clock.read_us[slot]:
+        copy_record(line.speculative, line.rollback)
+        note_speculative(line)
+        line.kept_from_us = min(line.kept_from_us, line.rollback.clock.time_us)
     else:
-        line.has_head = line.has_mark = False
+        line.has_speculative = line.has_rollback = False
 
 
 @entry
-def take_in(line: Timeline, sensor: int, message: Memory, queue: Memory, arrival_us: int) -> int:
+def take_in(line: Timeline, slot: int, message: Memory, queue: Memory, arrival_us: int) -> int:
     """Note a message whose samples are in order, and append them if that is all there is to do.
 
     Otherwise give the number that are late, and leave the rest to the caller and `note_inserted`.
     """
-    fill, words = (line.imu, line.gnss, line.speed)[sensor], as_words(message, 0, len(message))
-    stamps, checksum, late = words[:: fill.words], checksum_of(words), 0
-    observe(line.horizon, sensor, stamps, arrival_us, line.wait_us)
-    read_us = read_until(line.settled)[sensor]
-    while late < len(stamps) and stamps[late] <= read_us:
+    fill, words = line.fills[slot], as_words(message, 0, len(message))
+    stamps, checksum, late = words[:: SAMPLE_WORDS[slot]], checksum_of(words), 0
+    observe(line.watermarks, slot, stamps, arrival_us, line.wait_us)
+    while late < len(stamps) and stamps[late] <= line.settled.clock.read_us[slot]:
         late += 1
-    if (late or stamps[-1] >= fill.spilled_us) and is_remembered(line, sensor, checksum):
+    if (late or stamps[-1] >= fill.spilled_us) and is_remembered(line, slot, checksum):
         return REPEATED
-    remember(line, sensor, checksum)
-    room = as_words(queue, 8 * fill.words * fill.count, len(words))
+    remember(line, slot, checksum)
+    room = as_words(queue, 8 * SAMPLE_WORDS[slot] * fill.count, len(words))
     if late or stamps[0] <= max(fill.newest_us, fill.flushed_us) or len(room) < len(words):
         return late
     for index in range(len(words)):
         room[index] = words[index]
     fill.count, fill.newest_us = fill.count + len(stamps), stamps[-1]
-    take_back(line, sensor, stamps[0])
+    roll_back(line, slot, stamps[0])
     return APPENDED
 
 
 @entry
-def note_inserted(line: Timeline, sensor: int, first_us: int) -> None:
-    take_back(line, sensor, first_us)
+def note_inserted(line: Timeline, slot: int, first_us: int) -> None:
+    roll_back(line, slot, first_us)
 
 
 @entry
-def is_new(line: Timeline, message: Memory) -> bool:
-    """Of a message that the filter does not read: False if it came shortly before."""
+def is_new(line: Timeline, slot: int, message: Memory) -> bool:
+    """For a sensor that the filter does not use: False if the same message came shortly before."""
     checksum = checksum_of(as_words(message, 0, len(message)))
-    if is_remembered(line, UNREAD, checksum):
+    if is_remembered(line, slot, checksum):
         return False
-    remember(line, UNREAD, checksum)
+    remember(line, slot, checksum)
     return True
 
 
 @kernel
-def complete_after(line: Timeline, awaited_us: int) -> Stamps:
-    horizon, reorder_us, wait_us = line.horizon, line.reorder_us, line.wait_us
-    return (
-        complete_until(horizon.imu, awaited_us, reorder_us, wait_us),
-        complete_until(horizon.gnss, awaited_us, reorder_us, wait_us),
-        complete_until(horizon.speed, awaited_us, reorder_us, wait_us),
-    )
+def all_complete_us(line: Timeline, slowest_us: int) -> Stamps:
+    stamps_us = ALL_NEVER
+    for slot in range(SENSOR_COUNT):
+        own_us = complete_us(
+            line.watermarks.sensors[slot], slowest_us, line.reorder_us, line.wait_us
+        )
+        stamps_us = replaced(stamps_us, slot, own_us)
+    return stamps_us
 
 
 @entry
-def completed_leg(line: Timeline, now_us: int) -> Stamps:
-    """How far to settle, if another leg is complete; else `NEVER` for each sensor."""
-    awaited_us = awaited_front(line.horizon, now_us, line.wait_us)
-    imu_us, end_us, speed_us = complete_after(line, awaited_us)
-    imu_read_us, time_us, speed_read_us = read_until(line.settled)
-    end_us = min(end_us, imu_us - (imu_read_us - time_us), speed_us - (speed_read_us - time_us))
-    if time_us < line.alarm_us <= end_us:  # an alert does not wait for the leg to end
+def completed_window(line: Timeline, now_us: int) -> Stamps:
+    """How far to settle, if another window is complete; else `NEVER` for each sensor.
+
+    The filter steps on the GNSS clock, so the stamp in that slot is where the window ends.
+    """
+    stamps_us = all_complete_us(line, slowest_awaited_us(line.watermarks, now_us, line.wait_us))
+    clock, end_us = line.settled.clock, stamps_us[SLOT.gnss]
+    for slot in range(SENSOR_COUNT):
+        end_us = min(end_us, stamps_us[slot] - (clock.read_us[slot] - clock.time_us))
+    if clock.time_us < line.alarm_us <= end_us:  # an alert does not wait for the window to end
         line.alarm_us = NEVER
-        return imu_us, end_us, speed_us
-    if end_us < line.due_us:
-        return NEVER, NEVER, NEVER
-    end_us -= end_us % line.leg_us
-    line.due_us = end_us + line.leg_us
-    return imu_us, end_us, speed_us
+    elif end_us < line.window_end_us:
+        return ALL_NEVER
+    else:
+        end_us -= end_us % line.window_us
+        line.window_end_us = end_us + line.window_us
+    return replaced(stamps_us, SLOT.gnss, end_us)
 
 
 @entry
 def without_waiting(line: Timeline) -> tuple[Stamps, int]:
     """How far each sensor is complete if none is waited for, and the last stamp that counts."""
-    return complete_after(line, line.horizon.lead_us), last_word(line.horizon)
+    return all_complete_us(line, line.watermarks.newest_us), final_stamp_us(line.watermarks)
 
 
 @entry
-def adopt_mark(line: Timeline, complete_us: Stamps) -> int:
-    """Make the mark the settled filter, if it may be, and give the time at which its rows end."""
-    imu_us, time_us, speed_us = read_until(line.mark)
-    complete = imu_us <= complete_us[0] and time_us <= complete_us[1] and speed_us <= complete_us[2]
-    if not (
-        line.has_mark and complete and line.kept_from_us <= line.settled.clock.time_us < time_us
-    ):
+def settle_rollback_point(line: Timeline, stamps_us: Stamps) -> int:
+    """Make it the settled state if it read nothing past these stamps, and give its rows' end."""
+    clock, is_complete = line.rollback.clock, line.has_rollback
+    for slot in range(SENSOR_COUNT):
+        is_complete &= clock.read_us[slot] <= stamps_us[slot]
+    if not (is_complete and line.kept_from_us <= line.settled.clock.time_us < clock.time_us):
         return NEVER
-    copy_record(line.settled, line.mark)
-    line.has_mark = False
-    return time_us + STEP_US
+    copy_record(line.settled, line.rollback)
+    line.has_rollback = False
+    return clock.time_us + STEP_US
 
 
 @entry
-def drop_read(line: Timeline, queues: tuple[Memory, Memory, Memory, Memory]) -> int:
-    """Remove the samples that the settled filter has read.
+def drop_read(line: Timeline, queues: tuple[Memory, ...]) -> int:
+    """Remove the samples that the settled state has read.
 
     Gives a bit for each queue that has far more memory than it needs, as after a backlog.
     """
     oversized = 0
-    for sensor, fill in enumerate((line.imu, line.gnss, line.speed)):
-        words = as_words(queues[sensor], 0, fill.count * fill.words)
-        start, read_us = 0, read_until(line.settled)[sensor]
-        while start < len(words) and words[start] <= read_us:
-            start += fill.words
+    for slot in range(SENSOR_COUNT):
+        fill, width, start = line.fills[slot], SAMPLE_WORDS[slot], 0
+        words = as_words(queues[slot], 0, fill.count * width)
+        while start < len(words) and words[start] <= line.settled.clock.read_us[slot]:
+            start += width
         if start:
             move_down(words, start)
-            fill.count -= start // fill.words
-            size = len(queues[sensor])
-            oversized |= (size > SPARE * 8 * len(words) or size > LARGE_QUEUE_BYTES) << sensor
+            fill.count -= start // width
+            size = len(queues[slot])
+            oversized |= (size > SPARE * 8 * len(words) or size > LARGE_QUEUE_BYTES) << slot
     return oversized

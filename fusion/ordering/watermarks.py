@@ -1,133 +1,135 @@
-"""Deciding how far each sensor's samples are complete, from their stamps and arrival times.
+"""Watermarks: up to which stamp each sensor's samples are complete.
 
-Arrival times are given, never read from a clock, so that a replay decides the same.
+They follow from the samples' stamps and arrival times. Arrival times are given, never read from a
+clock, so that a replay decides the same.
 """
+
+from typing import Annotated
 
 from fleetfuse.fusion.jit.compiler import kernel
 from fleetfuse.fusion.jit.records import Record
 from fleetfuse.fusion.jit.vectors import Ints
+from fleetfuse.fusion.model.sensors import FOREVER, NEVER, SENSOR_COUNT
 
-NEVER = -(2**62)
-JUMP_US = 10_000_000  # a stamp this far ahead of the vehicle's others needs a second witness
-BELIEVABLE_JUMP_US = 900_000_000  # unless it is this near and the vehicle's last word
+JUMP_US = 10_000_000  # a stamp this far ahead of the vehicle's others needs a second to confirm it
+BELIEVABLE_JUMP_US = 900_000_000  # unless it is this near, and nothing follows it
 BACKLOG_GAIN_US = 5_000_000  # stamps that gain this much on arrival times are a backlog
 LONGEST_WAIT_US = 600_000_000  # for a quiet sensor, however long the backlog of the others
 
-Stamps = tuple[int, int, int]  # one for each sensor
 
+class Watermark(Record):
+    """What has arrived of one sensor."""
 
-class Feed(Record):
-    """What has been heard from one sensor."""
-
-    front_us: int  # the newest stamp that is believed
-    suspect_us: int  # a later one that is not yet
-    owed_since_us: int  # arrival of the first message of the others since its own
+    newest_us: int  # the newest stamp that is believed
+    unconfirmed_us: int  # a later one that is not yet
+    awaited_since_us: int  # arrival of the first message of another sensor since its own last
     delay_us: int  # arrival less stamp, when last noted
+    is_used: bool  # by the filter, with its settings; otherwise nothing waits for it
 
 
-class Horizon(Record):
+class Watermarks(Record):
     """Every time in it starts as `NEVER`."""
 
-    lead_us: int  # the newest front
-    led_us: int  # when it arrived
-    heard_us: int  # arrival of the last message
-    backlog_us: int  # arrival of the last message that was part of a backlog
-    imu: Feed
-    gnss: Feed
-    speed: Feed
+    newest_us: int  # the newest believed stamp of any sensor
+    newest_arrival_us: int  # when that arrived
+    last_arrival_us: int  # of any message
+    backlog_arrival_us: int  # of the last message that was part of a backlog
+    sensors: Annotated[Watermark, SENSOR_COUNT]
 
 
 @kernel
-def feeds_of(horizon: Horizon) -> tuple[Feed, Feed, Feed]:
-    return horizon.imu, horizon.gnss, horizon.speed
-
-
-@kernel
-def believe(horizon: Horizon, feed: Feed, stamps: Ints, arrival_us: int) -> int:
-    """The newest of these stamps that may move the horizon."""
+def newest_believable(marks: Watermarks, own: Watermark, stamps: Ints, arrival_us: int) -> int:
+    """The newest of these stamps that may move the watermark. One wild stamp must not."""
     newest_us, believed_us, expected_us = int(stamps[-1]), NEVER, NEVER
-    if horizon.lead_us != NEVER:
-        expected_us = horizon.lead_us + arrival_us - horizon.led_us
+    if marks.newest_us != NEVER:
+        expected_us = marks.newest_us + arrival_us - marks.newest_arrival_us
     for index in range(len(stamps) if newest_us > expected_us + JUMP_US else 0):
         if stamps[index] - max(believed_us, expected_us) > JUMP_US:
-            if newest_us != feed.suspect_us:
-                believed_us = max(believed_us, min(newest_us, feed.suspect_us))
-            feed.suspect_us = max(newest_us, feed.suspect_us)
+            if newest_us != own.unconfirmed_us:
+                believed_us = max(believed_us, min(newest_us, own.unconfirmed_us))
+            own.unconfirmed_us = max(newest_us, own.unconfirmed_us)
             return believed_us
         believed_us = stamps[index]
-    if newest_us > feed.front_us:
-        feed.suspect_us = NEVER
+    if newest_us > own.newest_us:
+        own.unconfirmed_us = NEVER
     return newest_us
 
 
 @kernel
-def observe(horizon: Horizon, sensor: int, stamps: Ints, arrival_us: int, wait_us: int) -> None:
+def observe(marks: Watermarks, slot: int, stamps: Ints, arrival_us: int, wait_us: int) -> None:
     """Note a message whose stamps are in order."""
-    resumed = arrival_us - horizon.heard_us >= wait_us
-    for feed in feeds_of(horizon):
-        if resumed or feed.owed_since_us == NEVER:
-            feed.owed_since_us = arrival_us
-    horizon.heard_us, feed = arrival_us, feeds_of(horizon)[sensor]
-    newest_us = believe(horizon, feed, stamps, arrival_us)
-    if newest_us <= feed.front_us:
+    resumed = arrival_us - marks.last_arrival_us >= wait_us
+    for other in range(SENSOR_COUNT):
+        if resumed or marks.sensors[other].awaited_since_us == NEVER:
+            marks.sensors[other].awaited_since_us = arrival_us
+    marks.last_arrival_us, own = arrival_us, marks.sensors[slot]
+    newest_us = newest_believable(marks, own, stamps, arrival_us)
+    if newest_us <= own.newest_us:
         return
-    feed.front_us, feed.owed_since_us = newest_us, NEVER
-    if newest_us > horizon.lead_us:
-        horizon.lead_us, horizon.led_us = newest_us, arrival_us
+    own.newest_us, own.awaited_since_us = newest_us, NEVER
+    if newest_us > marks.newest_us:
+        marks.newest_us, marks.newest_arrival_us = newest_us, arrival_us
     delay_us = arrival_us - newest_us
-    if delay_us < feed.delay_us - BACKLOG_GAIN_US:
-        horizon.backlog_us, feed.delay_us = arrival_us, delay_us
-    feed.delay_us = max(feed.delay_us, delay_us)
+    if delay_us < own.delay_us - BACKLOG_GAIN_US:
+        marks.backlog_arrival_us, own.delay_us = arrival_us, delay_us
+    own.delay_us = max(own.delay_us, delay_us)
 
 
 @kernel
-def is_awaited(horizon: Horizon, feed: Feed, now_us: int, wait_us: int) -> bool:
-    since_us = feed.owed_since_us
+def is_awaited(marks: Watermarks, own: Watermark, now_us: int, wait_us: int) -> bool:
+    """A sensor is waited for until it has been idle for `wait_us`, not counting a backlog."""
+    since_us = own.awaited_since_us
     return since_us == NEVER or (
-        now_us - max(since_us, horizon.backlog_us) < wait_us
+        now_us - max(since_us, marks.backlog_arrival_us) < wait_us
         and now_us - since_us < max(LONGEST_WAIT_US, wait_us)
     )
 
 
 @kernel
-def awaited_front(horizon: Horizon, now_us: int, wait_us: int) -> int:
-    """That of the slowest sensor that is still waited for."""
-    front_us = horizon.lead_us
-    for feed in feeds_of(horizon):
-        if is_awaited(horizon, feed, now_us, wait_us):
-            front_us = min(front_us, feed.front_us)
-    return front_us
+def slowest_awaited_us(marks: Watermarks, now_us: int, wait_us: int) -> int:
+    """The newest stamp of the slowest sensor that is still waited for."""
+    slowest_us = marks.newest_us
+    for slot in range(SENSOR_COUNT):
+        own = marks.sensors[slot]
+        if own.is_used and is_awaited(marks, own, now_us, wait_us):
+            slowest_us = min(slowest_us, own.newest_us)
+    return slowest_us
 
 
 @kernel
-def likely_front(horizon: Horizon, feed: Feed, now_us: int, wait_us: int) -> int:
-    """How far a sensor is probably complete. One that is not sending holds nothing up."""
-    is_sending = feed.front_us != NEVER and is_awaited(horizon, feed, now_us, wait_us)
-    return feed.front_us if is_sending else horizon.lead_us
+def probably_complete_us(marks: Watermarks, own: Watermark, now_us: int, wait_us: int) -> int:
+    """How far the speculative filter may read a sensor. An idle one holds nothing up."""
+    if not own.is_used:
+        return FOREVER
+    is_sending = own.newest_us != NEVER and is_awaited(marks, own, now_us, wait_us)
+    return own.newest_us if is_sending else marks.newest_us
 
 
 @kernel
-def complete_until(feed: Feed, awaited_us: int, reorder_us: int, wait_us: int) -> int:
-    """The stamp up to which nothing more may come.
+def complete_us(own: Watermark, slowest_us: int, reorder_us: int, wait_us: int) -> int:
+    """The watermark itself: the stamp up to which nothing more may come.
 
-    A sensor that was given up keeps the length of the wait as its margin, so that the first fixes
-    after a tunnel are not late.
+    An idle sensor keeps the length of the wait as its margin, so that the first fixes after a
+    tunnel are not late.
     """
-    if feed.front_us == NEVER:
-        return awaited_us - reorder_us
-    return max(feed.front_us - reorder_us, awaited_us - max(wait_us, reorder_us))
+    if not own.is_used:
+        return FOREVER
+    if own.newest_us == NEVER:
+        return slowest_us - reorder_us
+    return max(own.newest_us - reorder_us, slowest_us - max(wait_us, reorder_us))
 
 
 @kernel
-def last_word(horizon: Horizon) -> int:
+def final_stamp_us(marks: Watermarks) -> int:
     """The last stamp that is worth processing if nothing more comes."""
-    base_us = horizon.lead_us
-    for feed in feeds_of(horizon):
-        is_first = base_us == NEVER or feed.suspect_us < base_us
-        if horizon.lead_us == NEVER and feed.suspect_us != NEVER and is_first:
-            base_us = feed.suspect_us
+    base_us = marks.newest_us
+    if base_us == NEVER:  # nothing is confirmed, so go by the earliest stamp that is not
+        for slot in range(SENSOR_COUNT):
+            stamp_us = marks.sensors[slot].unconfirmed_us
+            if stamp_us != NEVER and (base_us == NEVER or stamp_us < base_us):
+                base_us = stamp_us
     last_us = base_us
-    for feed in feeds_of(horizon):
-        if feed.suspect_us < base_us + BELIEVABLE_JUMP_US:
-            last_us = max(last_us, feed.suspect_us)
+    for slot in range(SENSOR_COUNT):
+        if marks.sensors[slot].unconfirmed_us < base_us + BELIEVABLE_JUMP_US:
+            last_us = max(last_us, marks.sensors[slot].unconfirmed_us)
     return last_us + JUMP_US

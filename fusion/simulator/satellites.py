@@ -3,7 +3,8 @@
 import numpy as np
 
 from fleetfuse.fusion.geodesy.earth import ECCENTRICITY_SQUARED, SEMI_MAJOR_AXIS
-from fleetfuse.fusion.model.samples import RANGES, Samples
+from fleetfuse.fusion.model.samples import Samples
+from fleetfuse.fusion.model.sensors import RANGES
 
 SKY = {  # azimuth and elevation in degrees
     **{"G01": (10, 80), "G02": (70, 35), "G03": (150, 50), "G04": (220, 25), "J01": (300, 60)},

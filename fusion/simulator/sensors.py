@@ -8,7 +8,8 @@ from scipy.signal import lfilter
 from scipy.spatial.transform import Rotation
 
 from fleetfuse.fusion.jit.vectors import Floats
-from fleetfuse.fusion.model.samples import GNSS, IMU, SPEED, Samples
+from fleetfuse.fusion.model.samples import Samples
+from fleetfuse.fusion.model.sensors import GNSS, IMU, SPEED
 from fleetfuse.fusion.simulator.motion import Motion, displace
 from fleetfuse.fusion.simulator.route import Kind
 

@@ -33,11 +33,11 @@ from fleetfuse.fusion.jit.vectors import (
     set_block,
     unit,
 )
-from fleetfuse.fusion.model.state import LAGS, LEGS, MARKS, STEP, Alignment, Step
+from fleetfuse.fusion.model.state import INTEGRALS, INTERVALS, LAGS, STEP, Alignment, Step
 
-MARK_STEPS = 5
-REACH = (LAGS // 2) * MARK_STEPS  # steps; the largest offset tried
-SHORTEST_LEG, LONGEST_LEG = 9.0, 52.0  # steps between the two fixes that give ṡ
+INTEGRAL_STEPS = 5
+REACH = (LAGS // 2) * INTEGRAL_STEPS  # steps; the largest offset tried
+SHORTEST_INTERVAL, LONGEST_INTERVAL = 9.0, 52.0  # steps between the two fixes that give ṡ
 COURSE_SPEED = 2.0  # m/s, below which the course is noise
 FORWARD_SPEED = 3.0  # m/s; slower legs count less, because they may be in reverse
 PARKED_SPEED = 0.2  # m/s
@@ -73,12 +73,12 @@ class Match(NamedTuple):
 @kernel
 def restart(alignment: Alignment) -> None:
     """After a gap in the IMU. The evidence so far still holds."""
-    alignment.steps = alignment.legs_written = alignment.legs_read = 0
-    alignment.leg_start = alignment.trend_weight = alignment.parked_weight = 0.0
+    alignment.steps = alignment.intervals_written = alignment.intervals_read = 0
+    alignment.interval_start = alignment.trend_weight = alignment.parked_weight = 0.0
     alignment.straight_weight = 0.0
     alignment.force_integral = alignment.rate_integral = alignment.tilting = ZERO
     for i in range(6):
-        alignment.marks[0, i] = 0.0
+        alignment.integrals[0, i] = 0.0
 
 
 @kernel
@@ -99,14 +99,14 @@ def see_imu(alignment: Alignment, step: Step) -> None:
     alignment.tilting -= cross(step.raw_rate - alignment.mean_rate, alignment.mean_force) * STEP
     alignment.force_integral += (step.raw_force - alignment.tilting) * STEP
     alignment.rate_integral += step.raw_rate * STEP
-    if alignment.steps % MARK_STEPS == 0:
-        mark = alignment.marks[alignment.steps // MARK_STEPS % MARKS]
+    if alignment.steps % INTEGRAL_STEPS == 0:
+        mark = alignment.integrals[alignment.steps // INTEGRAL_STEPS % INTEGRALS]
         set_block(mark, FORCE, alignment.force_integral)
         set_block(mark, RATE, alignment.rate_integral)
-    if alignment.legs_read < alignment.legs_written:
-        end = alignment.legs[alignment.legs_read % LEGS, 1]
-        if alignment.steps > end + REACH + MARK_STEPS:
-            compare_leg(alignment)
+    if alignment.intervals_read < alignment.intervals_written:
+        end = alignment.intervals[alignment.intervals_read % INTERVALS, 1]
+        if alignment.steps > end + REACH + INTEGRAL_STEPS:
+            compare_interval(alignment)
 
 
 @kernel
@@ -117,37 +117,40 @@ def see_velocity(alignment: Alignment, velocity: Vec, age: float, noise: float) 
     course say little, and what counts is the bends that the gyro feels.
     """
     now, alignment.noisy = alignment.steps - age / STEP, noise > 0.0
-    length = now - alignment.leg_start
-    if now <= 0.0 or (alignment.leg_start > 0.0 and length < SHORTEST_LEG):
+    length = now - alignment.interval_start
+    if now <= 0.0 or (alignment.interval_start > 0.0 and length < SHORTEST_INTERVAL):
         return
-    before, dt = alignment.leg_velocity, length * STEP
+    before, dt = alignment.interval_velocity, length * STEP
     start_speed, end_speed = level_norm(before), level_norm(velocity)
     speed, speeding = 0.5 * (start_speed + end_speed), (end_speed - start_speed) / dt
     turn = math.nan
     if min(start_speed, end_speed) > COURSE_SPEED:
         turn = wrap(math.atan2(velocity.y, velocity.x) - math.atan2(before.y, before.x)) / dt
     impossible = abs(speeding) > 6.0 or abs(turn) > min(1.0, 7.0 / speed)  # for tyres and steering
-    if alignment.leg_start > 0.0 and length <= LONGEST_LEG and not impossible:
+    if alignment.interval_start > 0.0 and length <= LONGEST_INTERVAL and not impossible:
         motion = Vec(speeding, 0.0, 0.0) if math.isnan(turn) else Vec(speeding, speed * turn, turn)
         share = dt / max(min(now * STEP, MEAN_TIME), dt)
         alignment.mean_motion = blend(alignment.mean_motion, motion, share)
         alignment.last_motion = motion
-        if alignment.leg_start > REACH:
-            leg = alignment.legs[alignment.legs_written % LEGS]
+        if alignment.interval_start > REACH:
+            leg = alignment.intervals[alignment.intervals_written % INTERVALS]
             real = 1.0 / (1.0 + noise / MANOEUVRE_VARIANCE)
-            leg[0], leg[1], leg[2], leg[3] = alignment.leg_start, now, speed, speeding * real
+            leg[0], leg[1], leg[2], leg[3] = alignment.interval_start, now, speed, speeding * real
             leg[4] = turn if noise == 0.0 else math.nan
-            alignment.legs_written += 1
-    elif alignment.leg_start == 0.0:
+            alignment.intervals_written += 1
+    elif alignment.interval_start == 0.0:
         alignment.mean_motion = ZERO
-    alignment.leg_start, alignment.leg_velocity = now, velocity
+    alignment.interval_start, alignment.interval_velocity = now, velocity
 
 
 @kernel
 def integral_at(alignment: Alignment, steps: float, column: int) -> Vec:
-    mark = int(steps / MARK_STEPS)
-    before, after = alignment.marks[mark % MARKS], alignment.marks[(mark + 1) % MARKS]
-    return blend(block(before, column), block(after, column), steps / MARK_STEPS - mark)
+    mark = int(steps / INTEGRAL_STEPS)
+    before, after = (
+        alignment.integrals[mark % INTEGRALS],
+        alignment.integrals[(mark + 1) % INTEGRALS],
+    )
+    return blend(block(before, column), block(after, column), steps / INTEGRAL_STEPS - mark)
 
 
 @kernel
@@ -205,22 +208,22 @@ def was_felt(alignment: Alignment, start: float, end: float, speeding: float) ->
     """Did the IMU feel as much at any clock offset? If not, it is a jump in the fixes."""
     felt = 0.0
     for lag in range(LAGS):
-        shift = lag * MARK_STEPS - REACH
+        shift = lag * INTEGRAL_STEPS - REACH
         force = mean_between(alignment, start + shift, end + shift, FORCE)
         felt = max(felt, norm(force - block(alignment.trends[lag], FORCE)))
     return abs(speeding - alignment.speeding_trend) < 1.5 * felt + 0.5
 
 
 @kernel
-def compare_leg(alignment: Alignment) -> None:
-    leg = alignment.legs[alignment.legs_read % LEGS]
-    alignment.legs_read += 1
+def compare_interval(alignment: Alignment) -> None:
+    leg = alignment.intervals[alignment.intervals_read % INTERVALS]
+    alignment.intervals_read += 1
     start, end, speed, speeding, turn = leg[0], leg[1], leg[2], leg[3], leg[4]
     if speed < PARKED_SPEED:
         note_parked(alignment, start, end)
     note_straight(alignment, start, end)
     # After a pause the trends are stale, and start again.
-    if not 0.0 <= start - alignment.compared_until < LONGEST_LEG:
+    if not 0.0 <= start - alignment.compared_until < LONGEST_INTERVAL:
         alignment.trend_weight = 0.0
     if alignment.trend_weight > 0.0 and not was_felt(alignment, start, end, speeding):
         return
@@ -241,7 +244,11 @@ def compare_leg(alignment: Alignment) -> None:
 
     bias, up = gyro_bias(alignment), unit(alignment.mean_force)
     for lag in range(LAGS):
-        shift, trend, sums = lag * MARK_STEPS - REACH, alignment.trends[lag], alignment.sums[lag]
+        shift, trend, sums = (
+            lag * INTEGRAL_STEPS - REACH,
+            alignment.trends[lag],
+            alignment.sums[lag],
+        )
         force = mean_between(alignment, start + shift, end + shift, FORCE)
         rate = mean_between(alignment, start + shift, end + shift, RATE)
         force = high_pass(trend, FORCE, force, share)
@@ -305,7 +312,7 @@ def lag_cost(alignment: Alignment, lag: int, down: Vec) -> float:
 
 @kernel
 def lag_seconds(lag: int) -> float:
-    return (lag * MARK_STEPS - REACH) * STEP
+    return (lag * INTEGRAL_STEPS - REACH) * STEP
 
 
 @kernel

@@ -91,22 +91,22 @@ def reset_calibration(state: State, tuning: Tuning) -> None:
 
 @kernel
 def suspend(state: State, keep_pose: bool) -> None:
-    """Give the rows over to the follower."""
-    navigation, follower = state.navigation, state.follower
+    """Give the rows over to the GNSS-only filter."""
+    navigation, gnss_only = state.navigation, state.gnss_only
     if not navigation.aligned:
         return
     navigation.aligned = state.standstill.still = False
     navigation.epoch += 1
     navigation.pose_kept = keep_pose and level_norm(navigation.velocity) < 0.5
     variance = max(state.covariance[0, 0], state.covariance[1, 1])
-    if keep_pose and variance < follower.horizontal.x:
+    if keep_pose and variance < gnss_only.horizontal.x:
         place, covariance = navigation.place, state.covariance
-        locate(follower.place, place.latitude, place.longitude, place.height)
+        locate(gnss_only.place, place.latitude, place.longitude, place.height)
         arm = block(state.estimate, ANTENNA)
-        move(follower.place, point_offset(state, arm, time_of(state, follower.time_us)))
-        follower.velocity = navigation.velocity
-        follower.horizontal = Vec(variance, 0.0, HORIZONTAL_MANOEUVRE)
-        follower.vertical = Vec(covariance[2, 2], 0.0, 0.1)
+        move(gnss_only.place, point_offset(state, arm, time_of(state, gnss_only.time_us)))
+        gnss_only.velocity = navigation.velocity
+        gnss_only.horizontal = Vec(variance, 0.0, HORIZONTAL_MANOEUVRE)
+        gnss_only.vertical = Vec(covariance[2, 2], 0.0, 0.1)
 
 
 @kernel
@@ -138,7 +138,7 @@ def forget_sensor(state: State, tuning: Tuning) -> None:
     noise.gyro = noise.accel = noise.gyro_drift = ZERO
     noise.fix_scatter = noise.fix_wander = noise.height_scatter = noise.height_wander = 0.0
     noise.velocity_scatter = noise.climb_scatter = noise.speed_scatter = 0.0
-    standstill.parked_stir = standstill.moving_stir = 0.0
+    standstill.parked_vibration = standstill.moving_vibration = 0.0
     state.health.imu.peaks[:] = 0.0
     noise.windows, state.calibration.discard = 0, False
 
@@ -173,30 +173,30 @@ def begin_navigation(state: State) -> None:
 
 @kernel
 def start_moving(state: State, heading: float, heading_sigma: float) -> None:
-    """Start from the follower's position and velocity, on a road assumed level."""
-    navigation, follower = state.navigation, state.follower
-    place, speed = follower.place, level_norm(follower.velocity)
+    """Start from the GNSS-only filter's position and velocity, on a road assumed level."""
+    navigation, gnss_only = state.navigation, state.gnss_only
+    place, speed = gnss_only.place, level_norm(gnss_only.velocity)
     navigation.attitude = from_euler(0.0, 0.0, heading)
-    navigation.velocity = follower.velocity
+    navigation.velocity = gnss_only.velocity
     begin_navigation(state)
     locate(navigation.place, place.latitude, place.longitude, place.height)
     arm = block(state.estimate, ANTENNA)
-    move(navigation.place, -point_offset(state, arm, time_of(state, follower.time_us)))
+    move(navigation.place, -point_offset(state, arm, time_of(state, gnss_only.time_us)))
 
     mounting_sigma = math.sqrt(state.covariance[MOUNT_YAW, MOUNT_YAW])
-    position_sigma = math.sqrt(follower.horizontal.x + follower.slow_variance.x) + 3.0
-    speed_sigma = max(1.5, math.sqrt(follower.velocity_noise))
+    position_sigma = math.sqrt(gnss_only.horizontal.x + gnss_only.slow_variance.x) + 3.0
+    speed_sigma = max(1.5, math.sqrt(gnss_only.velocity_noise))
     for axis in range(3):
         forget(state, POSITION + axis, position_sigma)
         forget(state, VELOCITY + axis, speed_sigma + speed * (mounting_sigma + TILT_SIGMA))
         forget(state, ATTITUDE + axis, TILT_SIGMA)
         forget(state, FIX_ERROR + axis, 0.0)
-    forget(state, POSITION + 2, math.sqrt(follower.vertical.x + follower.slow_variance.z) + 3.0)
+    forget(state, POSITION + 2, math.sqrt(gnss_only.vertical.x + gnss_only.slow_variance.z) + 3.0)
     forget(state, HEADING, math.hypot(heading_sigma, mounting_sigma))
     set_block(state.estimate, FIX_ERROR, ZERO)
     state.noise.fix_variance = ZERO
     state.candidate.held, state.candidate.wanted = 0, True
-    state.aids.north.accepted_us = state.last_fix.time_us = follower.accepted_us
+    state.aids.north.accepted_us = state.last_fix.time_us = gnss_only.accepted_us
 
 
 @kernel
@@ -232,15 +232,15 @@ def seed_biases(state: State) -> None:
     set_block(state.estimate, GYRO_BIAS, aligning.gyro_bias(alignment))
     for axis in range(3):
         forget(state, GYRO_BIAS + axis, sigma)
-    excess = norm(alignment.mean_force) - state.follower.place.gravity
+    excess = norm(alignment.mean_force) - state.gnss_only.place.gravity
     set_block(state.estimate, ACCEL_BIAS, unit(alignment.mean_force) * excess)
 
 
 @kernel
 def try_alignment(state: State, tuning: Tuning, heading: float) -> None:
     """Start, if a fix has just shown enough. `heading` is a measured one, or NaN."""
-    calibration, follower = state.calibration, state.follower
-    speed, speed_sigma = level_norm(follower.velocity), math.sqrt(follower.horizontal.z)
+    calibration, gnss_only = state.calibration, state.gnss_only
+    speed, speed_sigma = level_norm(gnss_only.velocity), math.sqrt(gnss_only.horizontal.z)
     has_course = speed > max(HEADING_SPEED, 2.0 * speed_sigma)
     has_averages = not calibration.stale_biases or can_seed_biases(state)
     waiting = calibration.in_doubt and state.alignment.weight < DOUBT_SECONDS
@@ -265,7 +265,7 @@ def try_alignment(state: State, tuning: Tuning, heading: float) -> None:
         start_moving(state, heading - state.estimate[HEADING_BIAS], bias_sigma + 0.1)
     else:
         rate = calibration.mounting @ (window_mean(state, 3) - block(state.estimate, GYRO_BIAS))
-        course = math.atan2(follower.velocity.y, follower.velocity.x)
+        course = math.atan2(gnss_only.velocity.y, gnss_only.velocity.x)
         course += rate.z * state.estimate[VELOCITY_LAG]
         start_moving(state, course, 0.05 + speed_sigma / speed + 0.7 * abs(rate.z))
 
@@ -273,7 +273,7 @@ def try_alignment(state: State, tuning: Tuning, heading: float) -> None:
 @kernel
 def try_kept_pose(state: State) -> None:
     """Carry on from where the vehicle was parked, if it still seems to be there."""
-    navigation, follower = state.navigation, state.follower
+    navigation, gnss_only = state.navigation, state.gnss_only
     if not navigation.pose_kept or state.imu.steps < WINDOW:
         return
     navigation.pose_kept = False
@@ -282,10 +282,10 @@ def try_kept_pose(state: State) -> None:
     force = state.calibration.mounting @ (window_mean(state, 0) - block(state.estimate, ACCEL_BIAS))
     if norm(force + navigation.attitude.z * navigation.place.gravity) > UNMOVED_FORCE:
         return
-    if follower.accepted_us > state.aids.north.tried_us:
-        seen = follower.place
+    if gnss_only.accepted_us > state.aids.north.tried_us:
+        seen = gnss_only.place
         distance = level_norm(offset_to(navigation.place, seen.latitude, seen.longitude, 0.0))
-        if distance > UNMOVED_DISTANCE or level_norm(follower.velocity) > 1.0:
+        if distance > UNMOVED_DISTANCE or level_norm(gnss_only.velocity) > 1.0:
             return
     navigation.velocity = ZERO
     begin_navigation(state)

@@ -10,12 +10,12 @@ from fleetfuse.fusion.ekf.kalman import REJECTED_BEYOND
 from fleetfuse.fusion.jit.vectors import Floats
 from fleetfuse.fusion.model import error_state
 from fleetfuse.fusion.model.samples import Samples
-from fleetfuse.fusion.model.search import FOREVER
+from fleetfuse.fusion.model.sensors import ALL_FOREVER, BySensor
 from fleetfuse.fusion.model.state import STEP_US
 from fleetfuse.fusion.vehicle.vehicle import Vehicle
 
 AIDS = ("north", "east", "height", "vel_north", "vel_east", "vel_down")
-FOLLOWED = (error_state.CLOCK_OFFSET, error_state.VELOCITY_LAG, error_state.SPEED_LAG)
+TIMING = (error_state.CLOCK_OFFSET, error_state.VELOCITY_LAG, error_state.SPEED_LAG)
 LAGS = 20  # of the autocorrelation
 
 
@@ -24,7 +24,7 @@ class Trace(NamedTuple):
     times_us: Floats  # about one a second, at fixes
     innovations: Floats  # one column for each of `AIDS`; NaN where it was not tried
     sigmas: Floats
-    timing: Floats  # one column for each of `FOLLOWED`
+    timing: Floats  # one column for each of `TIMING`
 
 
 class Consistency(NamedTuple):
@@ -43,12 +43,12 @@ def trace(vehicle: Vehicle, fix_times_us: Samples) -> Trace:
     """Run a vehicle that has been given all its samples, stopping after one fix in each second."""
     steps_us = -(-np.sort(fix_times_us) // STEP_US) * STEP_US
     steps_us = steps_us[np.unique(steps_us // 1_000_000, return_index=True)[1]]
-    found = np.full((len(steps_us), 2 * len(AIDS) + len(FOLLOWED)), np.nan)
+    found = np.full((len(steps_us), 2 * len(AIDS) + len(TIMING)), np.nan)
     parts, state = [], vehicle.state
     for line, time_us in zip(found, steps_us.tolist(), strict=True):
-        parts.append(vehicle.settle_until([FOREVER, time_us, FOREVER]).tobytes())
+        parts.append(vehicle.settle_until(BySensor(*ALL_FOREVER)._replace(gnss=time_us)).tobytes())
         if state.navigation.aligned:
-            line[2 * len(AIDS) :] = state.estimate[list(FOLLOWED)]
+            line[2 * len(AIDS) :] = state.estimate[list(TIMING)]
             for column, status in enumerate(getattr(state.aids, name) for name in AIDS):
                 if status.tried_us == time_us and not (column < 2 and state.candidate.wanted):
                     line[column], line[column + len(AIDS)] = (

@@ -1,138 +1,155 @@
-"""Vehicles as plain data with named fields, so that a release with more of them opens an old one.
+"""Whole vehicles as plain data: their filter states, and the samples and alerts around those.
 
-Filter states are saved for many vehicles at once, one column for each field. A field that the data
-lacks starts at zero, and an element of the error state that it lacks starts at its prior.
+Every key here is part of the stored format, and is spelled out so that no renaming can change it.
 """
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import asdict
 from typing import Any
 
 import numpy as np
 
 from fleetfuse.fusion.health.alerts import Alert, AlertLog
-from fleetfuse.fusion.jit.records import Record, leaves
 from fleetfuse.fusion.model import error_state
 from fleetfuse.fusion.model.samples import SOLUTION, Samples
+from fleetfuse.fusion.model.sensors import SLOT
 from fleetfuse.fusion.model.settings import FilterSettings
 from fleetfuse.fusion.model.state import Alarms, State
 from fleetfuse.fusion.model.tuning import given_values, tune
-from fleetfuse.fusion.ordering.queues import Fetch, Spill
-from fleetfuse.fusion.ordering.watermarks import Feed, Horizon
+from fleetfuse.fusion.ordering.queues import Spill
+from fleetfuse.fusion.ordering.timeline import REMEMBERED_MESSAGES, Timeline
+from fleetfuse.fusion.vehicle.stored_states import Saved, load_states, save_states
 from fleetfuse.fusion.vehicle.vehicle import Vehicle
 
-Plain = dict[str, Any]
+# From stored keys to the names of attributes.
+_WATERMARK = {
+    "front_us": "newest_us",
+    "suspect_us": "unconfirmed_us",
+    "owed_since_us": "awaited_since_us",
+    "delay_us": "delay_us",
+}
+_WATERMARKS = {
+    "lead_us": "newest_us",
+    "led_us": "newest_arrival_us",
+    "heard_us": "last_arrival_us",
+    "backlog_us": "backlog_arrival_us",
+}
+# An older worker in the group takes no further keys in these two.
+_SPILL = {"first_us": "first_us", "samples": "samples", "address": "address"}
+_ALERT = {key: key for key in ("time_us", "raised_us", "kind", "state", "severity", "detail")}
 
-_TRIANGLE = np.flatnonzero(np.tri(error_state.SIZE))  # the covariance is symmetric, to the bit
-_FEED = Feed.layout.names or ()
-_HORIZON = [name for name in Horizon.layout.names or () if name.endswith("_us")]
-_SPILL = ("first_us", "samples", "address")  # an older worker in the group takes no others
 _OUTPUT_SETTINGS = (
     *("output_period_ms", "reference_point"),
     *("reorder_seconds", "wait_seconds", "silent_seconds"),
 )
 
 
-def assumptions(settings: FilterSettings) -> Plain:
-    """The settings that a state has absorbed."""
-    given: Plain = {
-        error_state.NAMES[index]: value for index, value in given_values(settings).items()
-    }
+def stored_fields(source: object, names: Mapping[str, str]) -> Saved:
+    """Some attributes of an object, by their stored keys."""
+    return {key: getattr(source, attribute) for key, attribute in names.items()}
+
+
+def loaded_fields(saved: Saved, names: Mapping[str, str]) -> dict[str, Any]:
+    """The inverse of `stored_fields`, for those keys that the data has."""
+    return {attribute: saved[key] for key, attribute in names.items() if key in saved}
+
+
+def _set_fields(target: object, saved: Saved, names: Mapping[str, str]) -> None:
+    for attribute, value in loaded_fields(saved, names).items():
+        setattr(target, attribute, value)
+
+
+def assumptions(settings: FilterSettings) -> Saved:
+    """The values from the settings that have gone into a state."""
+    given: Saved = {error_state.NAMES[i]: value for i, value in given_values(settings).items()}
     return given | ({"mounting": list(settings.mounting)} if settings.mounting else {})
 
 
-def save_states(states: Sequence[Any]) -> Plain:
-    """From each `State`, or its memory."""
-    stacked = np.frombuffer(b"".join(states), State.layout)
-    columns = dict(leaves(stacked))
-    square = columns.pop("covariance").reshape(len(stacked), error_state.SIZE**2)
-    columns["covariance_triangle"] = square[:, _TRIANGLE]
-    fields = {
-        name: {"type": values.dtype.str, "shape": values.shape[1:], "values": values.tobytes()}
-        for name, values in columns.items()
-    }
-    return {"count": len(states), "elements": error_state.NAMES, "fields": fields}
-
-
-def load_states(saved: Plain) -> Samples:
-    """One element for each state, laid out as `State` is in this release."""
-    stacked = np.zeros(saved["count"], State.layout)
-    elements = list(saved["elements"])
-    default = tune(FilterSettings())
-    stacked["estimate"], stacked["covariance"] = default.prior, np.diag(default.prior_sigma**2)
-    ours = np.array(
-        [error_state.NAMES.index(name) for name in elements if name in error_state.NAMES]
-    )
-    theirs = np.array([index for index, name in enumerate(elements) if name in error_state.NAMES])
-    columns = {
-        name: np.frombuffer(field["values"], field["type"]).reshape(len(stacked), *field["shape"])
-        for name, field in saved["fields"].items()
-    }
-    if (triangle := columns.get("covariance_triangle")) is not None:
-        places = np.zeros((len(elements), len(elements)), int)
-        places[np.tril_indices(len(elements))] = np.arange(triangle.shape[1])
-        columns["covariance"] = triangle[:, np.maximum(places, places.T)]
-    for name, target in leaves(stacked):
-        if (values := columns.get(name)) is None:
-            continue
-        if name == "estimate":
-            target[:, ours] = values[:, theirs]
-        elif name == "covariance" and tuple(elements) != error_state.NAMES:
-            target[:, ours[:, None], ours] = values[:, theirs[:, None], theirs]
-        else:
-            target[...] = values
-    return stacked
-
-
-def _feeds(horizon: Horizon) -> tuple[Feed, Feed, Feed]:
-    return horizon.imu, horizon.gnss, horizon.speed
-
-
-def _fields(record: Record, names: Sequence[str]) -> Plain:
-    return {name: getattr(record, name) for name in names}
-
-
-def _set_fields(record: Record, values: Plain) -> None:
-    for name, value in values.items():
-        setattr(record, name, value)
-
-
-def save_surroundings(vehicle: Vehicle) -> Plain:
-    """All of a vehicle but its filter state. Encode it before the vehicle changes."""
-    horizon, line = vehicle.horizon, vehicle.timeline
-    sensors = {
-        name: {
-            "columns": queue.dtype.names,
-            "samples": queue.packed(),
-            "spills": [{name: getattr(spill, name) for name in _SPILL} for spill in queue.spills],
-            "spills_last_us": [spill.last_us for spill in queue.spills],
-            "feed": _fields(feed, _FEED),
-            "flushed_us": queue.fill.flushed_us,
-        }
-        for name, queue, feed in zip(
-            vehicle.settings.sensors, vehicle.queues, _feeds(horizon), strict=True
-        )
-    }
+def _save_sensor(vehicle: Vehicle, slot: int) -> Saved:
+    queue = vehicle.queues[slot]
     return {
-        "sensors": sensors,
-        "horizon": _fields(horizon, _HORIZON),
+        "columns": queue.dtype.names,
+        "samples": queue.packed(),
+        "spills": [stored_fields(spill, _SPILL) for spill in queue.spills],
+        "spills_last_us": [spill.last_us for spill in queue.spills],
+        "feed": stored_fields(vehicle.watermarks.sensors[slot], _WATERMARK),
+        "flushed_us": queue.fill.flushed_us,
+    }
+
+
+def _load_sensor(vehicle: Vehicle, slot: int, saved: Saved) -> None:
+    queue, watermark = vehicle.queues[slot], vehicle.watermarks.sensors[slot]
+    _set_fields(watermark, saved["feed"], _WATERMARK)
+    queue.fill.flushed_us = saved["flushed_us"]
+    # Where the spills' last stamps were not saved, the sensor's newest stands in.
+    newest_us = max(watermark.newest_us, watermark.unconfirmed_us)
+    lasts_us = saved.get("spills_last_us") or [newest_us] * len(saved["spills"])
+    spills = zip(saved["spills"], lasts_us, strict=True)
+    queue.set_spills([Spill(**loaded_fields(s, _SPILL), last_us=us) for s, us in spills])
+    if saved["samples"]:
+        queue.insert(saved["samples"])
+
+
+def _load_checksums(line: Timeline, recent: Saved, used: Sequence[str]) -> None:
+    """Where the sensors are not named, those in use come first and then the one that is not."""
+    names = recent.get("sensors") or [*used, "gnss" if "ranges" in used else "ranges"]
+    checksums = np.frombuffer(recent["checksums"], np.int64).reshape(len(recent["counts"]), -1)
+    kept = min(checksums.shape[1], REMEMBERED_MESSAGES)
+    for name, count, own in zip(names, recent["counts"], checksums, strict=False):
+        if (slot := getattr(SLOT, name, None)) is not None:
+            line.messages[slot], line.checksums[slot, :kept] = count, own[:kept]
+
+
+def _save_surroundings(vehicle: Vehicle) -> Saved:
+    """All of a vehicle but its filter state. Encode it before the vehicle changes."""
+    line, used = vehicle.timeline, vehicle.settings.sensors
+    return {
+        "sensors": {name: _save_sensor(vehicle, getattr(SLOT, name)) for name in used},
+        "horizon": stored_fields(vehicle.watermarks, _WATERMARKS),
         "written_us": vehicle.written_us,
         "live_row": vehicle.live_row,
         "alerts": {"open_alerts": dict(vehicle.alerts.open), "seen_us": vehicle.alerts.seen_us},
-        "unread_alerts": [alert._asdict() for alert in vehicle.alerts.unread],
-        "recent": {"counts": line.messages.tolist(), "checksums": line.checksums.tobytes()},
+        "unread_alerts": [stored_fields(alert, _ALERT) for alert in vehicle.alerts.unread],
+        "recent": {
+            "sensors": SLOT._fields,
+            "counts": line.messages.tolist(),
+            "checksums": line.checksums.tobytes(),
+        },
         "assumptions": assumptions(vehicle.settings),
     }
 
 
-def save_vehicles(vehicles: Sequence[Vehicle]) -> Plain:
+def _load_surroundings(vehicle: Vehicle, saved: Saved) -> None:
+    adopt_settings(vehicle.state, saved["assumptions"], vehicle.settings)
+    _set_fields(vehicle.watermarks, saved["horizon"], _WATERMARKS)
+    vehicle.alerts = AlertLog(saved["alerts"]["open_alerts"], saved["alerts"]["seen_us"])
+    vehicle.alerts.unread = [Alert(**loaded_fields(a, _ALERT)) for a in saved["unread_alerts"]]
+    vehicle.written_us = saved["written_us"]
+    if len(saved.get("live_row", b"")) == SOLUTION.itemsize:
+        vehicle.live_row = saved["live_row"]
+    if recent := saved.get("recent"):
+        _load_checksums(vehicle.timeline, recent, list(saved["sensors"]))
+    for name in vehicle.settings.sensors:
+        if sensor := saved["sensors"].get(name):
+            _load_sensor(vehicle, getattr(SLOT, name), sensor)
+
+
+def save_vehicles(vehicles: Sequence[Vehicle]) -> Saved:
     return {
         "states": save_states([vehicle.state for vehicle in vehicles]),
-        "surroundings": [save_surroundings(vehicle) for vehicle in vehicles],
+        "surroundings": [_save_surroundings(vehicle) for vehicle in vehicles],
     }
 
 
-def adopt_settings(state: State, before: Plain, settings: FilterSettings) -> None:
+def load_vehicles(saved: Saved, vehicles: Sequence[Vehicle]) -> None:
+    """Put new vehicles, each with the settings that it now has, where the saved ones were."""
+    states = load_states(saved["states"])
+    for number, (vehicle, around) in enumerate(zip(vehicles, saved["surroundings"], strict=True)):
+        vehicle.restore(states[number : number + 1])
+        _load_surroundings(vehicle, around)
+
+
+def adopt_settings(state: State, before: Saved, settings: FilterSettings) -> None:
     """Start afresh on whatever the settings now say otherwise, and keep the rest."""
     now, tuning = assumptions(settings), tune(settings)
     for name in sorted(now.keys() | before.keys()):
@@ -148,43 +165,7 @@ def adopt_settings(state: State, before: Plain, settings: FilterSettings) -> Non
                 state.estimate[index] = tuning.prior[index]
 
 
-def _spills(sensor: Plain) -> list[Spill]:
-    """If their last stamps were not saved, the sensor's newest stands in."""
-    newest_us = max(sensor["feed"]["front_us"], sensor["feed"]["suspect_us"])
-    lasts_us = sensor.get("spills_last_us") or [newest_us] * len(sensor["spills"])
-    return [Spill(**s, last_us=us) for s, us in zip(sensor["spills"], lasts_us, strict=True)]
-
-
-def load_vehicles(saved: Plain, settings: Sequence[FilterSettings], fetch: Fetch) -> list[Vehicle]:
-    vehicles = []
-    states = load_states(saved["states"])
-    for number, (plain, setting) in enumerate(zip(saved["surroundings"], settings, strict=True)):
-        vehicle = Vehicle(setting, fetch)
-        vehicle.restore(states[number : number + 1])
-        adopt_settings(vehicle.state, plain["assumptions"], setting)
-        _set_fields(vehicle.horizon, plain["horizon"])
-        vehicle.alerts = AlertLog(**plain["alerts"])
-        vehicle.alerts.unread = [Alert(**alert) for alert in plain["unread_alerts"]]
-        vehicle.written_us = plain["written_us"]
-        if len(plain.get("live_row", b"")) == SOLUTION.itemsize:
-            vehicle.live_row = plain["live_row"]
-        line, recent = vehicle.timeline, plain.get("recent")
-        if recent and len(recent["checksums"]) == line.checksums.nbytes:
-            line.messages = recent["counts"]
-            line.checksums.ravel()[:] = np.frombuffer(recent["checksums"], np.int64)
-        for index, name in enumerate(setting.sensors):
-            if sensor := plain["sensors"].get(name):
-                queue = vehicle.queues[index]
-                _set_fields(_feeds(vehicle.horizon)[index], sensor["feed"])
-                queue.fill.flushed_us = sensor["flushed_us"]
-                queue.set_spills(_spills(sensor))
-                if sensor["samples"]:
-                    queue.insert(sensor["samples"])
-        vehicles.append(vehicle)
-    return vehicles
-
-
-def influences(settings: FilterSettings) -> Plain:
+def influences(settings: FilterSettings) -> Saved:
     """The settings on which a filter's state depends, where they are not the defaults."""
     usual = asdict(FilterSettings())
     return {

@@ -6,26 +6,29 @@ import numpy as np
 
 from fleetfuse.fusion.ekf.smoother import Adjoint, smooth
 from fleetfuse.fusion.engine.loop import MOST_ROWS_PER_STEP, advance
+from fleetfuse.fusion.engine.reading import Queues
 from fleetfuse.fusion.model.error_state import SIZE
+from fleetfuse.fusion.model.roads import NO_ROADS
 from fleetfuse.fusion.model.samples import SOLUTION, Samples, Status
+from fleetfuse.fusion.model.sensors import Stamps
 from fleetfuse.fusion.model.settings import FilterSettings
 from fleetfuse.fusion.model.state import JOURNAL_ROWS, STEP_US, State, Step
-from fleetfuse.fusion.ordering.watermarks import Stamps
-from fleetfuse.fusion.vehicle.vehicle import Vehicle, Waiting
+from fleetfuse.fusion.vehicle.vehicle import Vehicle
 
 WINDOW = 400_000  # rows of journal: 120 MB, or about 25 minutes of driving
-CUT_EVERY = 500  # rows
+CUT_EVERY = 500  # rows between the places at which a window may end
+RECENT_FIX_SECONDS = 3.0  # a row with a younger fix counts as hindsight
 HINDSIGHT_US = 180_000_000  # of fixes that must follow a row before it is given out
 
 
 class SmoothedVehicle(Vehicle):
     """For batch use: `add`, `settle_until` and `finish`. Rows come up to a window late."""
 
-    def __init__(self, settings: FilterSettings) -> None:
+    def __init__(self, settings: FilterSettings, roads: Samples = NO_ROADS) -> None:
         self._period_us = settings.output_period_ms * 1000
         if self._period_us % STEP_US == 0:  # smooth every step, and thin out afterwards
             settings = dataclasses.replace(settings, output_period_ms=STEP_US // 1000)
-        super().__init__(settings)
+        super().__init__(settings, roads=roads)
         self._journal, self._journalled = np.empty((WINDOW, SIZE)), 0
         self._rows = bytearray()
         self._ends: list[tuple[int, int]] = []  # places where both can be cut
@@ -35,7 +38,7 @@ class SmoothedVehicle(Vehicle):
         return np.concatenate([rows, self._unwritten(self._release(len(self._ends) - 1))])
 
     def _advance(
-        self, state: State, step: Step, waiting: Waiting, complete_us: Stamps, rows: Samples
+        self, state: State, step: Step, waiting: Queues, complete_us: Stamps, rows: Samples
     ) -> tuple[bytes, bool]:
         room = self._journal[self._journalled :]
         # A call ends where the count of rows says, so that cuts do not depend on the feeding.
@@ -44,7 +47,7 @@ class SmoothedVehicle(Vehicle):
             state,
             self._tuning,
             step,
-            *waiting,
+            waiting,
             complete_us,
             self.roads,
             rows[: wanted + MOST_ROWS_PER_STEP - 1],
@@ -60,7 +63,9 @@ class SmoothedVehicle(Vehicle):
     def _last_safe_end(self) -> int:
         """With hindsight enough, but no earlier than a third of the way, so as to make progress."""
         rows = np.frombuffer(self._rows, SOLUTION)
-        fixed = np.flatnonzero((rows["gnss_age"] < 3.0) | (rows["status"] == Status.FUSED))
+        fixed = np.flatnonzero(
+            (rows["gnss_age"] < RECENT_FIX_SECONDS) | (rows["status"] == Status.FUSED)
+        )
         needed = HINDSIGHT_US // self._tuning.period_us
         safe = fixed[-needed] * SOLUTION.itemsize if len(fixed) > needed else 0
         return max(sum(size <= safe for size, _ in self._ends) - 1, len(self._ends) // 3)

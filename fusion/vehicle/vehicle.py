@@ -13,25 +13,29 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from fleetfuse.fusion.engine.loop import advance
+from fleetfuse.fusion.engine.reading import Queues
 from fleetfuse.fusion.health.alerts import AlertLog, Event
 from fleetfuse.fusion.health.causes import Cause
+from fleetfuse.fusion.jit.compiler import address_of
 from fleetfuse.fusion.model.error_state import SIZE
 from fleetfuse.fusion.model.roads import NO_ROADS
-from fleetfuse.fusion.model.samples import (
-    GNSS,
-    KERNEL_RANGES,
+from fleetfuse.fusion.model.samples import SOLUTION, Samples
+from fleetfuse.fusion.model.sensors import (
+    ALL_FOREVER,
+    ALL_NEVER,
+    FOREVER,
+    NEVER,
     SENSORS,
-    SOLUTION,
-    TIGHT_SENSORS,
-    Samples,
+    SLOT,
+    BySensor,
+    Stamps,
 )
-from fleetfuse.fusion.model.search import FOREVER
 from fleetfuse.fusion.model.settings import FilterSettings
 from fleetfuse.fusion.model.state import State, Step
 from fleetfuse.fusion.model.tuning import tune
 from fleetfuse.fusion.ordering import timeline
 from fleetfuse.fusion.ordering.live import LIVE_REACH_US, Workspace, is_held_up, run_live
-from fleetfuse.fusion.ordering.lookahead import UNSPILLED_US, LookAhead, read_us
+from fleetfuse.fusion.ordering.lookahead import UNSPILLED_US, LookAhead
 from fleetfuse.fusion.ordering.queues import (
     SMALLEST_SPILL_BYTES,
     Fetch,
@@ -40,14 +44,14 @@ from fleetfuse.fusion.ordering.queues import (
     is_increasing,
     stamps_of,
 )
-from fleetfuse.fusion.ordering.watermarks import JUMP_US, NEVER, Stamps
+from fleetfuse.fusion.ordering.watermarks import JUMP_US
 from fleetfuse.fusion.vehicle.correction import corrected, needs_correction
 
-SENSOR_INDEX = {name: n for names in (SENSORS, TIGHT_SENSORS) for n, name in enumerate(names)}
+SLOTS = SLOT._asdict()
 CLOCK_REACH_US = 5_000_000  # the most by which a sensor's stamps can differ from GNSS time
-MOST_KEPT_ROWS = 1000  # of the head
-
-Waiting = tuple[Samples, Samples, Samples, Samples, Samples]  # as `advance` takes them
+MOST_KEPT_ROWS = 1000  # of the speculative state; beyond them, samples are filtered again
+ROWS_PER_CALL = 4096  # of the compiled loop
+BEFORE_THE_START_US = NEVER // 4  # a new filter's time, from which differences do not overflow
 
 
 class Receipt(NamedTuple):
@@ -58,18 +62,14 @@ class Receipt(NamedTuple):
     overdue: int  # how many are missing from rows already given out, the late ones included
 
 
-_NO_FIXES, _NO_RANGES = np.zeros(0, GNSS), np.zeros(0, KERNEL_RANGES)
-_NO_ROWS, _NO_NOTES = np.zeros(0, SOLUTION), np.zeros((0, SIZE))
+_NO_ROWS, _NO_JOURNAL = np.zeros(0, SOLUTION), np.zeros((0, SIZE))
+_NO_QUEUES = (np.zeros(0, np.int64),) * len(SENSORS)
 
 
 class _Scratch(threading.local):
     def __init__(self) -> None:
-        self.space, self.fix, self.rows = (
-            Workspace.on_boundary(),
-            np.zeros(1, GNSS),
-            np.zeros(4096, SOLUTION),
-        )
-        self.for_live = self.space, self.fix, self.rows, _NO_NOTES
+        self.space, self.rows = Workspace.on_boundary(), np.zeros(ROWS_PER_CALL, SOLUTION)
+        self.for_live = self.space, _NO_QUEUES, self.rows, _NO_JOURNAL
         self.first_row = self.rows[:1].view(np.uint8).data
 
 
@@ -84,29 +84,34 @@ def no_spills(_: Any) -> bytes:
     raise LookupError("samples were spilled, but the vehicle was given no way to fetch them")
 
 
+def _new_timeline(settings: FilterSettings) -> timeline.Timeline:
+    line = timeline.Timeline.on_boundary()
+    line.wait_us = round(settings.wait_seconds * 1e6)
+    line.reorder_us = round(settings.reorder_seconds * 1e6)
+    line.window_end_us = line.alarm_us = NEVER
+    # A window longer than the allowance is settled before the next ends: one rollback point does.
+    line.window_us = (math.ceil(settings.reorder_seconds) + 1) * 1_000_000
+    line.watermarks.as_array().view(np.int64)[:] = NEVER
+    for sensor, watermark in zip(SENSORS, line.watermarks.sensors, strict=True):
+        watermark.is_used = sensor.name in settings.sensors
+    line.settled.clock.time_us = line.settled.clock.read_us[:] = BEFORE_THE_START_US
+    return line
+
+
 class Vehicle:
-    def __init__(self, settings: FilterSettings, fetch: Fetch = no_spills) -> None:
-        self.settings = settings
-        self.timeline = line = timeline.Timeline.on_boundary()
-        self.wait_us = line.wait_us = round(settings.wait_seconds * 1e6)
-        line.reorder_us = round(settings.reorder_seconds * 1e6)
-        line.due_us = line.alarm_us = NEVER
-        # A leg longer than the allowance is settled before the next ends, so one mark will do.
-        line.leg_us = (math.ceil(settings.reorder_seconds) + 1) * 1_000_000
-        self.state, self.horizon = line.settled, line.horizon
-        self.horizon.as_array().view(np.int64)[:] = NEVER
-        clock = self.state.clock
-        clock.time_us = clock.imu_read_us = clock.speed_read_us = NEVER // 4
-        fills = line.imu, line.gnss, line.speed
-        self.queues = list(map(Queue, settings.sensors.values(), fills))
-        rows = min(
-            (2 * line.leg_us + 10**6) // (settings.output_period_ms * 1000) + 1, MOST_KEPT_ROWS
-        )
-        self._memory: Any = (
-            *(queue.memory for queue in self.queues),
-            bytearray(rows * SOLUTION.itemsize),
-        )
-        self.roads = NO_ROADS  # for the owner to set, from the file that the settings name
+    def __init__(
+        self, settings: FilterSettings, fetch: Fetch = no_spills, roads: Samples = NO_ROADS
+    ) -> None:
+        """`fetch` reads back what `spill` has handed out, and `roads` is an indexed map."""
+        self.settings, self.roads = settings, roads
+        self.timeline = line = _new_timeline(settings)
+        self.wait_us, self.state, self.watermarks = line.wait_us, line.settled, line.watermarks
+        self.imu_watermark = self.watermarks.sensors[SLOT.imu]
+        self.fix_watermark = self.watermarks.sensors[SLOTS[settings.position_sensor]]
+        self.queues = [Queue(s.dtype, fill) for s, fill in zip(SENSORS, line.fills, strict=True)]
+        self._memory = tuple(queue.memory for queue in self.queues)
+        rows = (2 * line.window_us + 1_000_000) // (settings.output_period_ms * 1000) + 1
+        self._kept_rows = bytearray(min(rows, MOST_KEPT_ROWS) * SOLUTION.itemsize)
         self.alerts = AlertLog()
         self.written_us = NEVER  # the last row given out
         self._tuning = tune(settings)
@@ -125,39 +130,40 @@ class Vehicle:
 
     def add_packed(self, sensor: str, packed: bytes, arrival_us: int) -> Receipt | None:
         """The same for the memory of samples in order. None if all were fresh and in time."""
-        index, line = SENSOR_INDEX[sensor], self.timeline
-        late = timeline.take_in(line, index, packed, self._memory[index], arrival_us)
+        slot, line = SLOTS[sensor], self.timeline
+        late = timeline.take_in(line, slot, packed, self._memory[slot], arrival_us)
         if late == timeline.APPENDED and self.lookahead:
-            self.lookahead.note(index, stamps_of(packed, self.queues[index].dtype)[0])
+            self.lookahead.note(slot, stamps_of(packed, self.queues[slot].dtype)[0])
         if late < 0:
             return None if late == timeline.APPENDED else Receipt(b"", 0, 0)
-        queue = self.queues[index]
+        queue = self.queues[slot]
         late_bytes = late * queue.dtype.itemsize
         if fresh := packed[late_bytes:] and queue.insert(packed[late_bytes:]):
-            timeline.note_inserted(line, index, first_us := stamps_of(fresh, queue.dtype)[0])
+            timeline.note_inserted(line, slot, first_us := stamps_of(fresh, queue.dtype)[0])
             if self.lookahead:
-                self.lookahead.note(index, first_us)
+                self.lookahead.note(slot, first_us)
         fresh = packed[:late_bytes] + fresh
         flushed = bisect_right(stamps_of(fresh, queue.dtype), queue.fill.flushed_us)
         return Receipt(fresh, late, max(late, flushed))
 
-    def is_new(self, packed: bytes) -> bool:
-        return timeline.is_new(self.timeline, packed)
+    def is_new(self, sensor: str, packed: bytes) -> bool:
+        """Instead of `add`, for a sensor that the filter does not use: False for a resend."""
+        return timeline.is_new(self.timeline, SLOTS[sensor], packed)
 
     def settle(self, now_us: int = 0) -> Samples:
         """The rows that no permitted latecomer can change, and that were not given out before."""
-        complete_us = timeline.completed_leg(self.timeline, now_us)
-        return _NO_ROWS if complete_us[1] == NEVER else self.settle_until(complete_us)
+        complete_us = timeline.completed_window(self.timeline, now_us)
+        return _NO_ROWS if complete_us[SLOT.gnss] == NEVER else self.settle_until(complete_us)
 
     def settle_until(self, complete_us: Sequence[int]) -> Samples:
-        """Settle on the caller's word that each sensor is complete up to this stamp."""
-        stamps: Any = tuple(complete_us)
-        packed, rows_end_us = b"", timeline.adopt_mark(self.timeline, stamps)
+        """Settle up to these watermarks, one for each sensor, which the caller vouches for."""
+        stamps = tuple(complete_us)
+        packed, rows_end_us = b"", timeline.settle_rollback_point(self.timeline, stamps)
         if rows_end_us != NEVER:
-            kept = memoryview(self._memory[3])[: self.timeline.kept_rows * SOLUTION.itemsize]
+            kept = memoryview(self._kept_rows)[: self.timeline.kept_rows * SOLUTION.itemsize]
             count = bisect_left(stamps_of(kept, SOLUTION), rows_end_us)
             packed = kept[: count * SOLUTION.itemsize].tobytes()
-        if rows_end_us > stamps[1]:
+        if rows_end_us > stamps[SLOT.gnss]:
             self._tidy(self.state, [])
         else:
             packed += self._run_through_spills(self.state, stamps, FOREVER)
@@ -165,7 +171,7 @@ class Vehicle:
 
     def finish(self) -> Samples:
         """Settle everything, for a caller who knows that nothing more will come."""
-        return self.settle_until([FOREVER] * len(SENSORS))
+        return self.settle_until(ALL_FOREVER)
 
     def stop_waiting(self) -> Samples:
         """Settle without the sensors that lag."""
@@ -179,8 +185,8 @@ class Vehicle:
         """
         settled = self.stop_waiting()
         copy, end_us = self.state.copy(), timeline.without_waiting(self.timeline)[1]
-        rest = self._unwritten(self._run_through_spills(copy, (FOREVER, FOREVER, FOREVER), end_us))
-        for queue, until_us in zip(self.queues, read_us(copy), strict=True):
+        rest = self._unwritten(self._run_through_spills(copy, ALL_FOREVER, end_us))
+        for queue, until_us in zip(self.queues, copy.clock.read_us.tolist(), strict=True):
             queue.fill.flushed_us = until_us
         self.lookahead = None
         return np.concatenate([settled, rest]) if len(settled) else rest
@@ -190,13 +196,13 @@ class Vehicle:
         if is_held_up(self.timeline, self._memory):
             row = self._live_by_lookahead()
         else:
-            row, self.lookahead = self._live_by_head(now_us), None
+            row, self.lookahead = self._live_by_speculation(now_us), None
         self.live_row = row or max(self._written_row, self.live_row, key=_time_of)
         return self.live_row
 
     def run(self, complete_us: Sequence[int], end_us: int) -> Samples:
         """Advance the settled filter, over the samples that are stamped up to `end_us`."""
-        stamps: Any = tuple(complete_us)
+        stamps = tuple(complete_us)
         return np.frombuffer(self._run_through_spills(self.state, stamps, end_us), SOLUTION)
 
     def restore(self, states: Samples) -> None:
@@ -206,7 +212,7 @@ class Vehicle:
     def forget_calibration(self) -> None:
         """From the next step on, treat the sensor as new."""
         self.state.calibration.discard = True
-        self.timeline.has_head = self.timeline.has_mark = False
+        self.timeline.has_speculative = self.timeline.has_rollback = False
         self.lookahead = None
 
     def waiting_samples(self) -> int:
@@ -221,61 +227,59 @@ class Vehicle:
             if queue.fill.count * queue.dtype.itemsize < SMALLEST_SPILL_BYTES:
                 continue
             soon_us = stamps_of(queue.packed(), queue.dtype)[0] + self.wait_us + LIVE_REACH_US
-            lead_us = self.horizon.lead_us
-            queue.spill(max(soon_us, lead_us + JUMP_US), FOREVER, keep)
-            queue.spill(soon_us, lead_us - UNSPILLED_US, keep)
+            newest_us = self.watermarks.newest_us
+            queue.spill(max(soon_us, newest_us + JUMP_US), FOREVER, keep)
+            queue.spill(soon_us, newest_us - UNSPILLED_US, keep)
 
     def unspill(self) -> None:
         for queue in self.queues:
             while queue.spills:
                 queue.unspill(self._fetch)
 
-    def _live_by_head(self, now_us: int) -> bytes:
-        memory = self._memory
+    def _live_by_speculation(self, now_us: int) -> bytes:
+        memory, scratch = self._memory, _scratch.for_live
         if self._corrects:
-            memory = bytearray(self._waiting(FOREVER)[0].tobytes()), *memory[1:]
-        scratch = _scratch.for_live
-        if not scratch[0].engine:
-            self._run(self.state.copy(), (NEVER, NEVER, NEVER), NEVER, [])  # which compiles it
-            scratch[0].engine = advance.address()  # type: ignore[attr-defined]
-        found = run_live(self.timeline, self._tuning, memory, self.roads, scratch, now_us)
+            imu = bytearray(self._waiting(FOREVER)[SLOT.imu].tobytes())
+            memory = tuple(BySensor(*memory)._replace(imu=imu))
+        if not scratch[0].advance:
+            self._run(self.state.copy(), ALL_NEVER, NEVER, [])  # which compiles it
+            scratch[0].advance = address_of(advance)
+        found = run_live(
+            self.timeline, self._tuning, memory, self._kept_rows, self.roads, scratch, now_us
+        )
         return _scratch.first_row.tobytes() if found else b""
 
     def _live_by_lookahead(self) -> bytes:
-        horizon, end_us = self.horizon, timeline.without_waiting(self.timeline)[1]
-        fronts_us = horizon.imu.front_us, horizon.gnss.front_us, horizon.speed.front_us
+        marks, end_us = self.watermarks, timeline.without_waiting(self.timeline)[1]
+        newest_us = tuple(watermark.newest_us for watermark in marks.sensors)
         self.lookahead = self.lookahead or LookAhead(self.state)
-        branch = self._branch(self.lookahead.start(self.state, fronts_us, self.waiting_samples()))
-        row = self.lookahead.advance(branch, fronts_us)
+        branch = self._branch(self.lookahead.start(self.state, newest_us, self.waiting_samples()))
+        row = self.lookahead.advance(branch, newest_us, [SLOTS[s] for s in self.settings.sensors])
         # A wild stamp must not send the position into the future, but rare fixes all look wild.
-        if horizon.lead_us != NEVER and branch.state.clock.fix_interval * 1e6 < JUMP_US:
-            reach_us = horizon.lead_us + self.wait_us + LIVE_REACH_US
+        if marks.newest_us != NEVER and branch.state.clock.fix_interval * 1e6 < JUMP_US:
+            reach_us = marks.newest_us + self.wait_us + LIVE_REACH_US
             end_us = min(end_us, max(reach_us, self.written_us + CLOCK_REACH_US))
-        return branch.run([FOREVER] * len(SENSORS), end_us)[-1:].tobytes() or row
+        return branch.run(ALL_FOREVER, end_us)[-1:].tobytes() or row
 
     def _branch(self, state: State) -> "Vehicle":
         """A vehicle to throw away, in this state and with the samples that it has not read."""
-        branch = Vehicle(self.settings, self._fetch)
+        branch, read_us = Vehicle(self.settings, self._fetch, self.roads), state.clock.read_us
         branch.restore(state.as_array())
-        branch.roads = self.roads
-        for copy, queue, after_us in zip(branch.queues, self.queues, read_us(state), strict=True):
+        for copy, queue, after_us in zip(branch.queues, self.queues, read_us.tolist(), strict=True):
             copy.copy_from(queue, after_us)
         return branch
 
-    def _waiting(self, end_us: int) -> Waiting:
+    def _waiting(self, end_us: int) -> Queues:
         """The samples in memory that are stamped up to then."""
-        imu, gnss, speed = (queue.until(end_us) for queue in self.queues)
-        ranges = _NO_RANGES
-        if self._tuning.tight:
-            gnss, ranges = _NO_FIXES, gnss.view(KERNEL_RANGES)
+        waiting = [queue.until(end_us) for queue in self.queues]
         if self._corrects:
-            imu = corrected(imu, self.settings)
-        return imu, gnss, ranges, _scratch.fix, speed
+            waiting[SLOT.imu] = corrected(waiting[SLOT.imu], self.settings)
+        return tuple(samples.view(np.int64) for samples in waiting)
 
     def _run(self, state: State, complete_us: Stamps, end_us: int, events: list[Event]) -> bytes:
         """Advance a filter over the samples in memory that are stamped up to `end_us`."""
         spilled_us = (queue.fill.spilled_us - 1 for queue in self.queues)
-        complete: Any = tuple(map(min, complete_us, spilled_us))
+        complete = tuple(map(min, complete_us, spilled_us))
         waiting, step, parts, more = self._waiting(end_us), _scratch.space.step, [], True
         while more:
             packed, more = self._advance(state, step, waiting, complete, _scratch.rows)
@@ -287,11 +291,11 @@ class Vehicle:
         return b"".join(parts)
 
     def _advance(
-        self, state: State, step: Step, waiting: Waiting, complete_us: Stamps, rows: Samples
+        self, state: State, step: Step, waiting: Queues, complete_us: Stamps, rows: Samples
     ) -> tuple[bytes, bool]:
         """One call of the kernel: its rows, and whether it stopped for want of room."""
         count, _ = advance(
-            state, self._tuning, step, *waiting, complete_us, self.roads, rows, _NO_NOTES
+            state, self._tuning, step, waiting, complete_us, self.roads, rows, _NO_JOURNAL
         )
         return rows[:count].tobytes(), count > len(rows) // 2
 
@@ -313,7 +317,7 @@ class Vehicle:
             min(due, key=lambda queue: queue.fill.spilled_us).unspill(self._fetch)
 
     def _tidy(self, state: State, events: list[Event]) -> None:
-        """After a run that brought a filter to this state."""
+        """Drop the samples that are settled, and note the alerts of a run that reached `state`."""
         if oversized := timeline.drop_read(self.timeline, self._memory):
             for index, queue in enumerate(self.queues):
                 if oversized >> index & 1:

@@ -7,18 +7,17 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from fleetfuse.fusion.geodesy.distance import east_north
-from fleetfuse.fusion.model.samples import SENSORS
+from fleetfuse.fusion.model.sensors import SENSORS
 from fleetfuse.fusion.model.settings import FilterSettings
 from fleetfuse.fusion.model.state import State
 from fleetfuse.fusion.vehicle.saving import resume
-from fleetfuse.fusion.vehicle.smoothed import SmoothedVehicle
 from fleetfuse.fusion.vehicle.vehicle import Vehicle
 from fleetfuse.schemas.alerts import alert_row
 from fleetfuse.schemas.errors import FleetfuseError, InputError
 from fleetfuse.schemas.tables import SOLUTIONS, Samples
 from fleetfuse.streams.backfill.plan import LIVE, Window
 from fleetfuse.streams.backfill.sorting import TABLES, Segment, check_id
-from fleetfuse.streams.local.roads import lack_of_roads, with_roads
+from fleetfuse.streams.local.roads import lack_of_roads, new_vehicle
 from fleetfuse.streams.store.objects import Store
 from fleetfuse.streams.store.sink import Sink
 
@@ -103,7 +102,7 @@ class _Output:
 def _filter_job(job: Job, smooth: bool, output: _Output) -> list[int]:
     """Gives the first and last stamp of its rows, if it has any."""
     check_id(job.vehicle_id)
-    vehicle = with_roads((SmoothedVehicle if smooth else Vehicle)(job.settings))
+    vehicle = new_vehicle(job.settings, smooth=smooth)
     window = job.window
     if job.state:
         resume(vehicle, np.frombuffer(job.state, State.layout))

@@ -11,7 +11,6 @@ import polars as pl
 import pyarrow as pa
 
 from fleetfuse.fusion.model.settings import FilterSettings
-from fleetfuse.fusion.vehicle.smoothed import SmoothedVehicle
 from fleetfuse.fusion.vehicle.vehicle import Vehicle
 from fleetfuse.schemas import alerts, parquet
 from fleetfuse.schemas.errors import InputError
@@ -20,7 +19,7 @@ from fleetfuse.schemas.frames import Warn
 from fleetfuse.schemas.json import iso_time
 from fleetfuse.schemas.tables import SOLUTIONS, Samples
 from fleetfuse.streams.local.inputs import open_any
-from fleetfuse.streams.local.roads import lack_of_roads, with_roads
+from fleetfuse.streams.local.roads import lack_of_roads, new_vehicle
 from fleetfuse.streams.local.warmup import warm_up
 from fleetfuse.streams.runtime.settings import Settings, load_settings
 
@@ -34,7 +33,7 @@ class Fused(NamedTuple):
 def loaded(
     sensors: Mapping[str, Sequence[Samples]], settings: FilterSettings, smooth: bool = False
 ) -> Vehicle:
-    vehicle = with_roads((SmoothedVehicle if smooth else Vehicle)(settings))
+    vehicle = new_vehicle(settings, smooth=smooth)
     for sensor in settings.sensors:
         for samples in sensors.get(sensor, ()):
             vehicle.add(sensor, samples)

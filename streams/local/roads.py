@@ -5,13 +5,15 @@ import hashlib
 import zlib
 from contextlib import suppress
 from pathlib import Path
-from typing import TypeVar
 
 import numpy as np
 
 from fleetfuse.fusion.jit.cache import user_cache
 from fleetfuse.fusion.model import roads
-from fleetfuse.fusion.vehicle.vehicle import Vehicle
+from fleetfuse.fusion.model.settings import FilterSettings
+from fleetfuse.fusion.ordering.queues import Fetch
+from fleetfuse.fusion.vehicle.smoothed import SmoothedVehicle
+from fleetfuse.fusion.vehicle.vehicle import Vehicle, no_spills
 from fleetfuse.schemas.errors import InputError
 from fleetfuse.schemas.maps import read_map
 from fleetfuse.schemas.parquet import whole_or_nothing
@@ -21,8 +23,6 @@ from fleetfuse.streams.runtime.settings import Settings
 MOST_SEGMENTS = 20_000_000  # 1 GB
 PLACES_CHECKED = 100
 LEAST_COVERAGE = 0.5
-
-AnyVehicle = TypeVar("AnyVehicle", bound=Vehicle)
 
 
 def _indexed(path: Path) -> Samples:
@@ -59,11 +59,12 @@ def load_every_map(settings: Settings) -> None:
             load_roads(each.roads)
 
 
-def with_roads(vehicle: AnyVehicle) -> AnyVehicle:
-    """Give a vehicle the map that its settings name, if any."""
-    if vehicle.settings.roads:
-        vehicle.roads = load_roads(vehicle.settings.roads)
-    return vehicle
+def new_vehicle(
+    settings: FilterSettings, fetch: Fetch = no_spills, smooth: bool = False
+) -> Vehicle:
+    """With the map that its settings name, if any."""
+    indexed = load_roads(settings.roads) if settings.roads else roads.NO_ROADS
+    return SmoothedVehicle(settings, indexed) if smooth else Vehicle(settings, fetch, indexed)
 
 
 def lack_of_roads(vehicle: Vehicle, rows: Samples) -> str | None:

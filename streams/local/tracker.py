@@ -9,18 +9,18 @@ from typing import Any, Self
 import numpy as np
 import polars as pl
 
+from fleetfuse.fusion.model.sensors import NEVER
 from fleetfuse.fusion.model.settings import FilterSettings
-from fleetfuse.fusion.ordering.watermarks import BELIEVABLE_JUMP_US, JUMP_US, NEVER
+from fleetfuse.fusion.ordering.watermarks import BELIEVABLE_JUMP_US, JUMP_US
 from fleetfuse.fusion.vehicle.calibration import learned
 from fleetfuse.fusion.vehicle.saving import load_vehicles, save_vehicles
-from fleetfuse.fusion.vehicle.vehicle import Vehicle, no_spills
 from fleetfuse.schemas import alerts
 from fleetfuse.schemas.envelope import seal, unseal
 from fleetfuse.schemas.errors import InputError
 from fleetfuse.schemas.frames import conform, to_samples
 from fleetfuse.schemas.json import encode_rows
 from fleetfuse.schemas.tables import INPUTS, SOLUTIONS, Samples
-from fleetfuse.streams.local.roads import with_roads
+from fleetfuse.streams.local.roads import new_vehicle
 from fleetfuse.streams.local.warmup import warm_up
 from fleetfuse.streams.runtime.settings import Settings
 
@@ -79,7 +79,7 @@ class Tracker:
         warm_up()
         self.vehicle_id = vehicle_id
         self.late_samples = 0  # that came after their rows had settled
-        self._vehicle = with_roads(Vehicle(settings))
+        self._vehicle = new_vehicle(settings)
 
     def feed(
         self,
@@ -89,6 +89,7 @@ class Tracker:
         speed: Data | None = None,
         ranges: Data | None = None,
         arrival: float | None = None,
+        **others: Data | None,
     ) -> pl.DataFrame:
         """Take in samples, and give the rows that have settled since the last call.
 
@@ -98,13 +99,15 @@ class Tracker:
         Positions come from `gnss`, or with tight coupling from `ranges`. The other of the two is
         left out, and is an `InputError` if it comes before any of the right one.
         """
-        given = {"imu": imu, "gnss": gnss, "speed": speed, "ranges": ranges}
+        given = {"imu": imu, "gnss": gnss, "speed": speed, "ranges": ranges} | others
+        if unknown := sorted(given.keys() - INPUTS.keys()):
+            raise TypeError(f"there is no sensor {unknown[0]!r}; feed takes {', '.join(INPUTS)}")
         vehicle, tables = self._vehicle, {n: data for n, data in given.items() if data is not None}
         self._check_coupling(tables)
         portions = {n: _samples(n, tables[n]) for n in vehicle.settings.sensors if n in tables}
         if arrival is not None:
             now_us = _microseconds(arrival)
-        elif (now_us := vehicle.horizon.lead_us) < 0:
+        elif (now_us := vehicle.watermarks.newest_us) < 0:
             now_us = min((int(s["time_us"].min()) for s in portions.values() if len(s)), default=0)
         for sensor, samples in portions.items():
             self.late_samples += vehicle.add(sensor, samples, now_us).late
@@ -113,7 +116,9 @@ class Tracker:
 
     def live(self) -> dict[str, Any] | None:
         """The newest estimate, as on `fleet.positions`; None before the first fix."""
-        rows = np.frombuffer(self._vehicle.live(self._vehicle.horizon.heard_us), SOLUTIONS.dtype)
+        rows = np.frombuffer(
+            self._vehicle.live(self._vehicle.watermarks.last_arrival_us), SOLUTIONS.dtype
+        )
         encoded = encode_rows(SOLUTIONS, [self.vehicle_id], rows)
         return json.loads(encoded[0]) if encoded else None
 
@@ -151,8 +156,7 @@ class Tracker:
             raise InputError("this is not a saved tracker; give the bytes of Tracker.save()")
         tracker = cls(content["vehicle_id"], settings)
         tracker.late_samples = content.get("late_samples", 0)
-        (vehicle,) = load_vehicles(content, [tracker._vehicle.settings], no_spills)
-        tracker._vehicle = with_roads(vehicle)
+        load_vehicles(content, [vehicle := tracker._vehicle])
         for sensor, queue in content["surroundings"][0]["sensors"].items():
             if queue["samples"] and sensor not in vehicle.settings.sensors:
                 warnings.warn(
@@ -163,10 +167,10 @@ class Tracker:
         return tracker
 
     def _check_coupling(self, given: Collection[str]) -> None:
-        settings, feed = self._vehicle.settings, self._vehicle.horizon.gnss
+        settings, seen = self._vehicle.settings, self._vehicle.fix_watermark
         tight = settings.coupling == "tight"
         read, unread = ("ranges", "gnss") if tight else ("gnss", "ranges")
-        if unread in given and read not in given and feed.front_us == feed.suspect_us == NEVER:
+        if unread in given and read not in given and seen.newest_us == seen.unconfirmed_us == NEVER:
             raise InputError(
                 f"with coupling={settings.coupling!r} the filter reads {read}, not {unread}; "
                 f"feed {read}=, or set coupling={'loose' if tight else 'tight'!r}"
@@ -174,7 +178,7 @@ class Tracker:
 
     def _bear_out_a_later_drive(self, sensor: str, samples: Samples, now_us: int) -> None:
         """A stamp far ahead needs a second message as witness, but one portion can be a drive."""
-        lead_us, stamps = self._vehicle.horizon.lead_us, samples["time_us"]
+        lead_us, stamps = self._vehicle.watermarks.newest_us, samples["time_us"]
         later = stamps[stamps >= lead_us + BELIEVABLE_JUMP_US]
         if lead_us != NEVER and len(later) and np.ptp(later) > JUMP_US:
             witness = later[later < later.max()].max()

@@ -9,7 +9,7 @@ import numpy as np
 
 from fleetfuse.fusion.geodesy.distance import east_north
 from fleetfuse.fusion.health.alerts import Alert
-from fleetfuse.fusion.model.samples import SENSORS, Samples, Status
+from fleetfuse.fusion.model.samples import Samples, Status
 from fleetfuse.fusion.model.settings import FilterSettings
 from fleetfuse.fusion.ordering.queues import in_order
 from fleetfuse.fusion.vehicle import diagnosis
@@ -87,7 +87,7 @@ def analyse(
 ) -> Analysis:
     samples = {
         name: in_order(np.concatenate([np.zeros(0, dtype), *sensors.get(name, ())]))[0]
-        for name, dtype in SENSORS.items()
+        for name, dtype in FilterSettings().sensors.items()
     }
     if len(samples["gnss"]) == 0:
         raise InputError(f"the vehicle {vehicle_id!r} has no fixes there, and so no track")

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import polars as pl
 
-from fleetfuse.fusion.model.samples import SENSORS
+from fleetfuse.fusion.model.settings import FilterSettings
 from fleetfuse.schemas.errors import InputError
 from fleetfuse.schemas.frames import Warn, conform, to_samples
 from fleetfuse.schemas.tables import INPUTS, Samples
@@ -46,7 +46,7 @@ def _from_store(
         if end_us - start_us > LONGEST_SPAN_US:
             raise InputError("a report covers two days at most; bring --from and --to closer")
         sensors = {}
-        for name in SENSORS:
+        for name in FilterSettings().sensors:
             rows = tracks.scan(store, f"raw/{name}", "", [vehicle_id], (start_us, end_us))
             frame: pl.DataFrame = conform(INPUTS[name], rows, name).collect()
             sensors[name] = [to_samples(INPUTS[name], frame, name, warn)]
@@ -58,7 +58,7 @@ def load(
 ) -> tuple[str, Sensors]:
     if "://" in source or Path(source, "raw").is_dir():
         return _from_store(Store(source), wanted, span_us, warn)
-    inputs = open_any([Path(source)], warn, list(SENSORS))
+    inputs = open_any([Path(source)], warn, list(FilterSettings().sensors))
     vehicle_id = _choose(inputs.rows, wanted, source)
     sensors = next(found for name, found in inputs if name == vehicle_id)
     return vehicle_id, {

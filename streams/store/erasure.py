@@ -6,7 +6,7 @@ from typing import Any
 
 import pyarrow.compute as pc
 
-from fleetfuse.fusion.vehicle.saving import load_states, save_states
+from fleetfuse.fusion.vehicle.stored_states import load_states, save_states
 from fleetfuse.schemas import parquet
 from fleetfuse.schemas.envelope import DamageError, seal, unseal
 from fleetfuse.streams.store import files, history, layout, manifests

@@ -4,7 +4,7 @@ from collections import defaultdict
 from collections.abc import Collection, Iterator, Sequence
 from typing import Any, NamedTuple
 
-from fleetfuse.fusion.vehicle.saving import load_states, save_states
+from fleetfuse.fusion.vehicle.stored_states import load_states, save_states
 from fleetfuse.schemas.envelope import seal, unseal
 from fleetfuse.streams.store import layout
 from fleetfuse.streams.store.objects import Store

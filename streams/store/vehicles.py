@@ -4,7 +4,7 @@ from typing import Any
 
 from fleetfuse.fusion.model.state import State
 from fleetfuse.fusion.vehicle.calibration import learned
-from fleetfuse.fusion.vehicle.saving import load_states
+from fleetfuse.fusion.vehicle.stored_states import load_states
 from fleetfuse.schemas.errors import InputError
 from fleetfuse.schemas.json import iso_time
 from fleetfuse.streams.store import eviction, layout

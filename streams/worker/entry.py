@@ -5,12 +5,12 @@ from typing import Any
 
 import msgspec
 
+from fleetfuse.fusion.model.sensors import NEVER
 from fleetfuse.fusion.ordering.queues import Fetch
-from fleetfuse.fusion.ordering.watermarks import NEVER
 from fleetfuse.fusion.vehicle.saving import load_vehicles, save_vehicles
 from fleetfuse.fusion.vehicle.vehicle import Vehicle
 from fleetfuse.schemas.receivers.stream import Receiver
-from fleetfuse.streams.local.roads import with_roads
+from fleetfuse.streams.local.roads import new_vehicle
 from fleetfuse.streams.worker.context import Context
 from fleetfuse.streams.worker.positions import summary
 
@@ -41,22 +41,23 @@ class Resident:
     receiver: Receiver | None = None  # of a vehicle that sends NMEA or UBX
 
     def position_is_due(self) -> bool:
-        horizon = self.vehicle.horizon
-        lead_us, imu_us = horizon.lead_us, horizon.imu.front_us
+        vehicle = self.vehicle
+        lead_us, imu_us = vehicle.watermarks.newest_us, vehicle.imu_watermark.newest_us
         imu_is_new = imu_us - self.published_imu_us >= PUBLISH_EVERY_US
         fix_is_new = lead_us - self.published_us >= PUBLISH_EVERY_US
         imu_lags = lead_us - imu_us > IMU_LAG_US
         if imu_is_new or (fix_is_new and imu_lags) or self.status == "no_fix":
             return True
-        fixes_caught_up = horizon.gnss.front_us - self.published_fix_us >= FIX_BURST_US
-        return fixes_caught_up or self.vehicle.lookahead is not None
+        fixes_caught_up = vehicle.fix_watermark.newest_us - self.published_fix_us >= FIX_BURST_US
+        return fixes_caught_up or vehicle.lookahead is not None
 
     def locate(self, now_us: int) -> bytes:
         """The live row to publish, if there is any that was not published before."""
-        published = self.vehicle.live_row
-        row, horizon = self.vehicle.live(now_us), self.vehicle.horizon
-        self.published_us, self.published_imu_us = horizon.lead_us, horizon.imu.front_us
-        self.published_fix_us = horizon.gnss.front_us
+        vehicle = self.vehicle
+        published, row = vehicle.live_row, vehicle.live(now_us)
+        self.published_us = vehicle.watermarks.newest_us
+        self.published_imu_us = vehicle.imu_watermark.newest_us
+        self.published_fix_us = vehicle.fix_watermark.newest_us
         self.status, self.speed, self.sigma = summary(row) if row else ("no_fix", self.speed, 0.0)
         return b"" if row == published else row
 
@@ -85,7 +86,8 @@ def _receiver(note: Plain) -> Receiver | None:
 
 def load_residents(saved: Plain, context: Context, fetch: Fetch) -> list[Resident]:
     settings = [context.settings.filter_for(note["vehicle_id"]) for note in saved["residents"]]
-    vehicles = map(with_roads, load_vehicles(saved, settings, fetch))
+    vehicles = [new_vehicle(each, fetch) for each in settings]
+    load_vehicles(saved, vehicles)
     return [
         Resident(vehicle=v, **note | {"receiver": _receiver(note)})
         for v, note in zip(vehicles, saved["residents"], strict=True)

@@ -149,7 +149,7 @@ class Partition:
         if sensor in vehicle.settings.sensors:
             receipt = vehicle.add_packed(sensor, packed, self.now_us)
         else:
-            receipt = None if vehicle.is_new(packed) else Receipt(b"", 0, 0)
+            receipt = None if vehicle.is_new(sensor, packed) else Receipt(b"", 0, 0)
         if receipt:
             self._account_for(resident.vehicle_id, sensor, packed, receipt)
             packed = receipt.fresh

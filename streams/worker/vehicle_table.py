@@ -5,10 +5,9 @@ from collections.abc import Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
+from fleetfuse.fusion.model.sensors import NEVER
 from fleetfuse.fusion.ordering.queues import Fetch
-from fleetfuse.fusion.ordering.watermarks import NEVER
-from fleetfuse.fusion.vehicle.vehicle import Vehicle
-from fleetfuse.streams.local.roads import with_roads
+from fleetfuse.streams.local.roads import new_vehicle
 from fleetfuse.streams.store import eviction
 from fleetfuse.streams.store.commit_log import RETAINED
 from fleetfuse.streams.worker.context import Context
@@ -70,7 +69,7 @@ class Roster:
             return holder
         if resident is None:
             settings = self._context.settings.filter_for(vehicle_id)
-            resident = Resident(vehicle_id, with_roads(Vehicle(settings, self._fetch)), generation)
+            resident = Resident(vehicle_id, new_vehicle(settings, self._fetch), generation)
         resident.generation, resident.checkpoints = generation, 0
         self.residents[vehicle_id] = resident
         return resident

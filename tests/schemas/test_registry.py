@@ -159,9 +159,9 @@ def idle_broker(tmp_path_factory):
 )
 def test_any_bytes_in_a_frame_cost_one_message_at_most(idle_broker, prefix, body, headers):
     partition = idle_broker.worker.lanes[0].partition
-    refused = len(partition.outbox.unsent)
+    refused = len(partition.outbox.pending("rejected"))
 
     partition.handle("imu", Record(0, START_MS, prefix + body, fix(), headers))
     partition.handle("imu", Record(1, START_MS, b"v", prefix + body, headers))
 
-    assert len(partition.outbox.unsent) == refused + 2
+    assert len(partition.outbox.pending("rejected")) == refused + 2

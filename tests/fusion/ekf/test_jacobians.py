@@ -21,7 +21,8 @@ from fleetfuse.fusion.gnss import single_point
 from fleetfuse.fusion.jit.vectors import ZERO, Vec, block
 from fleetfuse.fusion.model import error_state
 from fleetfuse.fusion.model.roads import SEGMENT
-from fleetfuse.fusion.model.samples import IMU, KERNEL_RANGES, SOLUTION
+from fleetfuse.fusion.model.samples import SOLUTION
+from fleetfuse.fusion.model.sensors import IMU, KERNEL_RANGES, SLOT
 from fleetfuse.fusion.model.settings import FilterSettings
 from fleetfuse.fusion.model.state import STEP_US, Step
 from fleetfuse.fusion.model.tuning import tune
@@ -64,7 +65,7 @@ def perturbed(state, error):
 def step_of(state, samples):
     """What the samples measure, by this state's calibration."""
     state, step = state.copy(), Step()
-    state.clock.imu_read_us = samples["time_us"][-1]
+    state.clock.read_us[SLOT.imu] = samples["time_us"][-1]
     integrate(state, step, samples)
     return step
 
@@ -128,15 +129,14 @@ def test_a_satellites_sight_is_the_slope_of_its_residual(cornering, kind):
     here = np.zeros(1, SOLUTION)
     here["lat"], here["lon"] = np.degrees([place.latitude, place.longitude])
     ranges = simulate_ranges(here).view(KERNEL_RANGES)
-    step.next_fix = len(ranges)
 
     def residuals(change):
         both = (Vec(*change), ZERO) if kind == single_point.RANGE else (ZERO, Vec(*change))
         single_point.look(step, ranges, place, *both)
-        return step.sky[: len(ranges), kind].copy()
+        return step.satellite_rows[: len(ranges), kind].copy()
 
     slopes = np.array([(residuals(axis) - residuals(-axis)) / 2 for axis in np.eye(3)]).T
-    np.testing.assert_allclose(slopes, step.sky[: len(ranges), :3], atol=1e-5)
+    np.testing.assert_allclose(slopes, step.satellite_rows[: len(ranges), :3], atol=1e-5)
 
 
 @pytest.mark.parametrize("name", ["antenna", "imu", "rear_axle"])
@@ -235,7 +235,7 @@ def test_turn_rate_at_rest(cornering, axis):
 def advanced(state, samples):
     state, step = state.copy(), Step()
     state.clock.time_us += STEP_US
-    state.clock.imu_read_us = samples["time_us"][-1]
+    state.clock.read_us[SLOT.imu] = samples["time_us"][-1]
     integrate(state, step, samples)
     mechanise(state, step)
     state.navigation.acceleration = step.acceleration

@@ -7,7 +7,7 @@ from scipy.spatial.transform import Rotation
 from fleetfuse.fusion.ekf.strapdown import integrate, mechanise
 from fleetfuse.fusion.geodesy.earth import locate
 from fleetfuse.fusion.jit.vectors import IDENTITY
-from fleetfuse.fusion.model.samples import IMU
+from fleetfuse.fusion.model.sensors import IMU, SLOT
 from fleetfuse.fusion.model.state import STEP_US, State, Step
 from fleetfuse.fusion.simulator.drive import START_US, simulate_drive
 from fleetfuse.fusion.simulator.route import CAR
@@ -30,8 +30,9 @@ def dead_reckon(imu, start):
     state.imu.force, state.imu.rate = imu[0][FORCE].item(), imu[0][RATE].item()
     state.clock.imu_us = state.clock.last_imu_us = imu[0]["time_us"]
     for time_us in range(imu[0]["time_us"] + STEP_US, imu[-1]["time_us"] + 1, STEP_US):
-        state.clock.time_us = state.clock.imu_read_us = time_us
-        integrate(state, step, imu)
+        state.clock.time_us = state.clock.read_us[SLOT.imu] = time_us
+        start, end = imu["time_us"].searchsorted([time_us - STEP_US, time_us], "right")
+        integrate(state, step, imu[start:end])
         mechanise(state, step)
     place = navigation.place
     angles = Rotation.from_matrix(navigation.attitude).as_euler("xyz", degrees=True)

@@ -1,15 +1,11 @@
 """Order does not matter: message size, arrival order, repeats and restarts change no bit."""
 
-import re
-from pathlib import Path
-
 import msgspec
 import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from fleetfuse.fusion.jit import compiler
 from fleetfuse.fusion.model import error_state
 from fleetfuse.fusion.model.samples import SOLUTION, Status
 from fleetfuse.fusion.model.settings import FilterSettings
@@ -38,7 +34,8 @@ def parcels(samples=DRIVE.samples, **network):
 
 def restored(vehicle, settings=SETTINGS, fetch=no_spills):
     saved = msgspec.msgpack.decode(msgspec.msgpack.encode(save_vehicles([vehicle])))
-    return load_vehicles(saved, [settings], fetch)[0]
+    load_vehicles(saved, [new := Vehicle(settings, fetch)])
+    return new
 
 
 def stream(messages, after=lambda vehicle, _: vehicle, vehicle=None):
@@ -89,7 +86,7 @@ def test_rows_settle_within_seconds_also_during_an_outage():
     for message in parcels():
         vehicle.add(message.sensor, message.samples, message.due_us)
         vehicle.settle(message.due_us)
-        behind.append(vehicle.horizon.lead_us - vehicle.written_us)
+        behind.append(vehicle.watermarks.newest_us - vehicle.written_us)
 
     assert max(behind[30:]) < 19_000_000  # the wait, the allowance, a leg and two messages
     assert behind[-1] < 10_000_000
@@ -202,32 +199,6 @@ def test_a_flush_changes_only_the_seconds_around_it(expected):
     assert 0 < np.ptp(differing) < 4_000_000
 
 
-def test_a_state_saved_with_fewer_elements_and_fields_opens():
-    vehicle = run(DRIVE).vehicle
-    saved, kept = (
-        save_vehicles([vehicle]),
-        [i for i in range(error_state.SIZE) if i != error_state.SLIP],
-    )
-    states, state = saved["states"], vehicle.state
-    states["elements"] = [error_state.NAMES[i] for i in kept]
-    del states["fields"]["noise.windows"]
-    for name, values in (
-        ("estimate", state.estimate[kept]),
-        ("covariance_triangle", state.covariance[np.ix_(kept, kept)][np.tril_indices(len(kept))]),
-    ):
-        states["fields"][name] |= {"shape": values.shape, "values": values.tobytes()}
-
-    loaded = load_vehicles(saved, [SETTINGS], no_spills)[0].state
-
-    assert (loaded.estimate[kept] == state.estimate[kept]).all()
-    assert (loaded.covariance[np.ix_(kept, kept)] == state.covariance[np.ix_(kept, kept)]).all()
-    assert (
-        loaded.covariance[error_state.SLIP, error_state.SLIP]
-        == error_state.ELEMENTS[error_state.SLIP].sigma ** 2
-    )
-    assert loaded.noise.windows == 0
-
-
 def test_a_changed_setting_replaces_what_was_learned_of_it_and_nothing_else():
     vehicle = run(DRIVE).vehicle
 
@@ -292,16 +263,7 @@ def test_an_alert_does_not_wait_for_the_end_of_a_leg():
         vehicle.add(message.sensor, message.samples, message.due_us)
         vehicle.settle(message.due_us)
         vehicle.live(message.due_us)
-        delays += [vehicle.horizon.lead_us - alert.time_us for alert in vehicle.alerts.take()]
+        delays += [vehicle.watermarks.newest_us - alert.time_us for alert in vehicle.alerts.take()]
 
     assert delays
     assert max(delays) < 12_500_000  # the allowance, the clock offset and two messages
-
-
-def test_no_kernel_depends_on_a_file_that_the_cache_ignores():
-    for source in Path(compiler.__file__).parent.rglob("*.py"):
-        text, ignored = source.read_text(), compiler.WITHOUT_KERNELS
-        if {source.stem, source.parent.name} & ignored:
-            assert "@kernel" not in text
-        elif "@kernel" in text:
-            assert not set(re.findall(r"from fusion\.(\w+)", text)) & ignored

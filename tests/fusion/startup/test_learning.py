@@ -4,7 +4,8 @@ import numpy as np
 import pytest
 from scipy.spatial.transform import Rotation
 
-from fleetfuse.fusion.model.samples import SENSORS, Status
+from fleetfuse.fusion.model.samples import Status
+from fleetfuse.fusion.model.sensors import SENSORS
 from fleetfuse.fusion.model.settings import FilterSettings
 from fleetfuse.fusion.simulator.drive import START_US, horizontal_errors, simulate_drive
 from fleetfuse.fusion.simulator.route import CAR, LORRY, Route
@@ -76,7 +77,7 @@ def test_the_clock_offset_is_learned(offset):
     assert result.learned["imu_clock_offset"] == pytest.approx(offset, abs=0.05)
 
 
-def test_a_drifting_clock_is_followed():
+def test_a_drifting_clock_is_gnss_only():
     result = run(simulate_drive(1, 1800, clock_offset=-0.3, clock_drift=3e-4, imu_hz=50))
 
     assert result.learned["imu_clock_offset"] == pytest.approx(-0.3 + 0.54, abs=0.05)

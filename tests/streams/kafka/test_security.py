@@ -149,11 +149,12 @@ def test_a_topic_with_the_producers_stamps_in_any_order_is_named_and_survives_re
         )
         worker = limited.start(**PATIENT)
         worker.wait_for("messages_total", 40)
-        assert "LogAppendTime" in worker.stop().events("create_time_stamps")[0]["detail"]
+        worker.stop()
     limited.send_parcels(messages[80:], accept_create_time=True)
     limited.drain(**PATIENT)
 
     assert_store_is_exact(limited.store, fleet)
+    assert "LogAppendTime" in worker.events("create_time_stamps")[0]["detail"]
 
 
 FIX = json.dumps({"time_us": 1_700_000_000_000_000, "lat": 48.1, "lon": 11.5}).encode()

@@ -218,7 +218,7 @@ def test_a_backlog_that_was_saved_without_the_ends_of_its_spills_is_followed():
         sensor["samples"] = bytes(sensor["samples"])
         del sensor["spills_last_us"]
 
-    (vehicle,) = load_vehicles(saved, [FilterSettings()], keeper.fetch)
+    load_vehicles(saved, [vehicle := Vehicle(FilterSettings(), keeper.fetch)])
 
     assert vehicle.queues[0].spills
     assert list(follow(vehicle, messages[200:]))[-1] == whole(messages)
