@@ -5,11 +5,13 @@ BIN := .venv/bin
 
 setup: .venv/installed .venv/tree
 
-.venv/installed: pyproject.toml constraints.txt
+# `runnable` is fleetfuse and what it needs to run. `installed` adds the tools of tests and lint.
+.venv/installed: EXTRAS = [dev]
+.venv/runnable .venv/installed: pyproject.toml constraints.txt
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "fleetfuse needs Python 3.11 or later; try make PYTHON=python3.11")'
 	$(PYTHON) -m venv .venv
-	$(BIN)/python -m pip install --quiet --constraint constraints.txt --editable '.[dev]'
-	touch $@
+	$(BIN)/python -m pip install --quiet --constraint constraints.txt --editable '.$(EXTRAS)'
+	touch .venv/runnable $@
 
 # The packages nested as they are installed, for tools that read the source without importing it.
 .venv/tree: $(wildcard fleetfuse/*.py)
@@ -18,7 +20,7 @@ setup: .venv/installed .venv/tree
 	ln -s $(addprefix ../../../,$^ fleetfuse/py.typed fusion schemas streams) $@/fleetfuse
 	ln -s ../../tests $@
 
-demo: setup
+demo: .venv/runnable
 	$(BIN)/fleetfuse demo
 
 test: setup

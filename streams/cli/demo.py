@@ -51,6 +51,17 @@ def _clear_store(settings: Settings) -> None:
             raise InputError(f"{store.folder / name} exists already; give the demo another --store")
 
 
+def _prepare() -> str:
+    """Compile the filter while Kafka is fetched. Gives the reason if there can be no Kafka."""
+    no_kafka = ""
+    try:
+        kafka_command(while_fetching=warm_up)
+    except NoBrokerError as reason:
+        no_kafka = str(reason)
+    warm_up()  # returns at once if it ran during the fetch
+    return no_kafka
+
+
 def _fleet_table(seen: Fleet) -> Table:
     table = Table(
         "vehicle",
@@ -155,13 +166,13 @@ def run_demo(settings: Settings, vehicles: int, seconds: float, pace: float) -> 
     settings = settings.model_copy(update={"group_id": GROUP, "map_port": port})
     drives = dict(fleet.simulate_fleet(vehicles, seconds, SEED, "gyro-step"))
     _clear_store(settings)
-    warm_up()
+    no_kafka = _prepare()
     parcels = gateway.schedule(fleet.as_inputs(drives.items()), fleet.cellular(SEED))
     console.print(f"{vehicles} vehicles drive for {seconds:g} s, at {pace:g} times real time.")
-    try:
-        kafka_command()
-    except NoBrokerError as reason:
-        console.print(f"Running without Kafka, in process: {reason}.", markup=False, soft_wrap=True)
+    if no_kafka:
+        console.print(
+            f"Running without Kafka, in process: {no_kafka}.", markup=False, soft_wrap=True
+        )
         asyncio.run(_show(settings, console, partial(_in_process, settings, parcels, pace)))
     else:
         console.print("Starting a local Apache Kafka.")

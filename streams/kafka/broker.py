@@ -15,7 +15,7 @@ import sys
 import tempfile
 import time
 import uuid
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Self
 
@@ -53,20 +53,32 @@ def _java() -> str:
     raise NoBrokerError("a local Kafka needs Java 17 or later, and none was found")
 
 
-def _jars() -> Path:
-    """Resolved by Maven on first use, and kept for this user."""
-    folder = user_cache("kafka") / hashlib.sha256(POM.read_bytes()).hexdigest()[:16]
-    if folder.is_dir():
-        return folder
+def _jar_folder() -> Path:
+    return user_cache("kafka") / hashlib.sha256(POM.read_bytes()).hexdigest()[:16]
+
+
+def _fetch_jars(folder: Path, meanwhile: Callable[[], object]) -> None:
+    """Maven works in a draft folder, so a fetch that is interrupted leaves nothing behind."""
     if (maven := shutil.which("mvn")) is None:
         raise NoBrokerError("a local Kafka needs Maven (mvn) to fetch it, and none was found")
     print("Fetching Apache Kafka with Maven, once.", file=sys.stderr)
-    with tempfile.TemporaryDirectory(dir=folder.parent) as draft:
+    with (
+        tempfile.TemporaryDirectory(dir=folder.parent) as draft,
+        Path(draft, "maven.log").open("w+", errors="replace") as log,
+    ):
         shutil.copy(POM, Path(draft, "pom.xml"))
         command = [maven, "--quiet", "--batch-mode", COPY_JARS, "-DoutputDirectory=jars"]
-        answer = subprocess.run(command, cwd=draft, capture_output=True, text=True, check=False)
-        if answer.returncode:
-            lines = (answer.stdout + answer.stderr).strip().splitlines()
+        with subprocess.Popen(
+            command, cwd=draft, stdin=subprocess.DEVNULL, stdout=log, stderr=log
+        ) as fetching:
+            try:
+                meanwhile()
+                fetching.wait()
+            finally:
+                fetching.kill()
+        if fetching.returncode:
+            log.seek(0)
+            lines = log.read().strip().splitlines()
             raise NoBrokerError(
                 f"Maven could not fetch Kafka: {lines[0][:300] if lines else 'no output'}"
             )
@@ -75,12 +87,17 @@ def _jars() -> Path:
         except OSError:
             if not folder.is_dir():  # else another process was quicker
                 raise
-    return folder
 
 
-def kafka_command() -> list[str]:
-    """Java with Kafka on its class path. Raises `NoBrokerError`."""
-    return [_java(), *JAVA_OPTIONS, "-cp", str(_jars() / "*")]
+def kafka_command(while_fetching: Callable[[], object] = lambda: None) -> list[str]:
+    """Java with Kafka on its class path. Raises `NoBrokerError`.
+
+    Maven fetches Kafka on this user's first call, and only then is `while_fetching` called.
+    """
+    java, jars = _java(), _jar_folder()
+    if not jars.is_dir():
+        _fetch_jars(jars, while_fetching)
+    return [java, *JAVA_OPTIONS, "-cp", str(jars / "*")]
 
 
 def _property(value: object) -> str:
