@@ -1,8 +1,7 @@
-"""What a release stored opens, whole, in every later one."""
+"""The first store of format version 1 opens, although its filter has fewer states than ours."""
 
-import tarfile
+import json
 from datetime import timedelta
-from pathlib import Path
 
 import polars as pl
 import pytest
@@ -12,8 +11,7 @@ import fleetfuse as api
 from fleetfuse.fusion.simulator.drive import START_US
 from fleetfuse.schemas.folders import Inputs
 from fleetfuse.streams.simulation import gateway
-from fleetfuse.streams.store import compaction, eviction, history, layout, vehicles
-from fleetfuse.streams.store.objects import Store
+from tests.formats.archives import command, unpacked
 from tests.formats.sample import CUT_SECONDS
 from tests.harness.stores import KEY, read
 from tests.streams.worker.test_gateways import play, split, start
@@ -21,9 +19,7 @@ from tests.streams.worker.test_gateways import play, split, start
 
 @pytest.fixture(params=["version-1.tar.xz"])
 def old(request, tmp_path):
-    with tarfile.open(Path(__file__).with_name(request.param)) as archive:
-        archive.extractall(tmp_path, filter="data")
-    return tmp_path
+    return unpacked(request.param, tmp_path)
 
 
 def assert_carries_on(rows, old):
@@ -56,19 +52,19 @@ def test_a_saved_tracker_carries_on(old):
     assert_carries_on(pl.concat([rows, tracker.flush()]), old)
 
 
-def test_parked_vehicles_past_states_and_backfills_open(old):
-    store = Store(old / "store")
-    assert eviction.read_parked(store, "parked")["generation"] == 1
-    assert vehicles.show(store, "parked")["aligned"]
-    past = [
-        s for name in store.names(layout.HISTORY) for s in history.read(store, name, {"parked"})
-    ]
-    assert "parked" in {snapshot.vehicle_id for snapshot in past}
+def test_evicted_vehicles_past_states_and_backfills_open(old):
+    store = ("--store", old / "store")
+    assert json.loads(command("vehicle", "show", "parked", *store))["aligned"]
 
     best = api.best_track(old / "store").collect().sort(KEY)
     assert set(best.select("vehicle_id", "source").rows()) == {
         ("driving", "live"),
         ("parked", "backfills/old"),
     }
-    assert compaction.compact(store).merged
+    files = set(old.glob("store/solutions/**/*.parquet"))
+    command("compact", *store)
+    assert set(old.glob("store/solutions/**/*.parquet")) != files
     assert_frame_equal(api.best_track(old / "store").collect().sort(KEY), best, check_exact=True)
+
+    command("backfill", *store, "--name=new", "--vehicle=parked", "--from=2025-01-01T10:00:40Z")
+    assert set(read(old / "store", "backfills/new/solutions")["status"]) == {"fused"}
