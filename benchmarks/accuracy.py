@@ -13,7 +13,7 @@ from fleetfuse.fusion.model.settings import FilterSettings
 from fleetfuse.streams.local.fuse import fuse_vehicle
 
 PAGE = "accuracy.md"
-RUNS = {"plain": {}, "`--remount`": {"remount": True}, "`--speed`": {"speed": True}}
+RUNS = {"defaults": {}, "`--remount`": {"remount": True}, "`--speed`": {"speed": True}}
 RUNS["`--remount --outliers --imu-late-ms 400 --seed 3`"] = outages.HOSTILE
 PLAIN_INS = {"body_velocity": "off", "standstill": False}
 ABLATIONS: dict[str, dict[str, Any]] = {
@@ -46,7 +46,7 @@ def headline() -> None:
     publish(PAGE, "overall", table(["Run", "Drift, %", "Peak, %", "Inside 95 %"], overall))
     with_speed = {row["drive"]: row for row in summaries["`--speed`"].iter_rows(named=True)}
     rows = []
-    for row in summaries["plain"].iter_rows(named=True):
+    for row in summaries["defaults"].iter_rows(named=True):
         aided = with_speed.get(row["drive"])
         figures = [f"{row[name]:.1f}" for name in ("mean_30s_m", "mean_60s_m", "worst_60s_m")]
         figures += [f"{row['drift_pct']:.2f}", f"{row['inside_95_pct']:.0f}"]

@@ -102,8 +102,8 @@ CONTENDERS = {
 }
 
 
-def main() -> float:
-    """Gives our speed over that of the bare integrator."""
+def main() -> None:
+    """Publishes ratios only. The filter's own speed is measured by `filter_speed`."""
     warm_up()
     warnings.filterwarnings("ignore", module="pyins")
     drives = {seconds: _drive(seconds) for seconds in (SECONDS, SLOW_SECONDS)}
@@ -117,12 +117,11 @@ def main() -> float:
             )
     medians = [float(np.median(each[1:])) for each in speeds.values()]
     rows = [
-        [name, work, f"{speed / 1e6:.3g}", f"{medians[0] / speed:.1f} ×"]
+        [name, work, f"{medians[0] / speed:.1f} ×"]
         for (name, (work, *_)), speed in zip(CONTENDERS.items(), medians, strict=True)
     ]
-    header = ["Filter", "What it does", "Million samples per CPU-second", "fleetfuse is faster by"]
+    header = ["Filter", "What it does", "fleetfuse is faster by"]
     publish("performance.md", "peers", table(header, rows))
-    return medians[0] / medians[1]
 
 
 if __name__ == "__main__":

@@ -18,7 +18,7 @@ def largest(load: Load, fleets: Sequence[int], profile: bool = False) -> Result:
 
 
 def main() -> None:
-    ratio = peers.main()
+    peers.main()
     usual = largest(Load(0), (7000, 6000, 5000, 4000), profile=True)
     in_json = largest(Load(0, 30, "json"), (4500, 3500, 3000, 2000))
     small, shared, large = (
@@ -28,13 +28,10 @@ def main() -> None:
     )
     median, worst = shared.latencies
     rows = [
-        ["Filter alone, against pyins's bare integrator", f"{ratio:.1f} ×"],
         ["Vehicles with which one core kept up", f"{usual.load.vehicles:,}"],
         ["The same with JSON", f"{in_json.load.vehicles:,}"],
         ["Append to position at 2,000 vehicles: median, p99", f"{median:.0f} ms, {worst:.0f} ms"],
-        ["Peak memory at 10,000 vehicles", f"{large.megabytes:,.0f} MiB"],
         ["Take-over of 1,000 vehicles after a clean stop", f"{shared.take_over:.1f} s"],
-        ["Cost per vehicle at 10,000 against 1,000", f"{large.cost / small.cost:.2f} ×"],
         [
             "Catching up on a backlog",
             f"{1e6 / shared.backlog_cost:,.0f} vehicle-seconds per CPU-second",
@@ -62,8 +59,8 @@ def main() -> None:
             f"{each.load.vehicles:,}",
             "yes" if each.kept_up else "no",
             f"{each.aligned:.0%}",
-            f"{each.cost:,.0f}",
-            f"{round(1e6 / each.cost, -2):,.0f}",
+            f"{each.cost:,.0f}" if each.kept_up else "",
+            f"{round(1e6 / each.cost, -2):,.0f}" if each.kept_up else "",
             f"{each.megabytes:,.0f}",
         ]
         for name, each in loads
