@@ -33,7 +33,7 @@ lint: setup
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
-	cd .venv/tree && ../bin/lint-imports --no-logo --config ../../pyproject.toml
+	cd .venv/tree && ../bin/lint-imports --no-logo ../../pyproject.toml
 
 # Idle BLAS threads spin, which would count against the peers.
 bench: export OPENBLAS_NUM_THREADS = 1
@@ -55,5 +55,5 @@ accuracy: setup
 pins:
 	$(PYTHON) -m venv --clear .venv
 	$(BIN)/python -m pip install --quiet --editable '.[bench,dev]'
-	$(BIN)/python -m pip list --format freeze --exclude-editable --exclude pip --exclude setuptools > constraints.txt
+	$(BIN)/python -m pip list --format freeze --exclude-editable --exclude pip > constraints.txt
 	touch .venv/installed
