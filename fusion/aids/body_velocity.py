@@ -1,10 +1,10 @@
-"""A road vehicle's rear axle moves neither sideways nor off the road.
+"""The non-holonomic constraint (NHC): the rear axle moves neither sideways nor off the road.
 
 That is only nearly true. The tyres slip in a bend and the body pitches under braking, each in
 proportion to the acceleration, and both proportions are learned.
 """
 
-from fleetfuse.fusion.ekf.kalman import impose, update
+from fleetfuse.fusion.ekf.kalman import update, update_ungated
 from fleetfuse.fusion.ekf.kinematics import (
     axle_velocity,
     axle_velocity_jacobian,
@@ -31,9 +31,10 @@ from fleetfuse.fusion.model.tuning import PROJECTION, Tuning
 EXACT_VARIANCE = 1e-6  # stands in for zero, which would make the covariance singular
 REVERSING_SPEED = 3.0  # m/s
 ANGLE_SPEED = 1.5  # m/s, below which the velocity has no direction to speak of
-UNLINEARISED_STEPS = 100.0  # that see much the same second-order error
+SECOND_ORDER_STEPS = 100.0  # that see much the same second-order error
 # m by which the axes of rotation wander with steering, load and the road.
 YAW_ARM_SIGMA, ROLL_ARM_SIGMA, PITCH_ARM_SIGMA = 0.3, 0.5, 1.5
+KNOWN_FORWARD_DISTANCE = 100.0  # m driven forward, after which forward is not in doubt
 
 
 @kernel
@@ -52,17 +53,17 @@ def constrain(
     The two-stage projection is the Kalman update of a measurement without noise.
     """
     if form == PROJECTION:
-        impose(state, step, residual, row, EXACT_VARIANCE)
+        update_ungated(state, step, residual, row, EXACT_VARIANCE)
     else:
         update(state, tuning, step, status, residual, row, variance)
 
 
 @kernel
 def as_angle(state: State, step: Step, row: Floats, axis: int) -> Floats:
-    """Keep a constraint from braking the vehicle.
+    """Change a constraint's Jacobian so that it does not bias the speed.
 
     A body that rocks breaks the constraint in proportion to its speed, so least squares would
-    rather have it slower. Taken as the angle of the velocity, the constraint has no such pull.
+    favour a lower speed. Taken as the angle of the velocity, the constraint has no such bias.
     """
     velocity = axle_velocity(state, step)
     slope = velocity[axis] * velocity.x / (velocity.x**2 + ANGLE_SPEED**2)
@@ -71,7 +72,7 @@ def as_angle(state: State, step: Step, row: Floats, axis: int) -> Floats:
 
 
 @kernel
-def unlinearised(state: State, angle: int) -> float:
+def second_order_variance(state: State, angle: int) -> float:
     """The variance of speed error times mounting error, which no Jacobian shows.
 
     It matters only where velocities are noisy, because the speed then stays uncertain for long.
@@ -80,7 +81,7 @@ def unlinearised(state: State, angle: int) -> float:
         return 0.0
     covariance = state.covariance
     speed = covariance[VELOCITY, VELOCITY] + covariance[VELOCITY + 1, VELOCITY + 1]
-    return float(speed * covariance[angle, angle] * UNLINEARISED_STEPS)
+    return float(speed * covariance[angle, angle] * SECOND_ORDER_STEPS)
 
 
 @kernel
@@ -99,10 +100,11 @@ def sideslip_jacobian(state: State, step: Step) -> Floats:
 
 @kernel
 def constrain_sideslip(state: State, tuning: Tuning, step: Step) -> None:
+    """The lateral non-holonomic constraint: the rear axle does not move sideways."""
     model, rate, speed = tuning.model, step.rate, axle_velocity(state, step).x
     variance = model.sideslip_sigma**2 + (model.sideslip_angle * speed) ** 2
     variance += (YAW_ARM_SIGMA * rate.z) ** 2 + (ROLL_ARM_SIGMA * rate.x) ** 2
-    variance += unlinearised(state, MOUNT_YAW)
+    variance += second_order_variance(state, MOUNT_YAW)
     row = as_angle(state, step, sideslip_jacobian(state, step), RIGHT)
     residual, status = -sideslip(state, step), state.aids.sideslip
     constrain(state, tuning, step, tuning.body_velocity, status, residual, row, variance)
@@ -133,10 +135,11 @@ def lift_jacobian(state: State, step: Step) -> Floats:
 
 @kernel
 def constrain_lift(state: State, tuning: Tuning, step: Step) -> None:
+    """The vertical non-holonomic constraint: the vehicle stays on the road."""
     model, speed = tuning.model, axle_velocity(state, step).x
     variance = model.lift_sigma**2 + (model.lift_angle * speed) ** 2
     variance += (PITCH_ARM_SIGMA * step.rate.y) ** 2
-    variance += unlinearised(state, MOUNT_PITCH)
+    variance += second_order_variance(state, MOUNT_PITCH)
     row = as_angle(state, step, lift_jacobian(state, step), DOWN)
     residual, status = -lift(state, step), state.aids.lift
     constrain(state, tuning, step, tuning.body_velocity, status, residual, row, variance)
@@ -144,8 +147,8 @@ def constrain_lift(state: State, tuning: Tuning, step: Step) -> None:
 
 @kernel
 def limit_reversing(state: State, step: Step) -> None:
-    """Nobody reverses fast. In an outage, a speed that says so has drifted through zero."""
+    """Pull a fast reverse speed back to zero: in an outage, it is drift and not driving."""
     speed = axle_velocity(state, step).x
-    if speed < -REVERSING_SPEED and state.calibration.forward_distance > 100.0:
+    if speed < -REVERSING_SPEED and state.calibration.forward_distance > KNOWN_FORWARD_DISTANCE:
         row = axle_velocity_jacobian(state, step, FORWARD)
-        impose(state, step, -speed, row, REVERSING_SPEED**2)
+        update_ungated(state, step, -speed, row, REVERSING_SPEED**2)

@@ -21,6 +21,8 @@ from fleetfuse.fusion.model.tuning import Tuning
 USUAL_SIGMA = math.radians(3.0)  # for a heading that claims none: a compass, at best
 FLOOR_SIGMA = math.radians(0.1)
 PATIENCE_US = 10_000_000  # of rejections, after which the sensor is taken to point elsewhere
+MIN_LEVEL_SQUARE = 0.01  # cos² of the pitch; keeps the Jacobian finite near the vertical
+CORRELATION_TIME = 1.0  # s; headings closer together than this share their error
 
 
 @kernel
@@ -34,7 +36,7 @@ def predicted_heading(state: State, time: float) -> float:
 def heading_jacobian(state: State, step: Step) -> Floats:
     attitude = state.navigation.attitude
     nose = transpose(attitude).x
-    slope = -nose.z / max(nose.x**2 + nose.y**2, 0.01)
+    slope = -nose.z / max(nose.x**2 + nose.y**2, MIN_LEVEL_SQUARE)
     by_turn = Vec(nose.x * slope, nose.y * slope, 1.0)
     by_mounting = transpose(attitude) @ by_turn
     row = blank_row(step)
@@ -47,6 +49,7 @@ def heading_jacobian(state: State, step: Step) -> Floats:
 
 @kernel
 def use_heading(state: State, tuning: Tuning, step: Step, fix: Sample, interval: float) -> None:
+    """Update with a measured heading. Long rejection inflates the variance of its bias."""
     status = state.aids.heading
     predicted = predicted_heading(state, time_of(state, fix.time_us))
     residual = wrap(math.radians(fix.heading) - predicted)
@@ -55,5 +58,5 @@ def use_heading(state: State, tuning: Tuning, step: Step, fix: Sample, interval:
     if status.rejected_since_us > 0 and rejected_for_us > PATIENCE_US and course_is_sure:
         state.covariance[HEADING_BIAS, HEADING_BIAS] += residual**2
     sigma = math.radians(fix.heading_sigma) if fix.heading_sigma > 0.0 else USUAL_SIGMA
-    variance = (sigma**2 + FLOOR_SIGMA**2) * max(1.0 / interval, 1.0)
+    variance = (sigma**2 + FLOOR_SIGMA**2) * max(CORRELATION_TIME / interval, 1.0)
     update(state, tuning, step, status, residual, heading_jacobian(state, step), variance)

@@ -14,7 +14,7 @@ LEAST_SPEED = 5.0  # m/s at which even a vehicle that stood may have left
 
 
 @kernel
-def lean_on_last_fix(state: State, tuning: Tuning, step: Step, age: float) -> None:
+def use_last_fix(state: State, tuning: Tuning, step: Step, age: float) -> None:
     last, navigation, status = state.last_fix, state.navigation, state.aids.last_fix
     back = offset_to(navigation.place, last.place.latitude, last.place.longitude, last.place.height)
     for axis in range(2):

@@ -11,6 +11,8 @@ from fleetfuse.fusion.model.tuning import Tuning
 GRADE_SIGMA = 0.04  # of ordinary roads
 GRADE_LENGTH = 300.0  # m over which a grade persists
 TILT_RATE_SIGMA = 0.03  # rad/s of roll and pitch on ordinary roads
+MIN_CLIMB_SPEED = 1.0  # m/s; keeps the climb's variance above zero at rest
+MIN_OUTAGE_SPEED = 5.0  # m/s; a vehicle that is slow now may have come far since the fix
 
 
 @kernel
@@ -23,9 +25,12 @@ def local_velocity_jacobian(state: State, step: Step, axis: int) -> Floats:
 
 @kernel
 def constrain_climb(state: State, tuning: Tuning, step: Step, form: int) -> None:
-    """The variance allows for one grade being seen again at every step along it."""
+    """Constrain the vertical velocity to zero.
+
+    The variance is inflated because every step along one grade sees the same error.
+    """
     velocity = state.navigation.velocity
-    speed = max(level_norm(velocity), 1.0)
+    speed = max(level_norm(velocity), MIN_CLIMB_SPEED)
     variance = (GRADE_SIGMA * speed) ** 2 * GRADE_LENGTH / (speed * STEP)
     row = local_velocity_jacobian(state, step, DOWN)
     constrain(state, tuning, step, form, state.aids.level_road, -velocity.z, row, variance)
@@ -33,10 +38,10 @@ def constrain_climb(state: State, tuning: Tuning, step: Step, form: int) -> None
 
 @kernel
 def constrain_height(state: State, tuning: Tuning, step: Step, outage: float) -> None:
-    """The height stays that of the last fix."""
+    """Constrain the height to that of the last fix."""
     form, navigation = tuning.constant_height, state.navigation
     constrain_climb(state, tuning, step, form)
-    distance = max(level_norm(navigation.velocity), 5.0) * outage
+    distance = max(level_norm(navigation.velocity), MIN_OUTAGE_SPEED) * outage
     variance = (GRADE_SIGMA * distance) ** 2 * outage / STEP
     row = blank_row(step)
     row[POSITION + DOWN] = 1.0
@@ -53,6 +58,7 @@ def rate_jacobian(state: State, step: Step, axis: int) -> Floats:
 
 @kernel
 def constrain_tilting(state: State, tuning: Tuning, step: Step) -> None:
+    """Constrain the roll and pitch rates to zero."""
     for axis in range(2):
         row, status = rate_jacobian(state, step, axis), state.aids.no_tilting
         residual, variance = -step.rate[axis], TILT_RATE_SIGMA**2

@@ -7,17 +7,17 @@ scale of both, and innovations correct it: their size tells the sum, their corre
 import math
 
 from fleetfuse.fusion.ekf.kalman import (
+    compute_innovation,
+    decay_covariance,
     equivalent_weight,
-    examine,
-    fade,
-    impose,
-    record_verdict,
+    record_weight,
     update,
+    update_ungated,
 )
 from fleetfuse.fusion.ekf.kinematics import antenna_jacobian, point_offset, time_of, travel
 from fleetfuse.fusion.ekf.noise import LEARNING_RATE, learn
 from fleetfuse.fusion.geodesy.earth import locate, offset_to
-from fleetfuse.fusion.gnss.gnss_only import claimed_variance
+from fleetfuse.fusion.gnss.gnss_only import VERTICAL_SIGMA_RATIO, claimed_variance
 from fleetfuse.fusion.jit.compiler import kernel
 from fleetfuse.fusion.jit.vectors import (
     DOWN,
@@ -39,9 +39,9 @@ SLOW_FLOOR_SIGMA, WHITE_FLOOR_SIGMA = 0.015, 0.04  # m; an antenna on a moving b
 LASTING_SHARE = 1.0  # times the slow variance lasts for hours, and so never averages out
 LASTING_TIME = 60.0  # s over which a worse claim enters it
 RADIAL_SHARE = 0.9  # two axes together stray further than one
-SURE_RUN = 10  # fixes accepted in a row, after which the filter backs itself
+SURE_RUN = 10  # fixes accepted in a row, after which the filter is trusted over a jump
 DOUBTFUL_PATIENCE, LEAST_PATIENCE, MOST_PATIENCE = 1.5, 3.0, 30.0  # s
-PATIENCE_PER_METRE = 0.25  # s; the larger a jump that the IMU did not feel, the less likely
+PATIENCE_PER_METRE = 0.25  # s; the larger a jump that the IMU does not show, the less likely
 HEIGHT_PATIENCE_US = 3_000_000
 SCATTER_REACH = 5.0  # m; further off than this is no noise, whatever the receiver claims
 MOST_HELD = 3  # fixes after an outage, while waiting for two that agree
@@ -50,11 +50,18 @@ OUTAGE_US = 10_000_000
 WHITE_SHARE = 0.05  # of the claimed variance, until learned
 USUAL_CORRELATION_TIME = 100.0  # s
 SHORTEST_CORRELATION_TIME, LONGEST_CORRELATION_TIME = 50.0, 300.0  # s
+SPLIT_GAIN = 2.0  # times the learning rate, for the split between white and slow error
+MAX_LAG_PRODUCT = 3.0  # squared sigmas; limits what one outlier does to that split
+STEADY_SHARE = 0.5  # of a jump; successive innovations closer than this show one offset
+UNSTEADY_SECONDS = 10.0  # of rejections, after which the fixes need not agree with each other
+RESET_CLIMB_SIGMA = 0.1  # m/s; a height that has drifted implies a wrong climb rate too
+CONFIRMING_GATE = 4.0  # sigmas by which two fixes may differ and still agree
+OUTAGE_INTERVALS = 2.5  # fix intervals; one missed fix of a slow receiver is no outage
 
 
 @kernel
 def slow_error_model(tuning: Tuning, claimed: float, wander: float) -> tuple[float, float]:
-    """Variance and correlation time. Fixes that wander fast are worse than they claim."""
+    """The slow error's variance and correlation time. Fast wander raises the variance."""
     if tuning.gnss_correlation_seconds > 0.0:
         return claimed, tuning.gnss_correlation_seconds
     as_claimed = USUAL_CORRELATION_TIME * math.exp(-wander)
@@ -66,7 +73,7 @@ def slow_error_model(tuning: Tuning, claimed: float, wander: float) -> tuple[flo
 
 @kernel
 def age_fix_error(state: State, tuning: Tuning, step: Step, claimed: Vec, dt: float) -> None:
-    """Bring the slow error forward to this fix. A changed claim means a partly new error."""
+    """Propagate the slow error to this fix. A changed claim means a partly new error."""
     noise, before = state.noise, state.noise.fix_variance
     level, level_time = slow_error_model(tuning, claimed.x, noise.fix_wander)
     height, height_time = slow_error_model(tuning, claimed.z, noise.height_wander)
@@ -76,16 +83,17 @@ def age_fix_error(state: State, tuning: Tuning, step: Step, claimed: Vec, dt: fl
         if now[axis] < before[axis]:
             kept *= math.sqrt(now[axis] / before[axis])
         state.estimate[FIX_ERROR + axis] *= kept
-        fade(state, step, FIX_ERROR + axis, kept, now[axis] - kept * kept * before[axis])
+        added = now[axis] - kept * kept * before[axis]
+        decay_covariance(state, step, FIX_ERROR + axis, kept, added)
 
 
 @kernel
 def fix_residual(state: State, fix: Sample, time: float) -> Vec:
-    seen = offset_to(
+    measured = offset_to(
         state.navigation.place, math.radians(fix.lat), math.radians(fix.lon), fix.height
     )
     antenna = point_offset(state, block(state.estimate, ANTENNA), time)
-    return seen - antenna - block(state.estimate, FIX_ERROR)
+    return measured - antenna - block(state.estimate, FIX_ERROR)
 
 
 @kernel
@@ -96,10 +104,15 @@ def fix_jacobian(state: State, step: Step, time: float, axis: int) -> Floats:
 
 
 @kernel
-def learn_split(scatter: float, wander: float, size: float, echo: float) -> tuple[float, float]:
-    """`size` is the squared innovation, and `echo` its product with the one before."""
-    echo = 2.0 * LEARNING_RATE * clip(echo, -3.0, 3.0)
-    return learn(scatter - echo, size, 1.0), learn(wander + echo, size, 1.0)
+def learn_split(
+    scatter: float, wander: float, nis: float, lag_product: float
+) -> tuple[float, float]:
+    """Adapt the white and the slow noise, from the NIS and the innovations' correlation.
+
+    `lag_product` is the normalised innovation times the one before.
+    """
+    lag_product = SPLIT_GAIN * LEARNING_RATE * clip(lag_product, -MAX_LAG_PRODUCT, MAX_LAG_PRODUCT)
+    return learn(scatter - lag_product, nis, 1.0), learn(wander + lag_product, nis, 1.0)
 
 
 @kernel
@@ -109,11 +122,11 @@ def last_sigmas(status: AidStatus) -> float:
 
 @kernel
 def patience(state: State, jump: float) -> float:
-    """How long fixes that agree with each other, but not with the filter, are held off."""
+    """How long fixes that agree with each other, but not with the filter, are rejected."""
     aids = state.aids
     velocity_agrees = aids.vel_north.accepted_us >= aids.north.rejected_since_us
-    unfelt = velocity_agrees or state.alarms.gnss_inconsistent.active
-    if aids.north.accepted_run < SURE_RUN or not unfelt:
+    imu_disagrees = velocity_agrees or state.alarms.gnss_inconsistent.active
+    if aids.north.accepted_run < SURE_RUN or not imu_disagrees:
         return DOUBTFUL_PATIENCE
     return clip(PATIENCE_PER_METRE * jump, LEAST_PATIENCE, MOST_PATIENCE)
 
@@ -122,18 +135,26 @@ def patience(state: State, jump: float) -> float:
 def use_horizontal(
     state: State, tuning: Tuning, step: Step, residual: Vec, time: float, variance: float
 ) -> None:
-    """North and east stand or fall together."""
+    """Update north and east, with one innovation gate for both.
+
+    Fixes that stay outside the gate but agree with each other win in the end, by an inflation of
+    the position's covariance.
+    """
     north, east, noise = state.aids.north, state.aids.east, state.noise
     before = Vec(north.innovation, east.innovation, 0.0)
     last_north, last_east = last_sigmas(north), last_sigmas(east)
-    n = examine(state, step, north, residual.x, fix_jacobian(state, step, time, NORTH), variance)
-    e = examine(state, step, east, residual.y, fix_jacobian(state, step, time, EAST), variance)
+    n = compute_innovation(
+        state, step, north, residual.x, fix_jacobian(state, step, time, NORTH), variance
+    )
+    e = compute_innovation(
+        state, step, east, residual.y, fix_jacobian(state, step, time, EAST), variance
+    )
     weight = equivalent_weight(math.hypot(n, e) * RADIAL_SHARE) if tuning.robust else 1.0
     now = Vec(north.innovation, east.innovation, 0.0)
     jump = level_norm(now)
 
     rejected_for = (state.clock.time_us - north.rejected_since_us) * 1e-6
-    steady = level_norm(now - before) < 0.5 * jump or rejected_for > 10.0
+    steady = level_norm(now - before) < STEADY_SHARE * jump or rejected_for > UNSTEADY_SECONDS
     outlasted = north.rejected_since_us > 0 and steady and rejected_for >= patience(state, jump)
     # A position that rests on one fix is worth no more than the next, if that is near at all.
     one_against_one = north.accepted_run == 1 and jump < 2.0 * SCATTER_REACH
@@ -142,19 +163,19 @@ def use_horizontal(
             state.covariance[POSITION + axis, POSITION + axis] += jump**2
         north.accepted_run, weight = 0, 1.0
     elif weight == 1.0 or (north.weight < 1.0 and jump < SCATTER_REACH):  # not a lone outlier
-        size, echo = 0.5 * (n * n + e * e), 0.5 * (n * last_north + e * last_east)
+        nis, lag_product = 0.5 * (n * n + e * e), 0.5 * (n * last_north + e * last_east)
         noise.fix_scatter, noise.fix_wander = learn_split(
-            noise.fix_scatter, noise.fix_wander, size, echo
+            noise.fix_scatter, noise.fix_wander, nis, lag_product
         )
-    record_verdict(north, weight)
-    record_verdict(east, weight)
+    record_weight(north, weight)
+    record_weight(east, weight)
     if weight > 0.0:
         for axis in range(2):
             row = fix_jacobian(state, step, time, axis)
             extra = (north.variance if axis == 0 else east.variance) * (1.0 / weight - 1.0)
-            impose(state, step, residual[axis], row, variance + extra)
-        pulled = block(step.error, POSITION) + block(step.error, FIX_ERROR)
-        step.fix_residual = residual - pulled
+            update_ungated(state, step, residual[axis], row, variance + extra)
+        corrected = block(step.error, POSITION) + block(step.error, FIX_ERROR)
+        step.fix_residual = residual - corrected
 
 
 @kernel
@@ -167,7 +188,7 @@ def use_height(
         and state.clock.time_us - status.rejected_since_us > HEIGHT_PATIENCE_US
     ):
         state.covariance[POSITION + DOWN, POSITION + DOWN] += residual**2
-        state.covariance[VELOCITY + DOWN, VELOCITY + DOWN] += 0.1**2
+        state.covariance[VELOCITY + DOWN, VELOCITY + DOWN] += RESET_CLIMB_SIGMA**2
     last = last_sigmas(status)
     row = fix_jacobian(state, step, time, DOWN)
     sigmas = update(state, tuning, step, status, residual, row, variance)
@@ -180,15 +201,18 @@ def use_height(
 def is_confirmed(state: State, fix: Sample, interval: float, variance: float) -> bool:
     """Does this fix lie where the last one and the velocity put it?
 
-    After an outage the filter would believe nearly anything, and the first fix out of a tunnel is
-    the likeliest to be wrong. So it waits for two that agree.
+    After an outage the innovation gate is wide open, and the first fix out of a tunnel is the
+    likeliest to be wrong. So the filter waits for two that agree.
     """
     candidate, navigation = state.candidate, state.navigation
     latitude, longitude = math.radians(fix.lat), math.radians(fix.lon)
     moved = offset_to(candidate.place, latitude, longitude, 0.0)
     miss = level_norm(moved + travel(state, -interval))
-    doubt = state.covariance[VELOCITY, VELOCITY] + state.covariance[VELOCITY + 1, VELOCITY + 1]
-    allowed = 4.0 * math.sqrt(2.0 * variance + (doubt + CONFIRMING_SIGMA**2) * interval**2)
+    velocity_variance = (
+        state.covariance[VELOCITY, VELOCITY] + state.covariance[VELOCITY + 1, VELOCITY + 1]
+    )
+    miss_variance = 2.0 * variance + (velocity_variance + CONFIRMING_SIGMA**2) * interval**2
+    allowed = CONFIRMING_GATE * math.sqrt(miss_variance)
     candidate.wanted = candidate.held < MOST_HELD and not (candidate.held > 0 and miss < allowed)
     candidate.held += 1
     locate(candidate.place, latitude, longitude, navigation.place.height)
@@ -198,6 +222,7 @@ def is_confirmed(state: State, fix: Sample, interval: float, variance: float) ->
 
 @kernel
 def remember_fix(state: State, time_us: int, interval: float) -> None:
+    """Keep the solution at an accepted fix, and update the error that never averages out."""
     noise, place = state.noise, state.navigation.place
     lasting, slow = noise.lasting_variance, noise.fix_variance * LASTING_SHARE
     recent = lasting.x > 0.0 and slow.x > lasting.x
@@ -212,10 +237,10 @@ def use_position(state: State, tuning: Tuning, step: Step, fix: Sample, interval
     noise = state.noise
     claimed = claimed_variance(fix)
     if tuning.gnss_sigma > 0.0:
-        claimed = Vec(1.0, 1.0, 4.0) * tuning.gnss_sigma**2
+        claimed = Vec(1.0, 1.0, VERTICAL_SIGMA_RATIO**2) * tuning.gnss_sigma**2
     claimed += Vec(1.0, 1.0, 1.0) * SLOW_FLOOR_SIGMA**2
     if state.clock.time_us - state.aids.north.tried_us > max(
-        OUTAGE_US, 2.5e6 * state.clock.fix_interval
+        OUTAGE_US, OUTAGE_INTERVALS * 1e6 * state.clock.fix_interval
     ):
         state.aids.north.accepted_run = state.aids.north.rejected_since_us = 0
         state.candidate.held, state.candidate.wanted = 0, True

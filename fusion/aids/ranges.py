@@ -17,27 +17,27 @@ from fleetfuse.fusion.aids.receiver_clock import carry_clock, measure_clock
 from fleetfuse.fusion.aids.velocity import velocity_jacobian, velocity_time
 from fleetfuse.fusion.ekf import rows
 from fleetfuse.fusion.ekf.kalman import (
-    absorb,
+    apply_gain,
     blank_row,
+    compute_innovation,
     equivalent_weight,
-    examine,
-    record_verdict,
+    record_weight,
 )
 from fleetfuse.fusion.ekf.kinematics import point_offset, point_velocity, time_of
-from fleetfuse.fusion.gnss.gnss_only import has_velocity
+from fleetfuse.fusion.gnss.gnss_only import VERTICAL_SIGMA_RATIO, has_velocity
 from fleetfuse.fusion.gnss.single_point import (
     CLOCK,
+    LINE_OF_SIGHT,
     RANGE,
     RATE,
-    SIGHT,
     SLOW_SIGMA,
     VARIANCE,
     WEIGHT,
     is_first_on_its_clock,
-    look,
+    linearise_ranges,
 )
 from fleetfuse.fusion.jit.compiler import kernel
-from fleetfuse.fusion.jit.vectors import Vec, block, dot
+from fleetfuse.fusion.jit.vectors import EAST, NORTH, Vec, block, dot
 from fleetfuse.fusion.model.error_state import ANTENNA, FIX_ERROR, POSITION
 from fleetfuse.fusion.model.samples import Sample, Samples
 from fleetfuse.fusion.model.state import State, Step
@@ -45,11 +45,12 @@ from fleetfuse.fusion.model.tuning import Tuning
 
 RANGE_CORRELATION_TIME, RATE_CORRELATION_TIME = 8.0, 1.0  # s, of multipath
 RATE_FLOOR_SIGMA = 0.05  # m/s, of an antenna on a shaking body
-JUDGING_SIGMA = 0.3  # m/s, of the epoch's own velocity beside the filter's
+SINGLE_POINT_SPEED_SIGMA = 0.3  # m/s, added to that solution's claimed sigma
 # With few satellites, nothing averages out the lasting error that each has of its own.
-PLENTY, FEW_RANGE_CAUTION, FEW_RATE_CAUTION = 6, 40.0, 3.0
+ENOUGH_SATELLITES, FEW_RANGE_INFLATION, FEW_RATE_INFLATION = 6, 40.0, 3.0
 FULL_FIX = 3  # differences that settle a position
-PATIENCE_US = 4_000_000  # of good fixes elsewhere, after which the filter gives way
+PATIENCE_US = 4_000_000  # of good fixes elsewhere, after which the covariance is inflated
+OUTLIER_WEIGHT = 1e-9  # next to nothing, but zero would drop the satellite from its clock
 
 
 @kernel
@@ -71,13 +72,19 @@ def most_typical(step: Step, kind: int, first: int) -> int:
 
 @kernel
 def use_one_clock(
-    state: State, tuning: Tuning, step: Step, kind: int, first: int, caution: float
+    state: State, tuning: Tuning, step: Step, kind: int, first: int, inflation: float
 ) -> int:
-    """`step.axes` holds the Jacobians along north, east and down. Gives the number used."""
+    """Update with the satellites that share one clock, and give the number used.
+
+    `step.axes` holds the Jacobians along north, east and down.
+    """
     status = state.aids.range_rate if kind == RATE else state.aids.pseudorange
     floor = RATE_FLOOR_SIGMA**2 if kind == RATE else 0.0
     start, used = most_typical(step, kind, first), 0
-    sight, residual = block(step.satellite_rows[start], SIGHT), step.satellite_rows[start, kind]
+    sight, residual = (
+        block(step.satellite_rows[start], LINE_OF_SIGHT),
+        step.satellite_rows[start, kind],
+    )
     common = step.satellite_rows[start, kind + VARIANCE] + floor  # the variance of that mean
     for index in range(first, step.satellites):
         own = step.satellite_rows[index]
@@ -88,19 +95,21 @@ def use_one_clock(
         if index == start or not usable:
             continue
         slope, variance, row = (
-            sight - block(own, SIGHT),
+            sight - block(own, LINE_OF_SIGHT),
             own[kind + VARIANCE] + floor,
             blank_row(step),
         )
         for axis in range(3):
             rows.add_scaled(row, step.axes[axis], slope[axis])
-        sigmas = examine(state, step, status, own[kind] - residual, row, variance + common)
+        sigmas = compute_innovation(
+            state, step, status, own[kind] - residual, row, variance + common
+        )
         weight = equivalent_weight(abs(sigmas)) if tuning.robust else 1.0
-        record_verdict(status, weight)
-        own[kind + WEIGHT] = max(weight, 1e-9)  # an outlier must not set the clock
+        record_weight(status, weight)
+        own[kind + WEIGHT] = max(weight, OUTLIER_WEIGHT)  # an outlier must not set the clock
         if weight > 0.0:
-            noise = (variance / weight + common) * caution
-            absorb(state, step, status.innovation, status.variance - variance - common + noise)
+            noise = (variance / weight + common) * inflation
+            apply_gain(state, step, status.innovation, status.variance - variance - common + noise)
             share = common / (common + variance / weight)
             sight, residual = sight - slope * share, residual + (own[kind] - residual) * share
             common, used = common * (1.0 - share), used + 1
@@ -109,8 +118,9 @@ def use_one_clock(
 
 @kernel
 def use_kind(
-    state: State, tuning: Tuning, step: Step, kind: int, time: float, caution: float
+    state: State, tuning: Tuning, step: Step, kind: int, time: float, inflation: float
 ) -> int:
+    """Update with all pseudoranges or all range rates, and give the number used."""
     for axis in range(3):
         rows.clear(step.axes[axis])
         if kind == RATE:
@@ -120,19 +130,26 @@ def use_kind(
     used = 0
     for first in range(step.satellites):
         if is_first_on_its_clock(step, kind, first):
-            used += use_one_clock(state, tuning, step, kind, first, caution)
+            used += use_one_clock(state, tuning, step, kind, first, inflation)
     return used
 
 
 @kernel
-def judge_by_fix(state: State, step: Step, fix: Sample) -> None:
-    """The epoch's own fix is not used, but the health checks read how it compares."""
+def compare_single_point(state: State, step: Step, fix: Sample) -> None:
+    """Record the innovations of the single-point solution, for the health checks.
+
+    It is not used as a measurement, but a lasting disagreement inflates the position's covariance.
+    """
     aids, time = state.aids, time_of(state, fix.time_us)
     miss, variance = fix_residual(state, fix, time), fix.horizontal_sigma**2
-    north = examine(state, step, aids.north, miss.x, fix_jacobian(state, step, time, 0), variance)
-    east = examine(state, step, aids.east, miss.y, fix_jacobian(state, step, time, 1), variance)
+    north = compute_innovation(
+        state, step, aids.north, miss.x, fix_jacobian(state, step, time, NORTH), variance
+    )
+    east = compute_innovation(
+        state, step, aids.east, miss.y, fix_jacobian(state, step, time, EAST), variance
+    )
     step.fix_residual = Vec(aids.north.innovation, aids.east.innovation, 0.0)
-    record_verdict(aids.east, equivalent_weight(math.hypot(north, east) * RADIAL_SHARE))
+    record_weight(aids.east, equivalent_weight(math.hypot(north, east) * RADIAL_SHARE))
     if aids.east.rejected_since_us > 0 and fix.time_us - aids.east.rejected_since_us > PATIENCE_US:
         for axis in range(3):
             state.covariance[POSITION + axis, POSITION + axis] += dot(miss, miss)
@@ -141,36 +158,38 @@ def judge_by_fix(state: State, step: Step, fix: Sample) -> None:
         time = velocity_time(state, fix.time_us)
         predicted = point_velocity(state, block(state.estimate, ANTENNA), time)
         miss = Vec(fix.vel_north, fix.vel_east, 0.0) - predicted
-        variance = fix.speed_sigma**2 + JUDGING_SIGMA**2
-        for axis, status in ((0, aids.vel_north), (1, aids.vel_east)):
+        variance = fix.speed_sigma**2 + SINGLE_POINT_SPEED_SIGMA**2
+        for axis, status in ((NORTH, aids.vel_north), (EAST, aids.vel_east)):
             row = velocity_jacobian(state, step, time, axis)
-            sigmas = examine(state, step, status, miss[axis], row, variance)
-            record_verdict(status, equivalent_weight(abs(sigmas)))
+            sigmas = compute_innovation(state, step, status, miss[axis], row, variance)
+            record_weight(status, equivalent_weight(abs(sigmas)))
 
 
 @kernel
 def use_ranges(state: State, tuning: Tuning, step: Step, ranges: Samples, interval: float) -> None:
     time_us, aids, arm = ranges[0].time_us, state.aids, block(state.estimate, ANTENNA)
     sigma = tuning.gnss_sigma if tuning.gnss_sigma > 0.0 else SLOW_SIGMA
-    age_fix_error(state, tuning, step, Vec(1.0, 1.0, 4.0) * sigma**2, interval)
+    age_fix_error(state, tuning, step, Vec(1.0, 1.0, VERTICAL_SIGMA_RATIO**2) * sigma**2, interval)
     time, rate_time = time_of(state, time_us), velocity_time(state, time_us)
     offset = point_offset(state, arm, time) + block(state.estimate, FIX_ERROR)
-    look(step, ranges, state.navigation.place, offset, point_velocity(state, arm, rate_time))
-    caution, few = 1.0 / min(interval, 1.0), step.satellites < PLENTY
-    rate_seconds = RATE_CORRELATION_TIME * (FEW_RATE_CAUTION if few else 1.0)
-    range_seconds = RANGE_CORRELATION_TIME * (FEW_RANGE_CAUTION if few else 1.0)
-    seen = step.satellites
+    linearise_ranges(
+        step, ranges, state.navigation.place, offset, point_velocity(state, arm, rate_time)
+    )
+    inflation, few = 1.0 / min(interval, 1.0), step.satellites < ENOUGH_SATELLITES
+    rate_seconds = RATE_CORRELATION_TIME * (FEW_RATE_INFLATION if few else 1.0)
+    range_seconds = RANGE_CORRELATION_TIME * (FEW_RANGE_INFLATION if few else 1.0)
+    visible = step.satellites
     if few:
         carry_clock(state.receiver_clock, step, time_us)
     if tuning.gnss_velocity:
-        use_kind(state, tuning, step, RATE, rate_time, rate_seconds * caution)
-    used = use_kind(state, tuning, step, RANGE, time, range_seconds * caution)
-    used -= step.satellites - seen  # a carried clock makes no fix
+        use_kind(state, tuning, step, RATE, rate_time, rate_seconds * inflation)
+    used = use_kind(state, tuning, step, RANGE, time, range_seconds * inflation)
+    used -= step.satellites - visible  # a carried clock makes no fix
     if used >= FULL_FIX and not few:
         measure_clock(state.receiver_clock, step, time_us)
     state.candidate.wanted = False
     aids.north.tried_us = aids.height.tried_us = state.clock.time_us
     for status in (aids.north, aids.height):
-        record_verdict(status, 1.0 if used >= FULL_FIX else 0.0)
+        record_weight(status, 1.0 if used >= FULL_FIX else 0.0)
     if used >= FULL_FIX:
         remember_fix(state, time_us, interval)

@@ -1,9 +1,9 @@
 """The receiver's clock, its drift, and the bias between constellations.
 
 With plenty of satellites, differences need none of them, and each epoch measures them afresh. With
-few, they are carried on: the biases put all constellations on one clock, and the clock enters the
-sky as one more satellite that lies in no direction. A lone satellite then has something to be
-compared with.
+few, they are carried on: the biases put all constellations on one clock, and the predicted
+clock becomes a pseudo-satellite with no line of sight. A lone satellite can then be differenced
+against it.
 
 They are kept out of the error state, so that a fleet without ranges does not pay for them.
 """
@@ -12,12 +12,12 @@ import math
 
 from fleetfuse.fusion.gnss.single_point import (
     CLOCK,
+    LINE_OF_SIGHT,
     RANGE,
     RATE,
-    SIGHT,
     VARIANCE,
     WEIGHT,
-    common_part,
+    clock_mean,
 )
 from fleetfuse.fusion.jit.compiler import kernel
 from fleetfuse.fusion.jit.vectors import ZERO, set_block
@@ -33,7 +33,7 @@ SHARED = 0.0  # the label of the one clock
 
 @kernel
 def system_of(label: float) -> int:
-    """From the first letter of a satellite's name."""
+    """A constellation's index, from the first letter of a satellite's name."""
     return int(label) % SYSTEMS
 
 
@@ -44,7 +44,7 @@ def is_usable(step: Step, kind: int, index: int) -> bool:
 
 @kernel
 def measure_clock(clock: ReceiverClock, step: Step, time_us: int) -> None:
-    """From the residuals of an epoch that was accepted as a full fix."""
+    """Estimate the clock and the biases from the residuals of an epoch that gave a full fix."""
     total = count = 0.0
     for index in range(step.satellites):
         system = system_of(step.satellite_rows[index, RANGE + CLOCK])
@@ -56,14 +56,14 @@ def measure_clock(clock: ReceiverClock, step: Step, time_us: int) -> None:
             total += (step.satellite_rows[index, RANGE] - clock.biases[system]) * weight
             count += weight
     clock.offset = total / count if count > 0.0 else 0.0
-    clock.drift, clock.time_us = common_part(step, RATE, SHARED)[1], time_us
+    clock.drift, clock.time_us = clock_mean(step, RATE, SHARED)[1], time_us
     seen = 0
     for index in range(step.satellites):
         label = step.satellite_rows[index, RANGE + CLOCK]
         system = system_of(label)
         if is_usable(step, RANGE, index) and not seen >> system & 1:
             seen |= 1 << system
-            bias = common_part(step, RANGE, label)[1] - clock.offset
+            bias = clock_mean(step, RANGE, label)[1] - clock.offset
             clock.epochs[system] = min(clock.epochs[system] + 1.0, BIAS_EPOCHS)
             clock.biases[system] += (bias - clock.biases[system]) / clock.epochs[system]
     for system in range(SYSTEMS):
@@ -73,7 +73,7 @@ def measure_clock(clock: ReceiverClock, step: Step, time_us: int) -> None:
 
 @kernel
 def carry_clock(clock: ReceiverClock, step: Step, time_us: int) -> None:
-    """Put the sky on one clock, and add that clock as it should now be."""
+    """Put all satellites on one clock, and add the predicted clock as a pseudo-satellite."""
     if clock.time_us == 0 or step.satellites == MOST_SATELLITES:
         return
     elapsed, seen = (time_us - clock.time_us) * 1e-6, math.nan
@@ -86,7 +86,7 @@ def carry_clock(clock: ReceiverClock, step: Step, time_us: int) -> None:
             row[RANGE + CLOCK], seen = SHARED, row[RANGE]
     row, offset = step.satellite_rows[step.satellites], clock.offset + clock.drift * elapsed
     step.satellites += 1
-    set_block(row, SIGHT, ZERO)
+    set_block(row, LINE_OF_SIGHT, ZERO)
     row[RATE], row[RANGE] = clock.drift, offset
     if math.isfinite(seen - offset):
         row[RANGE] += MILLISECOND * math.floor((seen - offset) / MILLISECOND + 0.5)

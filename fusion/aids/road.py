@@ -1,4 +1,4 @@
-"""The vehicle is on a road of the map, if it is clear which.
+"""Map matching: the vehicle is on a road of the map, if it is clear which.
 
 The map's error is in the state, as a shift of the whole neighbourhood and as the vehicle's place
 across the road. So following one road for long makes the position no surer than the map is. It also
@@ -8,7 +8,13 @@ gives continuity: once the place across a road is known, the road beside it fits
 import math
 from typing import NamedTuple
 
-from fleetfuse.fusion.ekf.kalman import blank_row, fade, update, variance_of
+from fleetfuse.fusion.ekf.kalman import (
+    blank_row,
+    decay_covariance,
+    horizontal_variance,
+    update,
+    variance_of,
+)
 from fleetfuse.fusion.ekf.output import is_bridging
 from fleetfuse.fusion.geodesy.distance import METRES_PER_DEGREE
 from fleetfuse.fusion.geodesy.earth import offset_to
@@ -34,11 +40,16 @@ FARTHEST = 120.0  # m that are searched; a vehicle that is more lost than this s
 GATE = 12.0  # of the chi-square, beyond which the vehicle is on no road
 MARGIN = 6.0  # by which the best must beat every other road: odds of 20 to 1
 MOST_OVERHANG = 15.0  # m past a segment's end, where the road may go anywhere
-WRONG_WAY = 10.0
+WRONG_WAY = 10.0  # added to the chi-square, for driving against a one-way road
 SAME_PLACE, SAME_DIRECTION = 2.5, math.radians(12.0)  # m and rad
 LEARNING_RATE = 0.03
 USUAL_COST = 0.5  # below one, because a change of lane is far from Gaussian
-MOST_DOUBT = 0.3  # share of recent seconds with GNSS on no road, above which the map is let go
+MOST_OFF_ROAD_SHARE = 0.3  # of recent seconds with GNSS, above which the map is not used
+SEARCH_SIGMAS = 4.0  # of the position, within which the true road nearly always lies
+SEARCH_MARGIN = 15.0  # m more, for the map's own error and the road's width
+MIN_COS_LATITUDE = 0.05  # bounds the number of cells searched near a pole
+LEARNING_GATES = 10.0  # times `GATE`; a worse match is an unmapped road, not a rough map
+MOST_ROUGHNESS = 4.0  # log of the factor on the map's variance: about 7 times its sigma
 
 
 class Match(NamedTuple):
@@ -60,6 +71,7 @@ def across_jacobian(step: Step, right: Vec) -> Floats:
 
 @kernel
 def compare(state: State, step: Step, road: Sample, index: int, course: Vec) -> Match:
+    """How well one segment fits the vehicle's position and course."""
     estimate = state.estimate
     ahead = Vec(float(road.north), float(road.east), 0.0)
     sense = 1.0 if dot(ahead, course) >= 0.0 else -1.0
@@ -91,10 +103,10 @@ def is_same_road(one: Match, other: Match) -> bool:
 @kernel
 def search(state: State, step: Step, roads: Samples, course: Vec, other_than: Match) -> Match:
     """The segment that fits best, among those that are not of the same road as a given one."""
-    place, covariance = state.navigation.place, state.covariance
-    reach = min(4.0 * math.sqrt(covariance[0, 0] + covariance[1, 1]) + 15.0, FARTHEST)
+    place = state.navigation.place
+    reach = min(SEARCH_SIGMAS * math.sqrt(horizontal_variance(state)) + SEARCH_MARGIN, FARTHEST)
     tall = (reach + LONGEST_SEGMENT / 2) / METRES_PER_DEGREE
-    wide = tall / max(math.cos(place.latitude), 0.05)
+    wide = tall / max(math.cos(place.latitude), MIN_COS_LATITUDE)
     lat, lon = math.degrees(place.latitude) + 90.0, math.degrees(place.longitude) % 360.0
     best = Match(math.inf, -1, course, 0.0, 0.0, 0.0)
     for row in range(math.floor((lat - tall) / CELL), math.floor((lat + tall) / CELL) + 1):
@@ -111,24 +123,25 @@ def search(state: State, step: Step, roads: Samples, course: Vec, other_than: Ma
 
 @kernel
 def age_map_error(state: State, tuning: Tuning, step: Step, speed: float) -> None:
-    """By one second of driving."""
+    """Propagate the map's Gauss-Markov errors by one second of driving."""
     turned = abs(state.navigation.rate.z) * TURN_DISTANCE
     for index in range(MAP_SHIFT, LANE + 1):
         distance = (speed + turned) / LANE_DISTANCE if index == LANE else speed / SHIFT_DISTANCE
         kept = math.exp(-distance)
         variance = tuning.prior_sigma[index] ** 2 * math.exp(state.road.roughness)
         state.estimate[index] *= kept
-        fade(state, step, index, kept, variance * (1.0 - kept * kept))
+        decay_covariance(state, step, index, kept, variance * (1.0 - kept * kept))
 
 
 @kernel
-def judge_map(state: State, match: Match, road: Sample) -> None:
-    """While GNSS shows where the vehicle is, it also shows how good the map is here."""
+def learn_map_quality(state: State, match: Match, road: Sample) -> None:
+    """Learn the map's local error and height offset, while GNSS gives the position."""
     learned = state.road
-    learned.doubt += ((1.0 if match.cost > GATE else 0.0) - learned.doubt) * LEARNING_RATE
-    if match.cost < 10.0 * GATE:
+    off_road = 1.0 if match.cost > GATE else 0.0
+    learned.off_road_share += (off_road - learned.off_road_share) * LEARNING_RATE
+    if match.cost < LEARNING_GATES * GATE:
         excess = min(match.cost, GATE) - USUAL_COST
-        learned.roughness = clip(learned.roughness + LEARNING_RATE * excess, 0.0, 4.0)
+        learned.roughness = clip(learned.roughness + LEARNING_RATE * excess, 0.0, MOST_ROUGHNESS)
     if match.cost < GATE and math.isfinite(road.height):
         above = state.navigation.place.height - road.height - road.slope * match.along
         learned.heights = min(learned.heights + 1.0, 1.0 / LEARNING_RATE)
@@ -141,7 +154,7 @@ def follow_road(state: State, tuning: Tuning, step: Step, match: Match, road: Sa
     row = across_jacobian(step, match.right)
     # The road is not quite the way that the vehicle goes, and so an error along it shows across it.
     slant = match.turn**2 + SLANT_SIGMA**2
-    variance = SHAPE_SIGMA**2 + slant * (state.covariance[0, 0] + state.covariance[1, 1])
+    variance = SHAPE_SIGMA**2 + slant * horizontal_variance(state)
     update(state, tuning, step, aids.road, match.across, row, variance)
     if not is_bridging(state):
         return
@@ -158,7 +171,7 @@ def follow_road(state: State, tuning: Tuning, step: Step, match: Match, road: Sa
 
 @kernel
 def use_roads(state: State, tuning: Tuning, step: Step, roads: Samples) -> None:
-    """Once a second, with all other corrections fed back."""
+    """Match the vehicle to a road and update. Call once a second, after the feedback."""
     navigation = state.navigation
     speed = level_norm(navigation.velocity)
     age_map_error(state, tuning, step, speed)
@@ -167,8 +180,8 @@ def use_roads(state: State, tuning: Tuning, step: Step, roads: Samples) -> None:
     course = Vec(navigation.velocity.x, navigation.velocity.y, 0.0) * (1.0 / speed)
     best = search(state, step, roads, course, Match(math.inf, -1, course, 0.0, 0.0, 0.0))
     if not is_bridging(state):
-        judge_map(state, best, roads[best.segment])
-    trusted = state.road.doubt < MOST_DOUBT or not is_bridging(state)
+        learn_map_quality(state, best, roads[best.segment])
+    trusted = state.road.off_road_share < MOST_OFF_ROAD_SHARE or not is_bridging(state)
     is_beside = abs(best.along) < roads[best.segment].half_length + MOST_OVERHANG
     if trusted and best.cost < GATE and is_beside:
         is_clear = search(state, step, roads, course, best).cost > best.cost + MARGIN

@@ -1,4 +1,4 @@
-"""Telling that the vehicle stands, with or without GNSS, and what follows from it.
+"""Standstill detection, the zero-velocity update (ZUPT) and the zero angular rate update.
 
 An idling engine shakes the IMU fast, which a mean over one step removes. Only a road rocks the
 body slowly. So the *vibration level* of the steps' means tells a stop from a crawl, against levels
@@ -10,15 +10,15 @@ import math
 
 from fleetfuse.fusion.aids.level_road import rate_jacobian
 from fleetfuse.fusion.ekf.kalman import (
-    absorb,
+    apply_gain,
     blank_row,
-    examine,
-    record_verdict,
+    compute_innovation,
+    record_weight,
     update,
     variance_of,
 )
 from fleetfuse.fusion.ekf.strapdown import window_variance
-from fleetfuse.fusion.geodesy.earth import earth_rate
+from fleetfuse.fusion.geodesy.earth import NOMINAL_GRAVITY, earth_rate
 from fleetfuse.fusion.jit.compiler import kernel
 from fleetfuse.fusion.jit.vectors import (
     clip,
@@ -28,7 +28,7 @@ from fleetfuse.fusion.jit.vectors import (
     transpose,
 )
 from fleetfuse.fusion.model.error_state import ATTITUDE, GYRO_BIAS, VELOCITY
-from fleetfuse.fusion.model.state import WINDOW, State, Step
+from fleetfuse.fusion.model.state import WINDOW, WINDOW_FORCE, WINDOW_RATE, State, Step
 from fleetfuse.fusion.model.tuning import Tuning
 
 # Logarithms of the geometric mean of the vibration in m/s² and in rad/s, until learned.
@@ -40,17 +40,29 @@ VIBRATION_DIVIDE = 0.45  # of the way from parked to moving; a crawl is quieter 
 # Evidence is the logarithm of the odds for standing.
 MOST_EVIDENCE, WHEEL_EVIDENCE, ENOUGH_EVIDENCE = 8.0, 3.0, 2.5
 ENOUGH_STEPS = 4
-STEADY_PULL = 0.11  # m/s²
+STEADY_ACCELERATION = 0.11  # m/s²
 STEADY_TURN = 0.008  # rad/s
 PARKED_SPEED = 0.15  # m/s, as GNSS sees it
 ROCKING_SIGMA = 0.025  # m/s, of a standing body on its springs
 RATE_FLOOR_SIGMA = 5e-4  # rad/s
 RECENT_US = 1_500_000
+MOVING_SPEED = 1.5  # m/s, above which GNSS leaves no doubt that the vehicle moves
+QUANTILE_UP = 0.2  # learning steps; with the next, it settles where a tenth lie below
+QUANTILE_DOWN = -1.8  # learning steps
+ROUGH_MARGIN = 0.7  # log units, so twice the moving level; more is surely a road
+ROUGH_EVIDENCE = 10.0  # against standing, for each log unit beyond that
+SPEED_FLOOR_SIGMA = 0.1  # m/s; keeps an overconfident filter from ruling out a stop
+TILT_SIGMAS = 2.0  # of the tilt, whose error leaks gravity into the acceleration
+BIAS_SIGMAS = 3.0  # of the gyro bias, whose error looks like a turn
+LOG_FLOOR = 1e-20  # keeps the logarithm finite for a noiseless IMU
+CREEP_SPEED = 0.4  # m/s; a GNSS speed above this is no noise of a standing receiver
+CREEP_SIGMAS = 2.0  # of the GNSS speed, by which it must exceed that
+RATE_VARIANCE_FACTOR = 1.5  # on the summed axes' variance; generous, as rocking is not white
 
 
 @kernel
 def learn_vibration(state: State, vibration: float) -> None:
-    """Track the median at rest, and the lowest tenth on the move."""
+    """Track the vibration level's median at rest, and its tenth percentile on the move."""
     standstill, gnss_only = state.standstill, state.gnss_only
     if state.clock.time_us - gnss_only.accepted_us > RECENT_US:
         return
@@ -58,13 +70,15 @@ def learn_vibration(state: State, vibration: float) -> None:
     if speed < PARKED_SPEED:
         above = vibration > PARKED_VIBRATION + standstill.parked_vibration
         standstill.parked_vibration += VIBRATION_LEARNING * (1.0 if above else -1.0)
-    elif speed > 1.5:
+    elif speed > MOVING_SPEED:
         above = vibration > MOVING_VIBRATION + standstill.moving_vibration
-        standstill.moving_vibration += VIBRATION_LEARNING * (0.2 if above else -1.8)
+        change = QUANTILE_UP if above else QUANTILE_DOWN
+        standstill.moving_vibration += VIBRATION_LEARNING * change
 
 
 @kernel
 def vibration_evidence(state: State, vibration: float) -> float:
+    """The log odds for standing that the vibration level gives."""
     parked = PARKED_VIBRATION + state.standstill.parked_vibration
     moving = MOVING_VIBRATION + state.standstill.moving_vibration
     separation = max(moving - parked, 0.0)
@@ -72,7 +86,7 @@ def vibration_evidence(state: State, vibration: float) -> float:
         separation * (parked + VIBRATION_DIVIDE * separation - vibration) / VIBRATION_SPREAD**2
     )
     return clip(
-        between - max(vibration - max(moving, parked) - 0.7, 0.0) * 10.0,
+        between - max(vibration - max(moving, parked) - ROUGH_MARGIN, 0.0) * ROUGH_EVIDENCE,
         -MOST_EVIDENCE,
         MOST_EVIDENCE,
     )
@@ -80,26 +94,27 @@ def vibration_evidence(state: State, vibration: float) -> float:
 
 @kernel
 def speed_evidence(state: State, step: Step) -> float:
+    """The log odds for standing that the filter's forward speed gives."""
     navigation = state.navigation
     nose = transpose(navigation.attitude).x
     row = blank_row(step)
     set_block(row, VELOCITY, nose)
-    variance = variance_of(state, step, row) + 0.1**2
+    variance = variance_of(state, step, row) + SPEED_FLOOR_SIGMA**2
     likelihood = math.log(SPEED_SPAN / math.sqrt(math.tau * variance))
     return likelihood - 0.5 * dot(nose, navigation.velocity) ** 2 / variance
 
 
 @kernel
 def is_steady(state: State) -> bool:
-    """Neither speeding up nor turning, as far as the biases are known."""
+    """Are the acceleration and the turn rate zero, within what tilt and biases explain?"""
     navigation, covariance = state.navigation, state.covariance
     tilt = max(covariance[ATTITUDE, ATTITUDE], covariance[ATTITUDE + 1, ATTITUDE + 1])
     bias = 0.0
     for axis in range(3):
         bias = max(bias, covariance[GYRO_BIAS + axis, GYRO_BIAS + axis])
-    pull = STEADY_PULL + (0.0 if state.standstill.still else 2.0 * math.sqrt(tilt) * 9.8)
-    turn = STEADY_TURN + 3.0 * math.sqrt(bias)
-    return level_norm(navigation.acceleration) < pull and abs(navigation.rate.z) < turn
+    leak = 0.0 if state.standstill.still else TILT_SIGMAS * math.sqrt(tilt) * NOMINAL_GRAVITY
+    is_straight = abs(navigation.rate.z) < STEADY_TURN + BIAS_SIGMAS * math.sqrt(bias)
+    return level_norm(navigation.acceleration) < STEADY_ACCELERATION + leak and is_straight
 
 
 @kernel
@@ -108,7 +123,8 @@ def detect_standstill(state: State, tuning: Tuning, step: Step) -> None:
     if state.imu.steps < WINDOW:
         standstill.still, standstill.steps = False, 0
         return
-    vibration = 0.25 * math.log(window_variance(state, 0) * window_variance(state, 3) + 1e-20)
+    variances = window_variance(state, WINDOW_FORCE) * window_variance(state, WINDOW_RATE)
+    vibration = 0.25 * math.log(variances + LOG_FLOOR)  # of the two sigmas' geometric mean
     learn_vibration(state, vibration)
     looks_still = False
     if is_steady(state):
@@ -117,7 +133,7 @@ def detect_standstill(state: State, tuning: Tuning, step: Step) -> None:
             speed = level_norm(state.gnss_only.velocity)
             if speed < PARKED_SPEED:
                 evidence = max(evidence, 0.0)
-            elif speed > 0.4 + 2.0 * math.sqrt(state.gnss_only.horizontal.z):
+            elif speed > CREEP_SPEED + CREEP_SIGMAS * math.sqrt(state.gnss_only.horizontal.z):
                 evidence = min(evidence, 0.0)
         wheels = tuning.wheel_speed and not state.alarms.speed_fault.active
         if wheels and now_us - state.clock.last_speed_us < RECENT_US:
@@ -130,17 +146,19 @@ def detect_standstill(state: State, tuning: Tuning, step: Step) -> None:
 
 
 @kernel
-def hold_still(state: State, tuning: Tuning, step: Step) -> None:
-    """Zero velocity, and no rotation but the Earth's."""
+def update_zupt(state: State, tuning: Tuning, step: Step) -> None:
+    """The ZUPT, then the zero angular rate update: no rotation but the Earth's."""
     navigation, aids = state.navigation, state.aids
     for axis in range(3):
         row = blank_row(step)
         row[VELOCITY + axis] = 1.0
-        examine(state, step, aids.zero_velocity, -navigation.velocity[axis], row, ROCKING_SIGMA**2)
-        record_verdict(aids.zero_velocity, 1.0)
-        absorb(state, step, aids.zero_velocity.innovation, aids.zero_velocity.variance)
+        compute_innovation(
+            state, step, aids.zero_velocity, -navigation.velocity[axis], row, ROCKING_SIGMA**2
+        )
+        record_weight(aids.zero_velocity, 1.0)
+        apply_gain(state, step, aids.zero_velocity.innovation, aids.zero_velocity.variance)
     spin = transpose(navigation.attitude) @ earth_rate(navigation.place)
-    variance = window_variance(state, 3) * 1.5 + RATE_FLOOR_SIGMA**2
+    variance = window_variance(state, WINDOW_RATE) * RATE_VARIANCE_FACTOR + RATE_FLOOR_SIGMA**2
     for axis in range(3):
         row = rate_jacobian(state, step, axis)
         update(state, tuning, step, aids.zero_rate, spin[axis] - step.rate[axis], row, variance)

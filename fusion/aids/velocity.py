@@ -23,6 +23,9 @@ LEAST_SCATTER = -0.7  # a receiver that seems far better than it claims is only 
 SMEAR = 0.04  # s; a receiver's filter is more than a pure lag
 CORRELATION_TIME = 0.5  # s; fixes closer together than this say little more
 SLOPE_SPAN = 0.25  # s to either side; a shorter span would let vibration bias the lags
+UNKNOWN_ACCELERATION = 0.5  # m/s², that extrapolating past the last IMU sample may miss
+MIN_LEARNING_SPEED = 1.0  # m/s, below which the receiver's noise is not learned
+CLIMB_VARIANCE_RATIO = 2.0  # to the horizontal; satellites are only ever above the antenna
 
 
 @kernel
@@ -54,20 +57,23 @@ def use_velocity(state: State, tuning: Tuning, step: Step, fix: Sample, interval
     residual = Vec(fix.vel_north, fix.vel_east, fix.vel_down) - predicted
     claimed = (fix.speed_sigma if fix.speed_sigma > 0.0 else USUAL_SIGMA) ** 2 + FLOOR_SIGMA**2
     claimed = max(claimed, state.gnss_only.velocity_noise)
-    smeared = (SMEAR * level_norm(acceleration_at(state, time))) ** 2 + (0.5 * max(time, 0.0)) ** 2
-    caution = max(CORRELATION_TIME / interval, 1.0) * tuning.model.velocity_caution
+    smeared = (SMEAR * level_norm(acceleration_at(state, time))) ** 2
+    smeared += (UNKNOWN_ACCELERATION * max(time, 0.0)) ** 2
+    inflation = max(CORRELATION_TIME / interval, 1.0) * tuning.model.velocity_inflation
     # Many receivers report an exact zero at rest, which says nothing of their noise.
-    share = min(interval, 1.0) if level_norm(predicted) > 1.0 else 0.0
+    share = min(interval, 1.0) if level_norm(predicted) > MIN_LEARNING_SPEED else 0.0
 
     for axis, status in ((NORTH, aids.vel_north), (EAST, aids.vel_east), (DOWN, aids.vel_down)):
         if not math.isfinite(residual[axis]):
             continue
         scatter = noise.climb_scatter if axis == DOWN else noise.velocity_scatter
-        variance = claimed * math.exp(scatter) * (2.0 if axis == DOWN else 1.0) + smeared
+        variance = (
+            claimed * math.exp(scatter) * (CLIMB_VARIANCE_RATIO if axis == DOWN else 1.0) + smeared
+        )
         row = velocity_jacobian(state, step, time, axis)
-        update(state, tuning, step, status, residual[axis], row, variance * caution)
+        update(state, tuning, step, status, residual[axis], row, variance * inflation)
         scatter = max(
-            learn_scatter(scatter, status, variance * (caution - 1.0), share), LEAST_SCATTER
+            learn_scatter(scatter, status, variance * (inflation - 1.0), share), LEAST_SCATTER
         )
         if axis == DOWN:
             noise.climb_scatter = scatter

@@ -1,4 +1,4 @@
-"""Wheel speed: unsigned, scaled, late, coarse, and wrong while a wheel slips."""
+"""The odometer: a wheel speed that is unsigned, scaled, late, coarse, and wrong in a skid."""
 
 import math
 
@@ -22,11 +22,13 @@ SLIP_TIME = 0.04  # m/s of slip for each m/s² that the tyres transmit
 CORRELATION_TIME = 1.0  # s
 DEAD_BAND = 0.7  # m/s; slower than this, many vehicles report zero or a stale value
 PATIENCE_US = 5_000_000  # of rejections without GNSS, longer than wheels spin or lock
+DIRECTION_LOG_ODDS = 3.0  # about 20 to 1, for the direction of travel to count as known
+REVERSING_SPEED = 3.0  # m/s; a faster reading of unknown direction is taken as forward
 
 
 @kernel
 def signed_speed(state: State, step: Step, time: float) -> float:
-    """What the wheels would report at a nearby time, if they had a sign."""
+    """What the odometer would report at a nearby time, if it had a sign."""
     speed = axle_velocity(state, step).x + vehicle_acceleration(state).x * time
     return speed * (1.0 + float(state.estimate[SPEED_SCALE]))
 
@@ -42,7 +44,7 @@ def speed_jacobian(state: State, step: Step, time: float) -> Floats:
 
 
 @kernel
-def use_speed(
+def use_odometer(
     state: State, tuning: Tuning, step: Step, reading: float, stamp_us: int, interval: float
 ) -> None:
     status, noise = state.aids.wheel, state.noise
@@ -52,9 +54,10 @@ def use_speed(
     predicted = signed_speed(state, step, time)
     row = speed_jacobian(state, step, time)
     # The direction comes from the inertial solution; where that is in doubt, forward is likelier.
-    doubt = variance_of(state, step, row)
-    reversing = 2.0 * predicted * reading < -3.0 * doubt
-    if not reversing and 2.0 * predicted * reading < 3.0 * doubt and reading < 3.0:
+    speed_variance = variance_of(state, step, row)
+    reversing = 2.0 * predicted * reading < -DIRECTION_LOG_ODDS * speed_variance
+    unsure = not reversing and 2.0 * predicted * reading < DIRECTION_LOG_ODDS * speed_variance
+    if unsure and reading < REVERSING_SPEED:
         return
     residual = (-reading if reversing else reading) - predicted
 
@@ -65,8 +68,8 @@ def use_speed(
         add_outer(state, VELOCITY, VELOCITY, nose, nose, residual**2)
     slipping = (SLIP_TIME * level_norm(state.navigation.acceleration)) ** 2
     variance = USUAL_SIGMA**2 * math.exp(noise.speed_scatter) + slipping
-    caution = max(CORRELATION_TIME / interval, 1.0)
-    update(state, tuning, step, status, residual, row, variance * caution)
+    inflation = max(CORRELATION_TIME / interval, 1.0)
+    update(state, tuning, step, status, residual, row, variance * inflation)
     if status.weight > 0.0:
-        padding, share = variance * (caution - 1.0), min(interval, 1.0)
+        padding, share = variance * (inflation - 1.0), min(interval, 1.0)
         noise.speed_scatter = learn_scatter(noise.speed_scatter, status, padding, share)

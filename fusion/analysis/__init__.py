@@ -1,1 +1,1 @@
-"""Characterising and calibrating an IMU from recordings made on a bench."""
+"""IMU calibration and noise characterisation, from recordings made off the vehicle."""

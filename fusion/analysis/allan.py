@@ -10,6 +10,8 @@ from fleetfuse.fusion.model.samples import Samples
 
 POINTS_PER_DECADE = 6
 FEWEST_CLUSTERS = 4
+MODEL_ERROR = 0.01  # share of the deviation, that no number of clusters removes
+FIT_ITERATIONS = 5  # of reweighting by the fitted variance
 
 
 class Curve(NamedTuple):
@@ -39,7 +41,7 @@ def _shapes(tau: Samples) -> Samples:
 
 
 def allan_deviation(rates: Samples, step: float, sizes: Samples | None = None) -> Curve:
-    """`sizes` are the numbers of samples in a cluster."""
+    """The overlapping Allan deviation. `sizes` are the numbers of samples in a cluster."""
     if sizes is None:
         decades = math.log10(len(rates) / FEWEST_CLUSTERS)
         sizes = np.unique(np.logspace(0, decades, round(decades * POINTS_PER_DECADE)).astype(int))
@@ -53,13 +55,13 @@ def allan_deviation(rates: Samples, step: float, sizes: Samples | None = None) -
 
 
 def fit_terms(curve: Curve) -> Terms:
-    """Weighted by the fitted variance: the measured one would favour points that came out low."""
+    """Fit the five terms, weighted by the fitted variance: the measured one favours low points."""
     shapes, variance = _shapes(curve.tau), curve.deviation**2
     if not variance.all():
         return Terms(0, 0, 0, 0, 0)
     # No real sensor follows the model to better than a per cent, however many clusters there are.
-    expected, error = variance, np.hypot(curve.error, 0.01)
-    for _ in range(5):
+    expected, error = variance, np.hypot(curve.error, MODEL_ERROR)
+    for _ in range(FIT_ITERATIONS):
         weighted = shapes / (expected * error)[:, None]
         size = np.linalg.norm(weighted, axis=0)
         strengths = nnls(weighted / size, variance / (expected * error))[0] / size

@@ -8,6 +8,7 @@ from scipy.optimize import least_squares
 from fleetfuse.fusion.model.samples import Samples
 
 WEAKEST_DIRECTION = 0.01  # of the strongest; below it, noise decides the answer
+MOST_SCALE_ERROR = 0.25  # beyond it the readings are in another unit than m/s²
 
 
 class UndeterminedError(ValueError):
@@ -40,14 +41,14 @@ class Fit(NamedTuple):
 
 
 def require_determined(design: Samples, cure: str) -> None:
-    """`design` has a column for each parameter, all on one scale."""
+    """Raise `UndeterminedError` unless `design`, with columns on one scale, has full rank."""
     strengths = np.linalg.svd(design, compute_uv=False) if len(design) else np.zeros(1)
     if len(strengths) < design.shape[1] or strengths[-1] <= WEAKEST_DIRECTION * strengths[0]:
         raise UndeterminedError(cure)
 
 
 def from_references(readings: Samples, truth: Samples, nonlinear: bool = False) -> Fit:
-    """From the mean reading in each known position, or at each known rate."""
+    """Fit a correction to the mean reading in each known position, or at each known rate."""
     unit = truth / (np.abs(truth).max() or 1)
     design = np.column_stack([unit, np.ones(len(truth))])
     require_determined(design, "the references must reach along all three axes, and one both ways")
@@ -79,14 +80,14 @@ def from_opposites(readings: Samples, truth: Samples) -> Fit:
     for axis in np.flatnonzero(paired):
         along = truth[:, axis] != 0
         scale[axis], offset[axis] = np.polyfit(truth[along, axis], readings[along, axis], 1)
-    if not paired.all() and np.abs(scale - 1).max() > 0.25:
+    if not paired.all() and np.abs(scale - 1).max() > MOST_SCALE_ERROR:
         raise UndeterminedError("an axis that is not in m/s² must also point up and down")
     fit = Fit(np.diag(1 / scale), offset, np.zeros(3), np.zeros(0))
     return fit._replace(residuals=np.linalg.norm(fit.correct(readings) - truth, axis=1))
 
 
 def from_turns(integrals: Samples, axes: Samples, offset: Samples) -> Fit:
-    """From the gyro's integral, less its offset, over one full turn about each axis, either way."""
+    """Fit the gyro to its integrals, less its offset, over one full turn about each axis."""
     signs = np.sign(np.sum(integrals * axes, axis=1, keepdims=True))
     truth = 2 * np.pi * axes * signs
     require_determined(truth, "turn the sensor once about each of its three axes")

@@ -19,6 +19,8 @@ REST_VARIANCE = 4.0  # times that of the quietest tenth of the recording
 FEWEST_POSES = 12  # for nine parameters, and residuals that mean something
 STEPS = 256  # in which a movement is integrated
 _UPPER = np.triu_indices(3)
+QUIET_QUANTILE = 0.1  # the share of a recording that is taken to be at rest for certain
+LEAST_SPAN = 0.5  # of gravity, over which each axis must range for its scale to show
 
 
 def rests(accel: Samples, gyro: Samples, step: float) -> list[slice]:
@@ -27,13 +29,18 @@ def rests(accel: Samples, gyro: Samples, step: float) -> list[slice]:
         centred = readings - readings.mean(axis=0)
         mean, square = (uniform_filter1d(v, size, axis=0) for v in (centred, centred**2))
         variance = (square - mean**2).sum(axis=1)
-        quiet &= variance <= allowance * max(np.quantile(variance, 0.1), 1e-9 * variance.max())
+        quiet &= variance <= allowance * max(
+            np.quantile(variance, QUIET_QUANTILE), 1e-9 * variance.max()
+        )
     edges = np.flatnonzero(np.diff(quiet, prepend=False, append=False)).reshape(-1, 2)
     return [slice(start, end) for start, end in edges if end - start >= size]
 
 
 def accel_from_poses(means: Samples, gravity: float, nonlinear: bool = False) -> Fit:
-    """The corrected z axis is the sensor's own, and y is in the plane of its y and z."""
+    """Fit the accelerometer so that each pose reads the size of gravity.
+
+    The corrected z axis is the sensor's own, and y is in the plane of its y and z.
+    """
     if len(means) < FEWEST_POSES + 3 * nonlinear:
         raise UndeterminedError(
             f"it rests in {len(means)} pose(s) and needs {FEWEST_POSES + 3 * nonlinear}; "
@@ -47,7 +54,7 @@ def accel_from_poses(means: Samples, gravity: float, nonlinear: bool = False) ->
     design = [unit[:, _UPPER[0]] * unit[:, _UPPER[1]], unit, *[unit**3] * nonlinear]
     cure = "the poses are too alike; point each axis up and down, and add poses in between"
     require_determined(np.hstack(design), cure)
-    if radius < 100 * np.finfo(float).eps or np.ptp(unit, axis=0).min() < 0.5:
+    if radius < 100 * np.finfo(float).eps or np.ptp(unit, axis=0).min() < LEAST_SPAN:
         raise UndeterminedError(cure)
 
     def unpack(p: Samples) -> Fit:
@@ -65,7 +72,10 @@ def accel_from_poses(means: Samples, gravity: float, nonlinear: bool = False) ->
 
 
 def gyro_from_poses(gyro: Samples, times: Samples, poses: Sequence[slice], ups: Samples) -> Fit:
-    """`ups` is the corrected acceleration in each pose. The residuals are in radians."""
+    """Fit the gyro so that it turns gravity from each pose to the next.
+
+    `ups` is the corrected acceleration in each pose. The residuals are in radians.
+    """
     offset = np.concatenate([gyro[pose] for pose in poses]).mean(axis=0)
     rate, ups = gyro - offset, ups / np.linalg.norm(ups, axis=1, keepdims=True)
     angle = np.cumsum(rate * np.gradient(times)[:, None], axis=0)

@@ -10,6 +10,9 @@ from fleetfuse.fusion.model.samples import Samples
 
 BANDS_PER_DECADE = 10
 HIGHEST_ORDER = 30
+SAMPLES_PER_COEFFICIENT = 10  # at least, or an autoregression fits the noise
+FEWEST_MEANS = 20  # of a second each, for an autocovariance of five lags
+CHANCE_SIGMAS = 3  # that white noise's autocovariance stays within
 
 
 class Autoregression(NamedTuple):
@@ -42,7 +45,7 @@ def autocovariance(values: Samples, lags: int) -> Samples:
 
 def autoregression(rates: Samples) -> Autoregression:
     """By the Yule-Walker equations, at the order that Schwarz's criterion prefers."""
-    count, highest = len(rates), min(HIGHEST_ORDER, len(rates) // 10)
+    count, highest = len(rates), min(HIGHEST_ORDER, len(rates) // SAMPLES_PER_COEFFICIENT)
     covariance = autocovariance(rates, highest)
     models = [Autoregression(np.zeros(0), math.sqrt(covariance[0]))]
     if covariance[0] == 0:
@@ -60,10 +63,10 @@ def gauss_markov(rates: Samples, step: float) -> GaussMarkov | None:
     """The slow part, from means over a second. Lag zero is left out: it holds the white noise."""
     size = max(round(1 / step), 1)
     means = rates[: len(rates) // size * size].reshape(-1, size).mean(axis=1)
-    if len(means) < 20:
+    if len(means) < FEWEST_MEANS:
         return None
     covariance = autocovariance(means, len(means) // 4)
-    chance = 3 * covariance[0] / math.sqrt(len(means))
+    chance = CHANCE_SIGMAS * covariance[0] / math.sqrt(len(means))
     count = int(np.argmin(np.append(covariance[1:] > covariance[1] / math.e, False)))
     if covariance[1] <= chance or count < 2:
         return None

@@ -4,13 +4,13 @@ import math
 
 from fleetfuse.fusion.ekf import journal, rows
 from fleetfuse.fusion.jit.compiler import kernel
-from fleetfuse.fusion.jit.vectors import Floats
-from fleetfuse.fusion.model.error_state import SIZE
+from fleetfuse.fusion.jit.vectors import EAST, NORTH, Floats
+from fleetfuse.fusion.model.error_state import POSITION, SIZE
 from fleetfuse.fusion.model.state import AidStatus, State, Step
 from fleetfuse.fusion.model.tuning import Tuning
 
-BELIEVED_WITHIN = 2.0  # sigmas
-REJECTED_BEYOND = 6.0  # sigmas
+FULL_WEIGHT_WITHIN = 2.0  # sigmas
+INNOVATION_GATE = 6.0  # sigmas
 
 
 @kernel
@@ -28,19 +28,33 @@ def variance_of(state: State, step: Step, row: Floats) -> float:
 
 
 @kernel
-def equivalent_weight(sigmas: float) -> float:
-    """Falls smoothly from 1 to 0 as a residual grows (Yang's bifactor function)."""
-    if sigmas <= BELIEVED_WITHIN:
-        return 1.0
-    if not sigmas < REJECTED_BEYOND:
-        return 0.0
-    taper = (REJECTED_BEYOND - sigmas) / (REJECTED_BEYOND - BELIEVED_WITHIN)
-    return BELIEVED_WITHIN / sigmas * taper
+def position_variance(state: State, axis: int) -> float:
+    return float(state.covariance[POSITION + axis, POSITION + axis])
 
 
 @kernel
-def absorb(state: State, step: Step, innovation: float, variance: float) -> None:
-    """Apply the gain that `variance_of` left. Its square-root form keeps P exactly symmetric."""
+def horizontal_variance(state: State) -> float:
+    """The sum of the position's variances north and east."""
+    return position_variance(state, NORTH) + position_variance(state, EAST)
+
+
+@kernel
+def equivalent_weight(sigmas: float) -> float:
+    """A soft innovation gate: Yang's bifactor weight, which falls smoothly from 1 to 0."""
+    if sigmas <= FULL_WEIGHT_WITHIN:
+        return 1.0
+    if not sigmas < INNOVATION_GATE:
+        return 0.0
+    taper = (INNOVATION_GATE - sigmas) / (INNOVATION_GATE - FULL_WEIGHT_WITHIN)
+    return FULL_WEIGHT_WITHIN / sigmas * taper
+
+
+@kernel
+def apply_gain(state: State, step: Step, innovation: float, variance: float) -> None:
+    """Update the error state and P, from the P hᵀ that `variance_of` left in `step.gain`.
+
+    The gain is scaled by the innovation's sigma, which keeps P exactly symmetric.
+    """
     inverse_sigma = 1.0 / math.sqrt(variance)
     rows.scale(step.gain, inverse_sigma)
     rows.add_scaled(step.error, step.gain, innovation * inverse_sigma)
@@ -54,10 +68,10 @@ def absorb(state: State, step: Step, innovation: float, variance: float) -> None
 
 
 @kernel
-def examine(
+def compute_innovation(
     state: State, step: Step, status: AidStatus, residual: float, row: Floats, variance: float
 ) -> float:
-    """Record a measurement's innovation without using it, and give its size in sigmas."""
+    """Record a measurement's innovation without using it. Gives it in sigmas: ±√NIS."""
     status.variance = variance_of(state, step, row) + variance
     status.innovation = residual - rows.inner(row, step.error)
     status.tried_us = state.clock.time_us
@@ -65,7 +79,7 @@ def examine(
 
 
 @kernel
-def record_verdict(status: AidStatus, weight: float) -> None:
+def record_weight(status: AidStatus, weight: float) -> None:
     status.weight = weight
     if weight > 0.0:
         status.accepted_us, status.rejected_since_us = status.tried_us, 0
@@ -84,24 +98,26 @@ def update(
     row: Floats,
     variance: float,
 ) -> float:
-    """Use a measurement as far as it deserves, and give its innovation in sigmas."""
-    sigmas = examine(state, step, status, residual, row, variance)
+    """Gate, weight and apply one measurement, and give its innovation in sigmas."""
+    sigmas = compute_innovation(state, step, status, residual, row, variance)
     weight = equivalent_weight(abs(sigmas)) if tuning.robust else 1.0
-    record_verdict(status, weight)
+    record_weight(status, weight)
     if weight > 0.0:
-        absorb(state, step, status.innovation, status.variance + variance * (1.0 / weight - 1.0))
+        apply_gain(
+            state, step, status.innovation, status.variance + variance * (1.0 / weight - 1.0)
+        )
     return sigmas
 
 
 @kernel
-def impose(state: State, step: Step, residual: float, row: Floats, variance: float) -> None:
-    """Use a measurement whose weight is already in its variance."""
+def update_ungated(state: State, step: Step, residual: float, row: Floats, variance: float) -> None:
+    """Apply a measurement with no innovation gate. Any weight is already in its variance."""
     total = variance_of(state, step, row) + variance
-    absorb(state, step, residual - rows.inner(row, step.error), total)
+    apply_gain(state, step, residual - rows.inner(row, step.error), total)
 
 
 @kernel
-def forget(state: State, index: int, sigma: float) -> None:
+def reset_variance(state: State, index: int, sigma: float) -> None:
     """Make one element independent of the rest, with this sigma."""
     for other in range(SIZE):
         state.covariance[index, other] = state.covariance[other, index] = 0.0
@@ -109,7 +125,9 @@ def forget(state: State, index: int, sigma: float) -> None:
 
 
 @kernel
-def fade(state: State, step: Step, index: int, kept: float, added_variance: float) -> None:
+def decay_covariance(
+    state: State, step: Step, index: int, kept: float, added_variance: float
+) -> None:
     """One step of a Gauss-Markov element's covariance."""
     if journal.has_room(step):
         journal.note(step, journal.FADE, index * 1.0, kept)

@@ -30,7 +30,7 @@ from fleetfuse.fusion.model.error_state import (
     POSITION,
     VELOCITY,
 )
-from fleetfuse.fusion.model.state import HISTORY, State, Step
+from fleetfuse.fusion.model.state import HISTORY, HISTORY_STAMP, HISTORY_VELOCITY, State, Step
 
 SMOOTHING_TIME = 0.15  # s; takes vibration out of acceleration and turn rate
 
@@ -41,16 +41,16 @@ def remember_motion(state: State, step: Step) -> None:
     share = step.duration / (step.duration + SMOOTHING_TIME)
     navigation.acceleration = blend(navigation.acceleration, step.acceleration, share)
     navigation.rate = blend(navigation.rate, step.rate, share)
-    navigation.gained += step.acceleration * step.duration
+    navigation.delta_velocity += step.acceleration * step.duration
     navigation.steps += 1
     entry = navigation.history[navigation.steps % HISTORY]
-    entry[0] = state.clock.imu_us
-    set_block(entry, 1, navigation.gained)
+    entry[HISTORY_STAMP] = state.clock.imu_us
+    set_block(entry, HISTORY_VELOCITY, navigation.delta_velocity)
 
 
 @kernel
 def time_of(state: State, gnss_time_us: int) -> float:
-    """When something stamped on the GNSS clock happened."""
+    """The time of a GNSS stamp, in seconds after the navigation state's."""
     return (gnss_time_us - state.clock.imu_us) * 1e-6 + float(state.estimate[CLOCK_OFFSET])
 
 
@@ -65,10 +65,12 @@ def velocity_change(state: State, time: float) -> Vec:
     earlier = later
     for back in range(1, min(navigation.steps, HISTORY)):
         later, earlier = earlier, navigation.history[(navigation.steps - back) % HISTORY]
-        if earlier[0] <= stamp:
+        if earlier[HISTORY_STAMP] <= stamp:
             break
-    share = max((stamp - earlier[0]) / (later[0] - earlier[0]), 0.0)
-    return blend(block(earlier, 1), block(later, 1), share) - navigation.gained
+    span = later[HISTORY_STAMP] - earlier[HISTORY_STAMP]
+    share = max((stamp - earlier[HISTORY_STAMP]) / span, 0.0)
+    then = blend(block(earlier, HISTORY_VELOCITY), block(later, HISTORY_VELOCITY), share)
+    return then - navigation.delta_velocity
 
 
 @kernel
@@ -87,7 +89,7 @@ def point_offset(state: State, arm: Vec, time: float) -> Vec:
 
 @kernel
 def point_offset_jacobian(state: State, step: Step, arm: Vec, time: float, axis: int) -> Floats:
-    """For an arm that is known. The caller adds the columns of an arm that is not."""
+    """The Jacobian for a known lever arm. The caller adds the columns of an estimated one."""
     navigation, direction = state.navigation, IDENTITY[axis]
     row = blank_row(step)
     row[POSITION + axis] = 1.0
@@ -132,7 +134,7 @@ def antenna_velocity_jacobian(state: State, step: Step, time: float, axis: int) 
 
 @kernel
 def pivot_velocity(state: State, step: Step, arm: Vec) -> Vec:
-    """In vehicle axes, of the point from which the IMU is at `arm`."""
+    """The velocity, in vehicle axes, of the point from which the IMU is at the lever `arm`."""
     navigation = state.navigation
     return transpose(navigation.attitude) @ navigation.velocity - cross(step.rate, arm)
 
@@ -153,7 +155,7 @@ def pivot_velocity_jacobian(state: State, step: Step, arm: Vec, axis: int) -> Fl
 
 @kernel
 def axle_velocity(state: State, step: Step) -> Vec:
-    """Of the middle of the rear axle, in vehicle axes."""
+    """The velocity of the middle of the rear axle, in vehicle axes."""
     return pivot_velocity(state, step, block(state.estimate, IMU_FORWARD))
 
 

@@ -9,7 +9,7 @@ from fleetfuse.fusion.model.state import AidStatus, Corrections, State, Step
 from fleetfuse.fusion.model.tuning import Tuning
 
 LEARNING_RATE = 0.02  # for each independent innovation
-LARGEST_SURPRISE = 9.0  # squared sigmas; an outlier must not teach the filter to expect outliers
+LARGEST_NIS = 9.0  # an outlier must not teach the filter to expect outliers
 LEAST_FACTOR, MOST_FACTOR = -3.0, 5.0  # logarithms of what learning may do to a variance
 WINDOW_STEPS = 80  # long enough for a tilt to show in the velocity
 BIAS_WINDOWS = 3  # a bias takes longer
@@ -19,20 +19,22 @@ ONES = Vec(1.0, 1.0, 1.0)
 ACCEL_ALIASING = 0.1  # the share of vibration that sampling turns into drift
 TURNING_NOISE = 1e-3  # √s; cross-coupling and non-linearity grow with the turn rate
 # How much a vehicle's motion can change while its IMU is silent.
-UNSEEN_TURN = Vec(0.03**2, 0.03**2, 0.12**2)  # rad²/s
-UNSEEN_GAIN = Vec(1.0, 1.0, 0.1)  # m²/s³
+GAP_ATTITUDE_NOISE = Vec(0.03**2, 0.03**2, 0.12**2)  # rad²/s
+GAP_VELOCITY_NOISE = Vec(1.0, 1.0, 0.1)  # m²/s³
+SHARE_DECAY = 0.1  # for each window, so that the first share has halved after ten
+ACCEL_SHARE = 0.5  # of the gyro's learning rate; tilt errors also show in the velocity
 
 
 @kernel
-def learn(factor: float, square: float, share: float) -> float:
-    """Nudge the logarithm of a variance towards making this squared ratio one."""
-    surprise = min(square, LARGEST_SURPRISE) - 1.0
-    return clip(factor + LEARNING_RATE * share * surprise, LEAST_FACTOR, MOST_FACTOR)
+def learn(factor: float, nis: float, share: float) -> float:
+    """Adapt the logarithm of a variance, so that the NIS tends to one."""
+    excess = min(nis, LARGEST_NIS) - 1.0
+    return clip(factor + LEARNING_RATE * share * excess, LEAST_FACTOR, MOST_FACTOR)
 
 
 @kernel
 def learn_scatter(factor: float, status: AidStatus, padding: float, share: float) -> float:
-    """Learn from an innovation whose variance was padded for being correlated with others."""
+    """Adapt a measurement's noise from its NIS, without the `padding` that inflation added."""
     return learn(factor, status.innovation**2 / (status.variance - padding), share)
 
 
@@ -53,7 +55,7 @@ def gyro_variance(state: State, tuning: Tuning, step: Step) -> Vec:
         variance = times(variance, exponential(state.noise.gyro))
     if state.standstill.still:
         variance = Vec(variance.x, variance.y, 0.0)
-    return variance + UNSEEN_TURN * step.unseen
+    return variance + GAP_ATTITUDE_NOISE * step.gap_seconds
 
 
 @kernel
@@ -65,7 +67,7 @@ def accel_variance(state: State, tuning: Tuning, step: Step) -> Vec:
         density = Vec(model.accel_floor**2, model.accel_floor**2, model.vertical_accel_floor**2)
         variance = density * step.duration + step.force_jitter * ACCEL_ALIASING**2
         variance = times(variance, exponential(state.noise.accel))
-    return variance + UNSEEN_GAIN * step.unseen
+    return variance + GAP_VELOCITY_NOISE * step.gap_seconds
 
 
 @kernel
@@ -82,6 +84,7 @@ def vehicle_variances(state: State, start: int, to_vehicle: Mat) -> Vec:
 
 @kernel
 def expect_corrections(state: State, step: Step) -> None:
+    """Note the variances before the step's updates, for `learn_from_corrections`."""
     to_vehicle = transpose(state.navigation.attitude)
     step.attitude_variance = vehicle_variances(state, ATTITUDE, to_vehicle)
     step.velocity_variance = vehicle_variances(state, VELOCITY, to_vehicle)
@@ -111,10 +114,11 @@ def learn_axes(factors: Vec, sums: Corrections, share: float) -> Vec:
 
 @kernel
 def learn_from_corrections(state: State, step: Step) -> None:
-    """With the right noise, corrections are white and as large as the variance they remove.
+    """Adapt the process noise from the corrections that the updates make.
 
-    Their sum over some seconds is then as large as that too. A larger sum means that the sensor
-    wanders more than the filter allows.
+    With the right noise, corrections are white, so the square of their sum over some seconds equals
+    the variance that they removed. A larger sum means that the sensor wanders more than the filter
+    allows.
     """
     noise, to_vehicle = state.noise, transpose(state.navigation.attitude)
     tally(state, step, noise.attitude, ATTITUDE, to_vehicle, step.attitude_variance)
@@ -124,9 +128,9 @@ def learn_from_corrections(state: State, step: Step) -> None:
     if noise.window_steps < WINDOW_STEPS:
         return
     noise.window_steps, noise.windows = 0, noise.windows + 1
-    share = max(FIRST_SHARE / (1.0 + 0.1 * noise.windows), LAST_SHARE)
+    share = max(FIRST_SHARE / (1.0 + SHARE_DECAY * noise.windows), LAST_SHARE)
     noise.gyro = learn_axes(noise.gyro, noise.attitude, share)
-    noise.accel = learn_axes(noise.accel, noise.velocity, 0.5 * share)
+    noise.accel = learn_axes(noise.accel, noise.velocity, ACCEL_SHARE * share)
     if noise.windows % BIAS_WINDOWS == 0:
         noise.gyro_drift = learn_axes(noise.gyro_drift, noise.gyro_bias, share)
 

@@ -42,6 +42,9 @@ from fleetfuse.fusion.model.state import State, Step
 from fleetfuse.fusion.model.tuning import AT_ANTENNA, AT_REAR_AXLE, Tuning
 
 RECENT_FIX = 2.5  # fix intervals, or seconds if that is longer
+LINE_RADIUS = 1.960  # sigmas that hold 95 % of an error along one line
+CIRCLE_RADIUS = 2.448  # sigmas that hold 95 % of a circular error
+RADIUS_SPAN = 0.488  # their difference
 
 
 @kernel
@@ -50,7 +53,7 @@ def circular_sigma(north: float, east: float, both: float) -> float:
     spread = math.sqrt((0.5 * (north - east)) ** 2 + both * both)
     major = 0.5 * (north + east) + spread
     roundness = math.sqrt(max(major - 2.0 * spread, 0.0) / major)
-    return math.sqrt(major) * (1.960 + 0.488 * roundness**3) / 2.448
+    return math.sqrt(major) * (LINE_RADIUS + RADIUS_SPAN * roundness**3) / CIRCLE_RADIUS
 
 
 @kernel
@@ -124,7 +127,7 @@ def write_gnss_only(state: State, row: Sample) -> None:
 
 @kernel
 def note_inertial(state: State, tuning: Tuning, step: Step, time: float) -> None:
-    """For the smoother: P·hᵀ of position, velocity and attitude, and what it needs beside."""
+    """Journal an inertial row for the smoother: P·hᵀ of position, velocity and attitude."""
     attitude, calibration = state.navigation.attitude, state.calibration
     north = east = down = both = 0.0
     for axis in range(3):
@@ -144,11 +147,11 @@ def note_inertial(state: State, tuning: Tuning, step: Step, time: float) -> None
         variance_of(state, step, row)
         journal.note_row(step, step.gain)
     label = journal.note(step, journal.INERTIAL_ROW, both, 0.0)
-    set_block(label, 3, Vec(north, east, down))
-    set_block(label, 6, state.noise.lasting_variance)
+    set_block(label, journal.POSITION_VARIANCE, Vec(north, east, down))
+    set_block(label, journal.LASTING_VARIANCE, state.noise.lasting_variance)
     for axis in range(3):
-        set_block(label, 9 + 3 * axis, calibration.mounting[axis])
-    set_block(label, 18, block(state.estimate, GYRO_BIAS))
+        set_block(label, journal.MOUNTING + 3 * axis, calibration.mounting[axis])
+    set_block(label, journal.GYRO_BIAS_ESTIMATE, block(state.estimate, GYRO_BIAS))
 
 
 @kernel
@@ -156,10 +159,10 @@ def note_gnss_only(state: State, step: Step) -> None:
     alarms, gnss_only = state.alarms, state.gnss_only
     usable = state.imu.steps > 0 and not (alarms.imu_fault.active or alarms.filter_diverged.active)
     label = journal.note(step, journal.GNSS_ONLY_ROW, 1.0 if usable else 0.0, 0.0)
-    set_block(label, 3, gnss_only.horizontal)
-    set_block(label, 6, gnss_only.vertical)
-    set_block(label, 9, gnss_only.slow_variance)
-    set_block(label, 12, step.raw_rate)
+    set_block(label, journal.HORIZONTAL_COVARIANCE, gnss_only.horizontal)
+    set_block(label, journal.VERTICAL_COVARIANCE, gnss_only.vertical)
+    set_block(label, journal.SLOW_VARIANCE, gnss_only.slow_variance)
+    set_block(label, journal.RAW_RATE, step.raw_rate)
 
 
 @kernel

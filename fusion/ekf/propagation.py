@@ -1,9 +1,9 @@
-"""How errors grow over one step."""
+"""Covariance propagation: the transition matrix and the process noise of one step."""
 
 import math
 
 from fleetfuse.fusion.ekf import journal, rows
-from fleetfuse.fusion.ekf.kalman import fade
+from fleetfuse.fusion.ekf.kalman import decay_covariance
 from fleetfuse.fusion.ekf.noise import accel_variance, gyro_variance
 from fleetfuse.fusion.geodesy.rotations import from_rotation_vector
 from fleetfuse.fusion.jit.compiler import kernel
@@ -15,6 +15,7 @@ from fleetfuse.fusion.model.error_state import (
     CLOCK_OFFSET,
     DRIVING_SIZE,
     GYRO_BIAS,
+    HEADING,
     NAVIGATION_SIZE,
     POSITION,
     SIZE,
@@ -27,6 +28,7 @@ from fleetfuse.fusion.model.tuning import ENHANCED, Tuning
 BIAS_CORRELATION_TIME = 3600.0  # s
 USUAL_BIAS_TIME = 300.0  # s over which a bias's usual level is averaged
 FADE_EVERY = 10  # steps; slow processes need no more
+BIAS_TIME_PER_STEP = 0.01  # s; the average starts short, to drop the first guess of a bias
 
 
 @kernel
@@ -39,7 +41,7 @@ def set_column(step: Step, index: int, position: Vec, velocity: Vec, attitude: V
 
 @kernel
 def set_rate_column(state: State, step: Step, index: int, rate_error: Vec) -> None:
-    """The effect of an error in the turn rate, given in local axes."""
+    """Set the transition's column for an error in the turn rate, given in local axes."""
     dt, navigation = step.duration, state.navigation
     turn = rate_error * dt
     mean_velocity = navigation.velocity - step.acceleration * (0.5 * dt)
@@ -93,11 +95,11 @@ def build_transition(state: State, tuning: Tuning, step: Step) -> None:
     set_rate_column(state, step, YAW_GYRO_SCALE, vehicle_axes.z * step.rate.z)
     for axis in range(2):
         set_force_column(step, ACCEL_SCALE + axis, vehicle_axes[axis] * step.force[axis])
-    speeding = ZERO if state.standstill.still else step.acceleration * dt
-    set_column(step, CLOCK_OFFSET, speeding, ZERO, ZERO)
+    acceleration = ZERO if state.standstill.still else step.acceleration * dt
+    set_column(step, CLOCK_OFFSET, acceleration, ZERO, ZERO)
     if state.standstill.still:
         for index in range(GYRO_BIAS, DRIVING_SIZE):
-            step.transition[ATTITUDE + 2, index] = 0.0
+            step.transition[HEADING, index] = 0.0
 
 
 @kernel
@@ -132,7 +134,7 @@ def add_outer(state: State, first: int, second: int, a: Vec, b: Vec, variance: f
 
 @kernel
 def add_turn_noise(state: State, axis: Vec, variance: float) -> None:
-    """Turn the attitude at random about a local axis, and leave the true velocity alone."""
+    """Add attitude noise about a local axis, in a way that leaves the true velocity alone."""
     swing = cross(state.navigation.velocity, axis)
     add_outer(state, ATTITUDE, ATTITUDE, axis, axis, variance)
     add_outer(state, VELOCITY, ATTITUDE, swing, axis, variance)
@@ -154,10 +156,10 @@ def drift_calibration(state: State, tuning: Tuning, step: Step, dt: float) -> No
     usual = state.calibration.usual_bias
     for i in range(6):
         excess = state.estimate[GYRO_BIAS + i] - usual[i]
-        averaged = min(USUAL_BIAS_TIME, state.navigation.steps * 0.01 + dt)
+        averaged = min(USUAL_BIAS_TIME, state.navigation.steps * BIAS_TIME_PER_STEP + dt)
         usual[i] += excess * dt / averaged
         state.estimate[GYRO_BIAS + i] -= excess * dt / BIAS_CORRELATION_TIME
-        fade(state, step, GYRO_BIAS + i, 1.0 - dt / BIAS_CORRELATION_TIME, 0.0)
+        decay_covariance(state, step, GYRO_BIAS + i, 1.0 - dt / BIAS_CORRELATION_TIME, 0.0)
     for axis in range(3):
         variance = tuning.walk[GYRO_BIAS] ** 2 * math.exp(state.noise.gyro_drift[axis]) * dt
         direction = state.calibration.mounting[axis]

@@ -1,8 +1,8 @@
-"""The Rauch-Tung-Striebel smoother, in the adjoint form of Bryson and Frazier.
+"""The Rauch-Tung-Striebel (RTS) smoother, in the adjoint form of Bryson and Frazier.
 
-Going backwards, `pull` (λ) and `knowledge` (Λ) gather what later measurements say about the error
-state. The smoothed error is P·λ and its covariance is P − P·Λ·P. That is the RTS result without a
-matrix inverse, and it needs only the rows of P that lead to the output.
+Going backwards, the adjoints λ and Λ gather what later measurements say about the error state. The
+smoothed error is P·λ and its covariance is P − P·Λ·P. That is the RTS result without a matrix
+inverse, and it needs only the rows of P that lead to the output.
 
 Rows from GNSS alone get the classical recursion on the GNSS-only filter's two states per axis.
 """
@@ -11,24 +11,62 @@ import math
 from typing import Annotated
 
 from fleetfuse.fusion.ekf import rows
-from fleetfuse.fusion.ekf.journal import BREAK, FADE, INERTIAL_ROW, TRANSITION, UPDATE
+from fleetfuse.fusion.ekf.journal import (
+    ATTITUDE_GAINS,
+    BREAK,
+    FADE,
+    FIRST,
+    GYRO_BIAS_ESTIMATE,
+    HORIZONTAL_COVARIANCE,
+    INERTIAL_ROW,
+    KIND,
+    LASTING_VARIANCE,
+    MOUNTING,
+    POSITION_GAINS,
+    POSITION_VARIANCE,
+    RAW_RATE,
+    SECOND,
+    SLOW_VARIANCE,
+    TRANSITION,
+    UPDATE,
+    VELOCITY_GAINS,
+    VERTICAL_COVARIANCE,
+)
 from fleetfuse.fusion.ekf.output import circular_sigma, write_attitude, write_motion
 from fleetfuse.fusion.geodesy.earth import Place, displaced, locate, offset_to
 from fleetfuse.fusion.geodesy.rotations import from_euler, from_rotation_vector, to_euler
-from fleetfuse.fusion.gnss.gnss_only import HORIZONTAL_MANOEUVRE, VERTICAL_MANOEUVRE, grown
+from fleetfuse.fusion.gnss.gnss_only import (
+    HORIZONTAL_MANOEUVRE,
+    VERTICAL_MANOEUVRE,
+    predict_covariance,
+)
 from fleetfuse.fusion.jit.compiler import entry, kernel
 from fleetfuse.fusion.jit.records import Record
-from fleetfuse.fusion.jit.vectors import Floats, Mat, Vec, block, clip, level_norm, norm, product
+from fleetfuse.fusion.jit.vectors import (
+    DOWN,
+    EAST,
+    NORTH,
+    Floats,
+    Mat,
+    Vec,
+    block,
+    clip,
+    level_norm,
+    norm,
+    product,
+)
 from fleetfuse.fusion.model.error_state import DRIVING_SIZE, NAVIGATION_SIZE, SIZE
 from fleetfuse.fusion.model.samples import Sample, Samples
 
 LONGEST_STEP = 2.0  # s between rows that are still one track
 PARKED_SPEED, PARKED_RATE = 0.3, 0.01  # m/s and rad/s
+MIN_VARIANCE = 1e-6  # m²; rounding can take P − P·Λ·P below zero
+INERTIAL_VELOCITY_VARIANCE = 0.01  # m²/s², assumed of an inertial row; the journal has none
 
 
 class Adjoint(Record):
-    pull: Annotated[Floats, SIZE]
-    knowledge: Annotated[Floats, SIZE, SIZE]
+    lambda_vector: Annotated[Floats, SIZE]
+    lambda_matrix: Annotated[Floats, SIZE, SIZE]
     scratch: Annotated[Floats, SIZE]
     columns: Annotated[Floats, NAVIGATION_SIZE, SIZE]
     place: Place
@@ -42,25 +80,29 @@ class Adjoint(Record):
 
 
 @kernel
-def forget_all(adjoint: Adjoint) -> None:
-    rows.clear(adjoint.pull)
+def clear_adjoint(adjoint: Adjoint) -> None:
+    rows.clear(adjoint.lambda_vector)
     for i in range(SIZE):
-        rows.clear(adjoint.knowledge[i])
+        rows.clear(adjoint.lambda_matrix[i])
 
 
 @kernel
 def undo_update(
     adjoint: Adjoint, row: Floats, gain: Floats, sigmas: float, inverse_sigma: float
 ) -> None:
-    """`gain` is P·hᵀ over the innovation's sigma."""
-    knowledge, seen = adjoint.knowledge, adjoint.scratch
-    rows.add_scaled(adjoint.pull, row, (sigmas - rows.inner(gain, adjoint.pull)) * inverse_sigma)
-    rows.combine(seen, gain, knowledge)
-    rows.add_scaled(seen, row, -0.5 * (1.0 + rows.inner(gain, seen)) * inverse_sigma)
+    """Take λ and Λ back across one update. `gain` is P·hᵀ over the innovation's sigma."""
+    lambda_matrix, weighted = adjoint.lambda_matrix, adjoint.scratch
+    rows.add_scaled(
+        adjoint.lambda_vector,
+        row,
+        (sigmas - rows.inner(gain, adjoint.lambda_vector)) * inverse_sigma,
+    )
+    rows.combine(weighted, gain, lambda_matrix)
+    rows.add_scaled(weighted, row, -0.5 * (1.0 + rows.inner(gain, weighted)) * inverse_sigma)
     for i in range(SIZE):
-        rows.add_scaled(knowledge[i], row, -seen[i] * inverse_sigma)
+        rows.add_scaled(lambda_matrix[i], row, -weighted[i] * inverse_sigma)
         if row[i] != 0.0:
-            rows.add_scaled(knowledge[i], seen, -row[i] * inverse_sigma)
+            rows.add_scaled(lambda_matrix[i], weighted, -row[i] * inverse_sigma)
 
 
 @kernel
@@ -74,34 +116,35 @@ def times_transition(adjoint: Adjoint, row: Floats, transition: Floats) -> None:
 @kernel
 def undo_transition(adjoint: Adjoint, transition: Floats) -> None:
     """λ ← Φᵀ·λ and Λ ← Φᵀ·Λ·Φ, given the navigation rows of Φ less the identity."""
-    knowledge = adjoint.knowledge
-    times_transition(adjoint, adjoint.pull, transition)
+    lambda_matrix = adjoint.lambda_matrix
+    times_transition(adjoint, adjoint.lambda_vector, transition)
     for i in range(SIZE):
-        times_transition(adjoint, knowledge[i], transition)
+        times_transition(adjoint, lambda_matrix[i], transition)
     for k in range(NAVIGATION_SIZE):
         rows.clear(adjoint.columns[k])
-        rows.add_scaled(adjoint.columns[k], knowledge[k], 1.0)
+        rows.add_scaled(adjoint.columns[k], lambda_matrix[k], 1.0)
     for k in range(NAVIGATION_SIZE):
         for i in range(DRIVING_SIZE):
             if transition[k, i] != 0.0:
-                rows.add_scaled(knowledge[i], adjoint.columns[k], transition[k, i])
+                rows.add_scaled(lambda_matrix[i], adjoint.columns[k], transition[k, i])
 
 
 @kernel
-def undo_fade(adjoint: Adjoint, index: int, kept: float) -> None:
-    adjoint.pull[index] *= kept
-    rows.scale(adjoint.knowledge[index], kept)
+def undo_decay(adjoint: Adjoint, index: int, kept: float) -> None:
+    adjoint.lambda_vector[index] *= kept
+    rows.scale(adjoint.lambda_matrix[index], kept)
     for other in range(SIZE):
-        adjoint.knowledge[other, index] *= kept
+        adjoint.lambda_matrix[other, index] *= kept
 
 
 @kernel
-def pulled(adjoint: Adjoint, gains: Floats, start: int) -> Vec:
-    pull = adjoint.pull
+def smoothed_error(adjoint: Adjoint, gains: Floats, start: int) -> Vec:
+    """P·λ for three outputs, whose rows of P·hᵀ begin at `start`."""
+    lambda_vector = adjoint.lambda_vector
     return Vec(
-        rows.inner(gains[start], pull),
-        rows.inner(gains[start + 1], pull),
-        rows.inner(gains[start + 2], pull),
+        rows.inner(gains[start], lambda_vector),
+        rows.inner(gains[start + 1], lambda_vector),
+        rows.inner(gains[start + 2], lambda_vector),
     )
 
 
@@ -123,25 +166,37 @@ def shift(adjoint: Adjoint, row: Sample, offset: Vec, velocity: Vec) -> None:
 
 @kernel
 def smooth_inertial(adjoint: Adjoint, row: Sample, gains: Floats, label: Floats) -> None:
-    """The entry is laid out by `output.note_inertial`."""
-    shift(adjoint, row, pulled(adjoint, gains, 0), pulled(adjoint, gains, 3))
-    turned = product(from_rotation_vector(pulled(adjoint, gains, 6)), attitude_of(row))
+    """Smooth one inertial row, from the entry that `output.note_inertial` wrote."""
+    shift(
+        adjoint,
+        row,
+        smoothed_error(adjoint, gains, POSITION_GAINS),
+        smoothed_error(adjoint, gains, VELOCITY_GAINS),
+    )
+    turned = product(
+        from_rotation_vector(smoothed_error(adjoint, gains, ATTITUDE_GAINS)), attitude_of(row)
+    )
     write_attitude(row, to_euler(turned))
 
-    (north, east, down), both, lasting = block(label, 3), label[1], block(label, 6)
-    seen = adjoint.scratch
-    rows.combine(seen, gains[0], adjoint.knowledge)
-    north, both = north - rows.inner(gains[0], seen), both - rows.inner(gains[1], seen)
-    rows.combine(seen, gains[1], adjoint.knowledge)
-    north, east = max(north, 1e-6), max(east - rows.inner(gains[1], seen), 1e-6)
-    rows.combine(seen, gains[2], adjoint.knowledge)
-    down = max(down - rows.inner(gains[2], seen), 1e-6)
+    north, east, down = block(label, POSITION_VARIANCE)
+    both, lasting = label[FIRST], block(label, LASTING_VARIANCE)
+    weighted = adjoint.scratch
+    rows.combine(weighted, gains[NORTH], adjoint.lambda_matrix)
+    north = max(north - rows.inner(gains[NORTH], weighted), MIN_VARIANCE)
+    both -= rows.inner(gains[EAST], weighted)
+    rows.combine(weighted, gains[EAST], adjoint.lambda_matrix)
+    east = max(east - rows.inner(gains[EAST], weighted), MIN_VARIANCE)
+    rows.combine(weighted, gains[DOWN], adjoint.lambda_matrix)
+    down = max(down - rows.inner(gains[DOWN], weighted), MIN_VARIANCE)
     row.horizontal_sigma = circular_sigma(north + lasting.x, east + lasting.y, both)
     row.vertical_sigma = math.sqrt(down + lasting.z)
-    adjoint.horizontal, adjoint.vertical = Vec(max(north, east), 0.0, 0.01), Vec(down, 0.0, 0.01)
+    adjoint.horizontal = Vec(max(north, east), 0.0, INERTIAL_VELOCITY_VARIANCE)
+    adjoint.vertical = Vec(down, 0.0, INERTIAL_VELOCITY_VARIANCE)
     if not adjoint.calibrated:
-        adjoint.mounting = Mat(block(label, 9), block(label, 12), block(label, 15))
-        adjoint.gyro_bias, adjoint.calibrated = block(label, 18), True
+        adjoint.mounting = Mat(
+            block(label, MOUNTING), block(label, MOUNTING + 3), block(label, MOUNTING + 6)
+        )
+        adjoint.gyro_bias, adjoint.calibrated = block(label, GYRO_BIAS_ESTIMATE), True
 
 
 @kernel
@@ -164,28 +219,33 @@ def smoothed_covariance(own: Vec, change: Vec, gain: tuple[float, float, float, 
 
 @kernel
 def smooth_gnss_only(adjoint: Adjoint, row: Sample, later: Sample, label: Floats) -> None:
-    """The entry is laid out by `output.note_gnss_only`. `later` is the next row, smoothed."""
-    level, upright, slow = block(label, 3), block(label, 6), block(label, 9)
+    """Smooth one GNSS-only row, from the entry that `output.note_gnss_only` wrote.
+
+    `later` is the next row, already smoothed.
+    """
+    horizontal, vertical = block(label, HORIZONTAL_COVARIANCE), block(label, VERTICAL_COVARIANCE)
+    slow = block(label, SLOW_VARIANCE)
     dt, velocity = (later.time_us - row.time_us) * 1e-6, velocity_of(row)
     ahead = offset_to(adjoint.place, math.radians(later.lat), math.radians(later.lon), later.height)
     miss, gained = ahead - velocity * dt, velocity_of(later) - velocity
-    next_level = grown(level, dt, HORIZONTAL_MANOEUVRE, math.inf)
-    next_upright = grown(upright, dt, VERTICAL_MANOEUVRE, math.inf)
-    h, v = smoother_gain(level, next_level, dt), smoother_gain(upright, next_upright, dt)
+    next_horizontal = predict_covariance(horizontal, dt, HORIZONTAL_MANOEUVRE, math.inf)
+    next_vertical = predict_covariance(vertical, dt, VERTICAL_MANOEUVRE, math.inf)
+    h = smoother_gain(horizontal, next_horizontal, dt)
+    v = smoother_gain(vertical, next_vertical, dt)
     offset, change = miss * h[0] + gained * h[1], miss * h[2] + gained * h[3]
     offset = Vec(offset.x, offset.y, miss.z * v[0] + gained.z * v[1])
     change = Vec(change.x, change.y, miss.z * v[2] + gained.z * v[3])
-    level = smoothed_covariance(level, adjoint.horizontal - next_level, h)
-    upright = smoothed_covariance(upright, adjoint.vertical - next_upright, v)
-    if math.isfinite(norm(offset) + norm(change) + norm(level) + norm(upright)):
+    horizontal = smoothed_covariance(horizontal, adjoint.horizontal - next_horizontal, h)
+    vertical = smoothed_covariance(vertical, adjoint.vertical - next_vertical, v)
+    if math.isfinite(norm(offset) + norm(change) + norm(horizontal) + norm(vertical)):
         shift(adjoint, row, offset, change)
-        row.horizontal_sigma = math.sqrt(level.x + slow.x)
-        row.vertical_sigma = math.sqrt(upright.x + slow.z)
-        adjoint.horizontal, adjoint.vertical = level, upright
+        row.horizontal_sigma = math.sqrt(horizontal.x + slow.x)
+        row.vertical_sigma = math.sqrt(vertical.x + slow.z)
+        adjoint.horizontal, adjoint.vertical = horizontal, vertical
 
     # Before alignment the gyro was already running, so it can carry the attitude back.
-    if label[1] > 0.0 and math.isfinite(later.yaw):
-        rate = adjoint.mounting @ (block(label, 12) - adjoint.gyro_bias)
+    if label[FIRST] > 0.0 and math.isfinite(later.yaw):
+        rate = adjoint.mounting @ (block(label, RAW_RATE) - adjoint.gyro_bias)
         parked = level_norm(velocity_of(row)) < PARKED_SPEED and abs(rate.z) < PARKED_RATE
         undone = from_rotation_vector(rate * (0.0 if parked else -dt))
         write_attitude(row, to_euler(product(attitude_of(later), undone)))
@@ -194,32 +254,33 @@ def smooth_gnss_only(adjoint: Adjoint, row: Sample, later: Sample, label: Floats
 @entry
 def smooth(adjoint: Adjoint, journal: Floats, solutions: Samples) -> None:
     """Smooth in place the rows that were written along with this journal."""
-    forget_all(adjoint)
+    clear_adjoint(adjoint)
     adjoint.calibrated = False
     at, number = len(journal), len(solutions)
     while at > 0:
         at -= 1
         label = journal[at]
-        if label[0] == BREAK:
-            forget_all(adjoint)
-        elif label[0] == TRANSITION:
+        if label[KIND] == BREAK:
+            clear_adjoint(adjoint)
+        elif label[KIND] == TRANSITION:
             at -= NAVIGATION_SIZE
             undo_transition(adjoint, journal[at : at + NAVIGATION_SIZE])
-        elif label[0] == UPDATE:
+        elif label[KIND] == UPDATE:
             at -= 2
-            undo_update(adjoint, journal[at], journal[at + 1], label[1], label[2])
-        elif label[0] == FADE:
-            undo_fade(adjoint, int(label[1]), label[2])
+            undo_update(adjoint, journal[at], journal[at + 1], label[FIRST], label[SECOND])
+        elif label[KIND] == FADE:
+            undo_decay(adjoint, int(label[FIRST]), label[SECOND])
         else:
             number -= 1
             row, is_last = solutions[number], number + 1 == len(solutions)
             locate(adjoint.place, math.radians(row.lat), math.radians(row.lon), row.height)
-            if label[0] == INERTIAL_ROW:
+            if label[KIND] == INERTIAL_ROW:
                 at -= NAVIGATION_SIZE
                 smooth_inertial(adjoint, row, journal[at : at + NAVIGATION_SIZE], label)
                 continue
             if is_last or solutions[number + 1].time_us - row.time_us > LONGEST_STEP * 1e6:
-                adjoint.horizontal, adjoint.vertical = block(label, 3), block(label, 6)
+                adjoint.horizontal = block(label, HORIZONTAL_COVARIANCE)
+                adjoint.vertical = block(label, VERTICAL_COVARIANCE)
             else:
                 smooth_gnss_only(adjoint, row, solutions[number + 1], label)
             adjoint.calibrated = False

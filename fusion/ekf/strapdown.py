@@ -1,4 +1,4 @@
-"""Inertial mechanisation at two speeds: every sample in the body, every step on the Earth."""
+"""Strapdown mechanisation: each sample is integrated in body axes, each step in local axes."""
 
 from fleetfuse.fusion.geodesy.earth import earth_rate, move, transport_rate
 from fleetfuse.fusion.geodesy.rotations import from_axes, from_rotation_vector
@@ -19,9 +19,9 @@ from fleetfuse.fusion.jit.vectors import (
 from fleetfuse.fusion.model.error_state import ACCEL_BIAS, ACCEL_SCALE, GYRO_BIAS, YAW_GYRO_SCALE
 from fleetfuse.fusion.model.samples import Samples
 from fleetfuse.fusion.model.sensors import SLOT
-from fleetfuse.fusion.model.state import WINDOW, State, Step
+from fleetfuse.fusion.model.state import WINDOW, WINDOW_FORCE, WINDOW_RATE, State, Step
 
-LONGEST_INTERVAL = 0.12  # s; samples further apart than at 10 Hz leave motion unseen
+LONGEST_INTERVAL = 0.12  # s; samples further apart than at 10 Hz count as a gap
 COAST_AFTER_US = 300_000  # without a sample for this long, the motion is guessed
 COAST_FADE = 0.07  # for each step; a manoeuvre lasts a second or two
 
@@ -76,14 +76,14 @@ def read_stamp(imu: Samples, index: int) -> tuple[Vec, Vec, int]:
 
 @kernel
 def guess_sample(state: State) -> tuple[Vec, Vec]:
-    """What a silent IMU would read: its last mean, fading to straight and steady motion."""
+    """Stand in for a missing IMU sample: the last mean, fading to straight, steady motion."""
     navigation = state.navigation
     to_sensor = transpose(state.calibration.mounting)
     support = to_sensor @ (navigation.attitude.z * -navigation.place.gravity)
     force, rate = state.imu.force, state.imu.rate
     if state.imu.steps > 0:
         last = state.imu.window[(state.imu.steps - 1) % WINDOW]
-        force, rate = block(last, 0), block(last, 3)
+        force, rate = block(last, WINDOW_FORCE), block(last, WINDOW_RATE)
     return (
         blend(force, support + block(state.estimate, ACCEL_BIAS), COAST_FADE),
         blend(rate, block(state.estimate, GYRO_BIAS), COAST_FADE),
@@ -99,7 +99,7 @@ def integrate(state: State, step: Step, imu: Samples) -> None:
     gyro = scaled_mounting(state, Vec(0.0, 0.0, estimate[YAW_GYRO_SCALE]))
     step.turn = step.velocity_gain = step.displacement = step.force = step.rate = ZERO
     step.raw_force = step.raw_rate = step.force_jitter = step.rate_jitter = ZERO
-    step.duration, step.unseen, step.samples = 0.0, 0.0, 0
+    step.duration, step.gap_seconds, step.samples = 0.0, 0.0, 0
 
     force, rate = accel @ (last.force - accel_bias), gyro @ (last.rate - gyro_bias)
     index, end_us = 0, int(clock.read_us[SLOT.imu])
@@ -111,14 +111,14 @@ def integrate(state: State, step: Step, imu: Samples) -> None:
             if last.steps == 0 and step.samples == 0 and not state.navigation.aligned:
                 dt = 0.0
             step.samples += 1
-            step.unseen += max(dt - LONGEST_INTERVAL, 0.0)
+            step.gap_seconds += max(dt - LONGEST_INTERVAL, 0.0)
         elif state.navigation.aligned and clock.time_us - clock.last_imu_us > COAST_AFTER_US:
             if step.samples > 0 or clock.imu_us >= end_us:
                 break
             stamp_us = end_us
             raw_force, raw_rate = guess_sample(state)
             dt = (stamp_us - clock.imu_us) * 1e-6
-            step.unseen += dt
+            step.gap_seconds += dt
             last.steps = 0
         else:
             break
@@ -146,8 +146,8 @@ def finish(state: State, step: Step) -> None:
         step.raw_force, step.raw_rate = imu.force, imu.rate
     if step.samples > 0:
         state.clock.last_imu_us = state.clock.time_us
-        set_block(imu.window[imu.steps % WINDOW], 0, step.raw_force)
-        set_block(imu.window[imu.steps % WINDOW], 3, step.raw_rate)
+        set_block(imu.window[imu.steps % WINDOW], WINDOW_FORCE, step.raw_force)
+        set_block(imu.window[imu.steps % WINDOW], WINDOW_RATE, step.raw_rate)
         imu.steps += 1
 
 

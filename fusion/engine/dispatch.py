@@ -4,15 +4,15 @@ import math
 
 from fleetfuse.fusion.aids.heading import use_heading
 from fleetfuse.fusion.aids.position import use_position
-from fleetfuse.fusion.aids.ranges import judge_by_fix, use_ranges
+from fleetfuse.fusion.aids.ranges import compare_single_point, use_ranges
 from fleetfuse.fusion.aids.velocity import use_velocity
-from fleetfuse.fusion.aids.wheel import use_speed
+from fleetfuse.fusion.aids.wheel import use_odometer
 from fleetfuse.fusion.ekf.feedback import feed_back
 from fleetfuse.fusion.gnss.gnss_only import MEAN_LAG, coast, has_velocity, update_gnss_only
-from fleetfuse.fusion.gnss.single_point import fix_from_ranges
+from fleetfuse.fusion.gnss.single_point import single_point_fix
 from fleetfuse.fusion.health import recovery
 from fleetfuse.fusion.health.gnss import is_frozen, watch_fix
-from fleetfuse.fusion.health.wheel import watch_wheel
+from fleetfuse.fusion.health.wheel import watch_odometer
 from fleetfuse.fusion.jit.compiler import kernel
 from fleetfuse.fusion.jit.memory import viewer
 from fleetfuse.fusion.jit.vectors import Vec
@@ -60,7 +60,7 @@ def screen_fix(state: State, tuning: Tuning, fix: Sample, interval: float) -> bo
         if tuning.gnss_velocity and has_velocity(fix) and noise == 0.0:
             velocity = Vec(fix.vel_north, fix.vel_east, 0.0)
             age = (state.clock.time_us - fix.time_us) * 1e-6
-        alignment.see_velocity(state.alignment, velocity, age + state.estimate[CLOCK_OFFSET], noise)
+        alignment.add_velocity(state.alignment, velocity, age + state.estimate[CLOCK_OFFSET], noise)
         if not state.navigation.aligned:
             lifecycle.try_alignment(state, tuning, math.radians(fix.heading))
     return accepted
@@ -68,16 +68,16 @@ def screen_fix(state: State, tuning: Tuning, fix: Sample, interval: float) -> bo
 
 @kernel
 def take_epoch(state: State, tuning: Tuning, step: Step, ranges: Samples) -> None:
-    """The ranges of all the satellites at one time."""
+    """Use the ranges of all the satellites at one time."""
     fix, interval = as_fixes(step.epoch_fix[:], 0, 1)[0], count_epoch(state, ranges[0].time_us)
-    accepted = fix_from_ranges(state, step, ranges, fix)
+    accepted = single_point_fix(state, step, ranges, fix)
     accepted = accepted and screen_fix(state, tuning, fix, interval)
     if state.navigation.aligned:
         if accepted:
-            judge_by_fix(state, step, fix)
+            compare_single_point(state, step, fix)
         use_ranges(state, tuning, step, ranges, interval)
         if accepted:
-            recovery.cross_check(state, tuning, step, fix, interval)
+            recovery.check_innovations(state, tuning, step, fix, interval)
     if accepted:
         watch_fix(state, step, interval)
 
@@ -97,13 +97,13 @@ def take_fix(state: State, tuning: Tuning, step: Step, fix: Sample) -> None:
         if tuning.gnss_heading and math.isfinite(fix.heading):
             use_heading(state, tuning, step, fix, interval)
         if accepted:
-            recovery.cross_check(state, tuning, step, fix, interval)
+            recovery.check_innovations(state, tuning, step, fix, interval)
     watch_fix(state, step, interval)
 
 
 @kernel
 def take_speeds(state: State, tuning: Tuning, step: Step, speed: Samples) -> None:
-    """All readings of one step count as one, at their mean time."""
+    """Use the odometer. All readings of one step count as one, at their mean time."""
     clock, count, end_us = state.clock, len(speed), int(state.clock.read_us[SLOT.speed])
     if count == 0:
         return
@@ -115,10 +115,10 @@ def take_speeds(state: State, tuning: Tuning, step: Step, speed: Samples) -> Non
     clock.last_speed_us, state.standstill.wheel_speed = clock.time_us, total / count
     if not tuning.wheel_speed:
         return
-    watch_wheel(state, step, total / count)
+    watch_odometer(state, step, total / count)
     if state.navigation.aligned and step.duration > 0.0 and not state.alarms.speed_fault.active:
         stamp_us = end_us + total_us // count
-        use_speed(state, tuning, step, total / count, stamp_us, interval)
+        use_odometer(state, tuning, step, total / count, stamp_us, interval)
 
 
 @kernel

@@ -5,10 +5,10 @@ on those samples and the state, so a drive gives the same bits however it is cut
 """
 
 from fleetfuse.fusion.aids.body_velocity import constrain_lift, constrain_sideslip, limit_reversing
-from fleetfuse.fusion.aids.last_fix import lean_on_last_fix
+from fleetfuse.fusion.aids.last_fix import use_last_fix
 from fleetfuse.fusion.aids.level_road import constrain_climb, constrain_height, constrain_tilting
 from fleetfuse.fusion.aids.road import use_roads
-from fleetfuse.fusion.aids.standstill import detect_standstill, hold_still
+from fleetfuse.fusion.aids.standstill import detect_standstill, update_zupt
 from fleetfuse.fusion.ekf import journal, noise
 from fleetfuse.fusion.ekf.feedback import feed_back
 from fleetfuse.fusion.ekf.kinematics import remember_motion
@@ -42,7 +42,7 @@ HOLD_US = 3_000_000  # rows go on for this long after the last sample
 HOLD_INTERVALS = 2.5  # or for this many fix intervals, so that one missed fix leaves no gap
 TRIP_GAP_US = 60_000_000  # without any sample, after which the tracker is taken to have been off
 HEIGHT_LOST_US = 120_000_000  # without a height, after which the road is assumed level
-OPINION_US = 4_000_000  # between alignment's checks of a running filter
+MOUNTING_CHECK_US = 4_000_000  # between alignment's checks of a running filter
 SETTLING_STEPS = 100  # after a start or a reset
 MOST_ROWS_PER_STEP = 10  # at the shortest output period
 SECOND_US = 1_000_000
@@ -69,7 +69,7 @@ def predict(state: State, tuning: Tuning, step: Step, imu: Samples) -> None:
         alignment.restart(state.alignment)
         state.imu.steps = 0
         return
-    alignment.see_imu(state.alignment, step)
+    alignment.add_imu(state.alignment, step)
     if not state.navigation.aligned:
         lifecycle.try_kept_pose(state)
     elif step.duration > 0.0:
@@ -84,7 +84,7 @@ def apply_constraints(state: State, tuning: Tuning, step: Step) -> None:
     if tuning.standstill:
         detect_standstill(state, tuning, step)
     if state.standstill.still:
-        hold_still(state, tuning, step)
+        update_zupt(state, tuning, step)
         return
     if tuning.body_velocity != OFF:
         constrain_sideslip(state, tuning, step)
@@ -100,13 +100,13 @@ def apply_constraints(state: State, tuning: Tuning, step: Step) -> None:
             constrain_height(state, tuning, step, outage)
         if now_us % SECOND_US == 0:
             limit_reversing(state, step)
-            lean_on_last_fix(state, tuning, step, outage)
+            use_last_fix(state, tuning, step, outage)
 
 
 @kernel
 def learn_imu_noise(state: State, step: Step) -> None:
-    """Only undisturbed driving with GNSS shows how the IMU wanders."""
-    upset = state.clock.time_us - state.recovery.loosened_us < SETTLING_STEPS * STEP_US
+    """Adapt the process noise, but only in undisturbed driving with GNSS."""
+    upset = state.clock.time_us - state.recovery.inflated_us < SETTLING_STEPS * STEP_US
     if upset or state.navigation.steps < SETTLING_STEPS or is_bridging(state):
         noise.restart_window(state)
     elif not state.standstill.still:
@@ -135,8 +135,8 @@ def check_health(state: State, tuning: Tuning, step: Step) -> None:
     if state.navigation.aligned:
         recovery.check_constraints(state, tuning, step)
     recovery.check_gravity(state, tuning, step)
-    if state.clock.time_us % (OPINION_US if state.navigation.aligned else SECOND_US) == 0:
-        recovery.second_opinion(state, tuning, step)
+    if state.clock.time_us % (MOUNTING_CHECK_US if state.navigation.aligned else SECOND_US) == 0:
+        recovery.check_mounting(state, tuning, step)
     recovery.watch_recovery(state, step)
     watch_accuracy(state, tuning, step)
     watch_alignment(state, step)
@@ -158,7 +158,7 @@ def run_step(state: State, tuning: Tuning, step: Step, due: BySensor, roads: Sam
 
 @kernel
 def write_rows(state: State, tuning: Tuning, step: Step, rows: Samples) -> int:
-    """Those that fall in the step that starts now. Gives their number."""
+    """Write the solution rows that fall in the step that starts now, and give their number."""
     time_us, count = state.clock.time_us, 0
     if state.clock.active and state.gnss_only.accepted_us > 0:
         row_us = round_up(time_us, tuning.period_us)
@@ -202,7 +202,7 @@ def advance(
         if time_us - clock.time_us > TRIP_GAP_US or clock.trips == 0:
             lifecycle.begin_trip(state, tuning)
         if state.calibration.discard:
-            lifecycle.forget_sensor(state, tuning)
+            lifecycle.reset_sensor(state, tuning)
         clock.time_us = time_us
         starts, cursors = cursors, read_up_to(state, queues, cursors, stamps_us)
         run_step(state, tuning, step, samples_between(queues, starts, cursors), roads)

@@ -13,6 +13,7 @@ ROTATION_RATE = 7.292_115e-5  # rad/s
 EQUATOR_GRAVITY = 9.780_325_335_9  # m/s²
 SOMIGLIANA_CONSTANT = 1.931_852_652_41e-3
 STANDARD_GRAVITY = 9.806_65  # m/s²
+NOMINAL_GRAVITY = 9.8  # m/s²; for thresholds, where a per cent does not matter
 MAX_LATITUDE = math.radians(89.99)  # north and east lose their meaning at the pole
 
 

@@ -1,1 +1,1 @@
-"""What GNSS gives with no IMU: a fix from ranges, and a track from fixes."""
+"""GNSS without the IMU: the single-point solution and the GNSS-only filter."""

@@ -1,4 +1,4 @@
-"""The track from GNSS alone: a constant-velocity Kalman filter that always runs.
+"""The GNSS-only filter: a constant-velocity Kalman filter that always runs.
 
 It gives the rows while the inertial solution cannot, and the motion that alignment needs.
 """
@@ -25,13 +25,25 @@ NOISY_VARIANCE = 1.0**2  # m²/s²; velocities worse than this are filtered befo
 SCATTER_SHARE = 0.1  # of each fix in the running scatter
 SCATTER_INTERVAL_US = 1_500_000  # between fixes; over a longer one manoeuvres look like noise
 GATE = 5.0  # sigmas
-MOST_REJECTIONS = 7  # in a row, with one that is like the last counting three
+MOST_REJECTIONS = 7  # in a row, after which the filter restarts from the fixes
+VERTICAL_SIGMA_RATIO = 2.0  # to the horizontal; satellites are only ever above the antenna
+STALE_US = 2_000_000  # without a fix, after which the velocity decays
+LONGEST_PREDICTION = 3600.0  # s; a sigma that kept growing would only lose precision
+SECOND_DIFFERENCE_GAIN = 12.0  # on white noise's variance: 1 + 4 + 1, on each of two axes
+MOST_SCATTER_GROWTH = 3.0  # times the scatter, so that one outlier counts little
+RESTART_INFLATION = 4.0  # on the unknown speed's variance, as it may be that of a motorway
+RESTART_US = 60_000_000  # without a fix, after which the prediction is of no use
+GATE_FLOOR_VARIANCE = 1.0  # m²; keeps the gate open for a receiver that claims centimetres
+ALIKE_SHARE = 0.3  # of an outlier's size; one this near the last shows the same offset
+ALIKE_REJECTIONS = 3  # that such an outlier counts as
+WHITE_SHARE = 0.25  # of the claimed variance; the rest is slow, and no average removes it
+WHITE_FLOOR_SIGMA = 0.1  # m, of an antenna on a moving body
 
 
 @kernel
 def claimed_variance(fix: Sample) -> Vec:
     horizontal = fix.horizontal_sigma if fix.horizontal_sigma > 0.0 else USUAL_SIGMA
-    vertical = fix.vertical_sigma if fix.vertical_sigma > 0.0 else 2.0 * horizontal
+    vertical = fix.vertical_sigma if fix.vertical_sigma > 0.0 else VERTICAL_SIGMA_RATIO * horizontal
     return Vec(horizontal**2, horizontal**2, vertical**2)
 
 
@@ -41,7 +53,7 @@ def has_velocity(fix: Sample) -> bool:
 
 
 @kernel
-def grown(covariance: Vec, dt: float, manoeuvre: float, most: float) -> Vec:
+def predict_covariance(covariance: Vec, dt: float, manoeuvre: float, most: float) -> Vec:
     position, both, velocity = covariance
     added = max(min(manoeuvre * dt, most - velocity), 0.0)
     return Vec(
@@ -53,26 +65,28 @@ def grown(covariance: Vec, dt: float, manoeuvre: float, most: float) -> Vec:
 
 @kernel
 def coast(gnss_only: GnssOnly, time_us: int) -> None:
+    """Predict the GNSS-only filter to this time."""
     dt = (time_us - gnss_only.time_us) * 1e-6
     if gnss_only.accepted_us == 0 or dt <= 0.0:
         return
-    stale = gnss_only.time_us - gnss_only.accepted_us > 2_000_000 or dt > VELOCITY_MEMORY
+    stale = gnss_only.time_us - gnss_only.accepted_us > STALE_US or dt > VELOCITY_MEMORY
     kept = math.exp(-dt / VELOCITY_MEMORY) if stale else 1.0
     move(gnss_only.place, gnss_only.velocity * (VELOCITY_MEMORY * (1.0 - kept) if stale else dt))
     gnss_only.velocity = gnss_only.velocity * kept
     gnss_only.mean_velocity = blend(
         gnss_only.mean_velocity, gnss_only.velocity, dt / (dt + MEAN_LAG)
     )
-    # Beyond an hour a sigma that kept growing would only lose precision.
-    dt = min(dt, 3600.0)
+    dt = min(dt, LONGEST_PREDICTION)
     most = UNKNOWN_SPEED_VARIANCE + level_norm(gnss_only.velocity) ** 2
-    gnss_only.horizontal = grown(gnss_only.horizontal, dt, HORIZONTAL_MANOEUVRE, most)
-    gnss_only.vertical = grown(gnss_only.vertical, dt, VERTICAL_MANOEUVRE, UNKNOWN_CLIMB_VARIANCE)
+    gnss_only.horizontal = predict_covariance(gnss_only.horizontal, dt, HORIZONTAL_MANOEUVRE, most)
+    gnss_only.vertical = predict_covariance(
+        gnss_only.vertical, dt, VERTICAL_MANOEUVRE, UNKNOWN_CLIMB_VARIANCE
+    )
     gnss_only.time_us = time_us
 
 
 @kernel
-def see_position(gnss_only: GnssOnly, covariance: Vec, residual: Vec, variance: float) -> Vec:
+def update_position(gnss_only: GnssOnly, covariance: Vec, residual: Vec, variance: float) -> Vec:
     position, both, velocity = covariance
     total = position + variance
     move(gnss_only.place, residual * (position / total))
@@ -81,20 +95,20 @@ def see_position(gnss_only: GnssOnly, covariance: Vec, residual: Vec, variance: 
 
 
 @kernel
-def gauge_velocity_noise(gnss_only: GnssOnly, fix: Sample) -> None:
-    """From the second difference of the velocities, to which a manoeuvre adds little."""
+def estimate_velocity_noise(gnss_only: GnssOnly, fix: Sample) -> None:
+    """Estimate the velocities' noise from their second difference, where motion adds little."""
     change = Vec(fix.vel_north, fix.vel_east, 0.0) - gnss_only.reported
     if fix.time_us - gnss_only.accepted_us < SCATTER_INTERVAL_US:
-        seen = level_norm(change - gnss_only.reported_change) ** 2 / 12.0
-        most = 3.0 * max(gnss_only.scatter, NOISY_VARIANCE)  # so that one outlier counts little
-        gnss_only.scatter += (min(seen, most) - gnss_only.scatter) * SCATTER_SHARE
+        observed = level_norm(change - gnss_only.reported_change) ** 2 / SECOND_DIFFERENCE_GAIN
+        most = MOST_SCATTER_GROWTH * max(gnss_only.scatter, NOISY_VARIANCE)
+        gnss_only.scatter += (min(observed, most) - gnss_only.scatter) * SCATTER_SHARE
     gnss_only.reported, gnss_only.reported_change = gnss_only.reported + change, change
     noise = max(gnss_only.scatter, fix.speed_sigma**2 if fix.speed_sigma > 0.0 else 0.0)
     gnss_only.velocity_noise = noise if noise > NOISY_VARIANCE else 0.0
 
 
 @kernel
-def see_velocity(gnss_only: GnssOnly, covariance: Vec, residual: Vec) -> Vec:
+def update_velocity(gnss_only: GnssOnly, covariance: Vec, residual: Vec) -> Vec:
     position, both, velocity = covariance
     variance = VELOCITY_VARIANCE + gnss_only.velocity_noise
     total = velocity + variance
@@ -111,26 +125,27 @@ def restart(gnss_only: GnssOnly, fix: Sample) -> None:
     locate(gnss_only.place, math.radians(fix.lat), math.radians(fix.lon), height)
     claimed = claimed_variance(fix)
     gnss_only.velocity, gnss_only.time_us = ZERO, fix.time_us
-    gnss_only.horizontal = Vec(claimed.x, 0.0, UNKNOWN_SPEED_VARIANCE * 4.0)
+    gnss_only.horizontal = Vec(claimed.x, 0.0, UNKNOWN_SPEED_VARIANCE * RESTART_INFLATION)
     vertical = claimed.z if has_height else UNKNOWN_HEIGHT_VARIANCE
     gnss_only.vertical = Vec(vertical, 0.0, UNKNOWN_CLIMB_VARIANCE)
 
 
 @kernel
 def update_gnss_only(gnss_only: GnssOnly, fix: Sample, use_velocity: bool) -> bool:
-    """Take in a fix, unless it is an outlier."""
+    """Update with a fix, unless the innovation gate rejects it. Gives whether it was used."""
     coast(gnss_only, fix.time_us)
     claimed, gnss_only.jump = claimed_variance(fix), 0.0
-    fresh = gnss_only.accepted_us == 0 or fix.time_us - gnss_only.accepted_us > 60_000_000
+    fresh = gnss_only.accepted_us == 0 or fix.time_us - gnss_only.accepted_us > RESTART_US
     if not fresh:
         latitude, longitude = math.radians(fix.lat), math.radians(fix.lon)
         offset = offset_to(gnss_only.place, latitude, longitude, fix.height)
-        outlier = level_norm(offset) > GATE * math.sqrt(gnss_only.horizontal.x + claimed.x + 1.0)
+        sigma = math.sqrt(gnss_only.horizontal.x + claimed.x + GATE_FLOOR_VARIANCE)
+        outlier = level_norm(offset) > GATE * sigma
         if outlier:
             # Fixes that agree with each other outvote the filter sooner than scattered ones.
-            alike = level_norm(offset - gnss_only.last_miss) < 0.3 * level_norm(offset)
-            gnss_only.rejections += 3 if alike else 1
-            gnss_only.last_miss, gnss_only.steady_since_us = (
+            alike = level_norm(offset - gnss_only.last_outlier) < ALIKE_SHARE * level_norm(offset)
+            gnss_only.rejections += ALIKE_REJECTIONS if alike else 1
+            gnss_only.last_outlier, gnss_only.steady_since_us = (
                 Vec(offset.x, offset.y, 0.0),
                 fix.time_us,
             )
@@ -144,19 +159,19 @@ def update_gnss_only(gnss_only: GnssOnly, fix: Sample, use_velocity: bool) -> bo
         gnss_only.steady_since_us = fix.time_us
     else:
         level = Vec(offset.x, offset.y, 0.0)
-        gnss_only.horizontal = see_position(
-            gnss_only, gnss_only.horizontal, level, claimed.x * 0.25 + 0.1**2
+        gnss_only.horizontal = update_position(
+            gnss_only, gnss_only.horizontal, level, claimed.x * WHITE_SHARE + WHITE_FLOOR_SIGMA**2
         )
         if math.isfinite(fix.height):
             down = Vec(0.0, 0.0, offset.z)
-            gnss_only.vertical = see_position(gnss_only, gnss_only.vertical, down, claimed.z)
+            gnss_only.vertical = update_position(gnss_only, gnss_only.vertical, down, claimed.z)
     if use_velocity and has_velocity(fix):
-        gauge_velocity_noise(gnss_only, fix)
+        estimate_velocity_noise(gnss_only, fix)
         level = Vec(fix.vel_north - gnss_only.velocity.x, fix.vel_east - gnss_only.velocity.y, 0.0)
-        gnss_only.horizontal = see_velocity(gnss_only, gnss_only.horizontal, level)
+        gnss_only.horizontal = update_velocity(gnss_only, gnss_only.horizontal, level)
     if use_velocity and math.isfinite(fix.vel_down):
         down = Vec(0.0, 0.0, fix.vel_down - gnss_only.velocity.z)
-        gnss_only.vertical = see_velocity(gnss_only, gnss_only.vertical, down)
-    gnss_only.slow_variance, gnss_only.last_miss = claimed, ZERO
+        gnss_only.vertical = update_velocity(gnss_only, gnss_only.vertical, down)
+    gnss_only.slow_variance, gnss_only.last_outlier = claimed, ZERO
     gnss_only.accepted_us, gnss_only.rejections = fix.time_us, 0
     return True

@@ -27,7 +27,10 @@ class Alert(NamedTuple):
 
 
 class AlertLog:
-    """A flush runs ahead on a copy of the filter, so the same event can be reported twice."""
+    """The open and unread alerts of one vehicle.
+
+    A flush runs ahead on a copy of the filter and so reports events twice. Repeats are dropped.
+    """
 
     __slots__ = ("open", "seen_us", "unread")
 
@@ -50,7 +53,7 @@ class AlertLog:
     def clear(self, kind: str, time_us: int) -> None:
         raised_us = self.open.pop(kind)
         time_us = max(time_us, raised_us + 1)
-        detail = f"back to normal after {(time_us - raised_us) / 1e6:.0f} s"
+        detail = f"Back to normal after {(time_us - raised_us) / 1e6:.0f} s."
         self.unread.append(Alert(time_us, raised_us, kind, "cleared", KINDS[kind], detail))
 
     def note_run(self, events: Iterable[Event], state: State) -> None:

@@ -46,89 +46,103 @@ class Wording(NamedTuple):
     detail: str  # with the two numbers of the evidence as {0} and {1}
 
 
+_FALLBACK = "Positions come from GNSS alone until the filter has aligned again."
+_RELEARNING = "The filter is learning the new mounting."
+
+# For a dispatcher: first what is wrong, then the evidence in brackets.
 WORDINGS = {
     Cause.INCONSISTENT: Wording(
         "filter_diverged",
-        "the fixes keep disagreeing with the filter: the mean squared innovation is {0:.0f} where "
-        "1 is expected, and {1:.0%} are within 2σ; following GNSS until it has aligned again",
+        "The fused position keeps disagreeing with GNSS (mean NIS {0:.0f} where 1 is expected, "
+        "{1:.0%} of innovations within 2σ). " + _FALLBACK,
     ),
     Cause.REJECTING: Wording(
         "filter_diverged",
-        "the filter was {0:.1f} m/s off and had to be corrected {1:.0f} times in a row; "
-        "following GNSS until it has aligned again",
+        "The fused velocity keeps going wrong (off by {0:.1f} m/s, corrected {1:.0f} times in a "
+        "row). " + _FALLBACK,
     ),
     Cause.SKIDDING: Wording(
         "filter_diverged",
-        "by the IMU the vehicle slides sideways by {0:.1f}σ and leaves the road by {1:.1f}σ, as "
-        "after a step in a bias; following GNSS until it has aligned again",
+        "The IMU disagrees with the vehicle's motion, probably because a sensor bias jumped "
+        "(sideways velocity {0:.1f}σ, vertical {1:.1f}σ). " + _FALLBACK,
     ),
     Cause.NOT_FINITE: Wording(
         "filter_diverged",
-        "the filter's state became impossible, with a speed of {0:.0f} m/s; "
-        "following GNSS until it has aligned again",
+        "The fused solution became impossible (speed {0:.0f} m/s). " + _FALLBACK,
     ),
     Cause.UNCERTAIN: Wording(
-        "position_uncertain", "the position is only good to {0:.0f} m after {1:.0f} s without a fix"
+        "position_uncertain",
+        "The position is uncertain (sigma {0:.0f} m after {1:.0f} s without a GNSS fix).",
     ),
     Cause.JUMP: Wording(
         "gnss_inconsistent",
-        "the fixes jumped {0:.0f} m at {1:.0f} m/s and stayed: multipath or spoofing",
+        "The GNSS position jumped and stayed there, probably from multipath or spoofing "
+        "({0:.0f} m, at a speed of {1:.0f} m/s).",
     ),
     Cause.FROZEN_FIX: Wording(
-        "gnss_inconsistent", "the fix has not changed for {0:.0f} s at a speed of {1:.0f} m/s"
+        "gnss_inconsistent",
+        "The GNSS position is frozen (not changed for {0:.0f} s at a speed of {1:.0f} m/s).",
     ),
     Cause.DRAGGED: Wording(
         "gnss_inconsistent",
-        "the fixes drifted {0:.0f} m from the sensed motion in about {1:.0f} s: possibly spoofing",
+        "The GNSS position is drifting away from the vehicle's motion, possibly from spoofing "
+        "({0:.0f} m in about {1:.0f} s).",
     ),
     Cause.FROZEN_IMU: Wording(
-        "imu_fault", "the IMU is frozen: the same reading for {0:.1f} s at a speed of {1:.0f} m/s"
+        "imu_fault", "The IMU is frozen (the same reading for {0:.1f} s at a speed of {1:.0f} m/s)."
     ),
     Cause.SATURATED: Wording(
-        "imu_fault", "the IMU is saturated: {0:.0%} of its readings are at its limit of {1:.3g}"
+        "imu_fault", "The IMU is saturated ({0:.0%} of its readings are at its limit of {1:.3g})."
     ),
     Cause.MISSING_IMU: Wording(
-        "imu_fault", "the IMU is missing: no sample for {0:.0f} s at a speed of {1:.0f} m/s"
+        "imu_fault",
+        "The IMU's data is missing (no sample for {0:.0f} s at a speed of {1:.0f} m/s).",
     ),
     Cause.ACCEL_UNITS: Wording(
         "imu_fault",
-        "wrong units: the accelerometer feels a gravity of {0:.3g}, not {1:.3g}; "
-        "send m/s², with gravity left in",
+        "The accelerometer's units are wrong (it reads a gravity of {0:.3g}, not {1:.3g}). "
+        "Send m/s², with gravity left in.",
     ),
     Cause.GYRO_UNITS: Wording(
-        "imu_fault", "wrong units: the gyro turns {0:.0f} times as fast as the course; send rad/s"
+        "imu_fault",
+        "The gyro's units are wrong (it reads {0:.0f} times the GNSS turn rate). Send rad/s.",
     ),
     Cause.MIRRORED: Wording(
         "imu_fault",
-        "mirrored axes: the IMU turns and corners the wrong way round (ratio {0:.1f}); "
-        "one axis, or the sign of a whole sensor, is reversed",
+        "The IMU's axes are mirrored: one axis, or the sign of a whole sensor, is reversed "
+        "(it reads {0:.1f} times the GNSS turn rate).",
     ),
     Cause.TILTED: Wording(
         "mounting_changed",
-        "gravity points {0:.0f}° away from where it did; learning the new mounting",
+        "The tracker has been tilted (gravity's direction moved by {0:.0f}°). " + _RELEARNING,
     ),
     Cause.TURNED: Wording(
-        "mounting_changed", "the IMU sits {0:.0f}° away from how it did; learning the new mounting"
+        "mounting_changed",
+        "The tracker has been turned (its forward axis moved by {0:.0f}°). " + _RELEARNING,
     ),
     Cause.WHEEL: Wording(
         "speed_fault",
-        "the wheels say {0:.1f} m/s at a speed of {1:.1f} m/s; wheel speed is ignored",
+        "The odometer is wrong (it reads {0:.1f} m/s at a speed of {1:.1f} m/s). "
+        "It is ignored until it agrees again.",
     ),
     Cause.SPARSE_FIXES: Wording(
         "not_aligning",
-        "not aligned after {0:.0f} s of driving: fixes come every {1:.0f} s, and must every 5 s",
+        "The IMU is not in use, because GNSS fixes are too rare (not aligned after {0:.0f} s of "
+        "driving; fixes come every {1:.0f} s). Send one at least every 5 s.",
     ),
     Cause.NO_MATCH: Wording(
         "not_aligning",
-        "not aligned after {0:.0f} s of driving: the IMU feels {1:.0%} of the manoeuvres that GNSS "
-        "sees; its clock may be over 2 s off, or it is loose",
+        "The IMU is not in use, probably because it is loose or its clock is over 2 s off (not "
+        "aligned after {0:.0f} s of driving; it measures {1:.0%} of the true acceleration).",
     ),
     Cause.NO_MANOEUVRE: Wording(
         "not_aligning",
-        "not aligned after {0:.0f} s of driving: too few bends and changes of speed, so forward "
-        "is only known to {1:.0f}°",
+        "The IMU is not in use, because there were too few bends and changes of speed (not "
+        "aligned after {0:.0f} s of driving; the forward axis is only known to {1:.0f}°).",
     ),
     Cause.SILENT: Wording(
-        "vehicle_silent", "no message for {0:.0f} s from a vehicle that was moving at {1:.0f} m/s"
+        "vehicle_silent",
+        "The vehicle stopped reporting while moving (no message for {0:.0f} s, last speed "
+        "{1:.0f} m/s).",
     ),
 }

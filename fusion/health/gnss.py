@@ -1,9 +1,9 @@
-"""Fixes that jump, freeze, or are dragged away from the motion that the other sensors feel."""
+"""Fixes that jump, freeze, or drift away from the motion that the other sensors measure."""
 
 import math
 
 from fleetfuse.fusion.aids.position import SURE_RUN
-from fleetfuse.fusion.health.alarms import known_speed, reassure, suspect
+from fleetfuse.fusion.health.alarms import known_speed, note_fault, note_healthy
 from fleetfuse.fusion.health.causes import Cause
 from fleetfuse.fusion.jit.compiler import kernel
 from fleetfuse.fusion.jit.vectors import ZERO, Vec, level_norm
@@ -13,9 +13,11 @@ from fleetfuse.fusion.model.state import State, Step
 LEAST_JUMP = 50.0  # m; a city's multipath stays below this
 FROZEN_SPEED, FROZEN_INERTIAL_SPEED = 2.0, 5.0  # m/s
 FROZEN_SECONDS = 3.0
-LONGEST_DISBELIEF = 30.0  # s, for which the inertial solution alone may call a fix frozen
+LONGEST_FROZEN = 30.0  # s, for which the inertial solution alone may call a fix frozen
 DRAG_TIME, LEAST_DRAG = 60.0, 60.0  # s and m
 CLEAR_SECONDS = 20.0
+SHORTEST_FROZEN = 1.0  # s; a gateway may repeat the fix of a 1 Hz receiver for this long
+DRAG_SECONDS = 3.0  # for which a drift must last, so that one bad fix raises nothing
 
 
 @kernel
@@ -32,17 +34,19 @@ def is_frozen(state: State, step: Step, fix: Sample) -> bool:
     if not speed > FROZEN_SPEED:
         speed = level_norm(navigation.velocity)
         sure = navigation.aligned and state.aids.north.accepted_run >= SURE_RUN
-        if not (sure and speed > FROZEN_INERTIAL_SPEED and 1.0 <= seconds < LONGEST_DISBELIEF):
+        if not (
+            sure and speed > FROZEN_INERTIAL_SPEED and SHORTEST_FROZEN <= seconds < LONGEST_FROZEN
+        ):
             return False
     if seconds >= FROZEN_SECONDS:
         alarm = state.alarms.gnss_inconsistent
-        suspect(state, step, alarm, 0.0, Cause.FROZEN_FIX.value, seconds, speed)
+        note_fault(state, step, alarm, 0.0, Cause.FROZEN_FIX.value, seconds, speed)
     return True
 
 
 @kernel
 def watch_fix(state: State, step: Step, interval: float) -> None:
-    """Once the GNSS-only filter, and the filter if it runs, have judged a fix."""
+    """Raise or clear the alarm for jumps and drift. Call after both filters have had the fix."""
     watch, alarm, north = state.health.gnss, state.alarms.gnss_inconsistent, state.aids.north
     miss = Vec(north.innovation, state.aids.east.innovation, 0.0)
     judged = state.navigation.aligned and not state.candidate.wanted
@@ -52,10 +56,14 @@ def watch_fix(state: State, step: Step, interval: float) -> None:
         watch.drag = watch.drag * math.exp(-interval / DRAG_TIME) + (miss - step.fix_residual)
 
     if state.gnss_only.jump > LEAST_JUMP:
-        suspect(state, step, alarm, 0.0, Cause.JUMP.value, state.gnss_only.jump, known_speed(state))
+        note_fault(
+            state, step, alarm, 0.0, Cause.JUMP.value, state.gnss_only.jump, known_speed(state)
+        )
     elif level_norm(watch.drag) > LEAST_DRAG:
-        suspect(state, step, alarm, 3.0, Cause.DRAGGED.value, level_norm(watch.drag), DRAG_TIME)
+        note_fault(
+            state, step, alarm, DRAG_SECONDS, Cause.DRAGGED.value, level_norm(watch.drag), DRAG_TIME
+        )
     elif judged and north.weight == 0.0 and level_norm(miss) > LEAST_JUMP:
         alarm.calm_since_us = 0
     else:
-        reassure(state, step, alarm, CLEAR_SECONDS)
+        note_healthy(state, step, alarm, CLEAR_SECONDS)

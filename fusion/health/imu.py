@@ -1,11 +1,11 @@
 """Faults that the IMU shows by itself: frozen, saturated, missing, in wrong units, or mirrored."""
 
 from fleetfuse.fusion.geodesy.earth import STANDARD_GRAVITY
-from fleetfuse.fusion.health.alarms import known_speed, reassure, suspect
+from fleetfuse.fusion.health.alarms import known_speed, note_fault, note_healthy
 from fleetfuse.fusion.health.causes import Cause
 from fleetfuse.fusion.jit.compiler import kernel
 from fleetfuse.fusion.jit.vectors import Vec, level_norm, norm
-from fleetfuse.fusion.model.state import STEP, State, Step
+from fleetfuse.fusion.model.state import STEP, WINDOW_FORCE, WINDOW_RATE, State, Step
 
 MOVING = 2.0  # m/s
 LIVELY_TIME = 60.0  # s over which the share of steps with changing readings is averaged
@@ -19,6 +19,9 @@ GRAVITY_TOLERANCE = 0.25
 GRAVITY_STEPS = 50
 MOST_TURN_GAIN, MIRRORED_TURN_GAIN = 5.0, -0.4
 CLEAR_SECONDS = 10.0
+REPEAT_WEIGHT = 4.0  # of a repeated reading against a changed one, to know a coarse IMU soon
+LEAST_LIVELINESS = 0.3  # below it, repeated readings are normal for this IMU
+RAISE_SECONDS = 3.0  # for which wrong units or axes must show, so that a jolt raises nothing
 
 
 @kernel
@@ -32,9 +35,11 @@ def frozen_seconds(state: State, step: Step) -> float:
         else:
             watch.unchanged_steps += 1
             if known_speed(state) > MOVING and watch.unchanged_steps * STEP < FROZEN_SECONDS:
-                watch.liveliness -= watch.liveliness * 4.0 * STEP / LIVELY_TIME
+                watch.liveliness -= watch.liveliness * REPEAT_WEIGHT * STEP / LIVELY_TIME
     manoeuvred = level_norm(gnss_only.velocity - watch.unchanged_velocity) > FROZEN_MANOEUVRE
-    return watch.unchanged_steps * STEP if watch.liveliness > 0.3 or manoeuvred else 0.0
+    return (
+        watch.unchanged_steps * STEP if watch.liveliness > LEAST_LIVELINESS or manoeuvred else 0.0
+    )
 
 
 @kernel
@@ -53,25 +58,29 @@ def watch_imu(state: State, step: Step) -> None:
     watch, alarm, clock = state.health.imu, state.alarms.imu_fault, state.clock
     speed, frozen = known_speed(state), frozen_seconds(state, step)
     if step.samples > 0 and watch.unchanged_steps == 0:
-        hit = at_limit(state, state.imu.force, 0, LEAST_FORCE_LIMIT)
-        hit |= at_limit(state, state.imu.rate, 3, LEAST_RATE_LIMIT)
+        hit = at_limit(state, state.imu.force, WINDOW_FORCE, LEAST_FORCE_LIMIT)
+        hit |= at_limit(state, state.imu.rate, WINDOW_RATE, LEAST_RATE_LIMIT)
         watch.saturation += (hit - watch.saturation) * STEP / SATURATED_TIME
     gravity, silent_us = norm(state.alignment.mean_force), clock.time_us - clock.last_imu_us
-    weighed = state.alignment.steps >= GRAVITY_STEPS
+    has_gravity = state.alignment.steps >= GRAVITY_STEPS
 
     if clock.last_imu_us > 0 and silent_us > MISSING_US:
         if speed > MOVING:
-            suspect(state, step, alarm, 0.0, Cause.MISSING_IMU.value, silent_us * 1e-6, speed)
+            note_fault(state, step, alarm, 0.0, Cause.MISSING_IMU.value, silent_us * 1e-6, speed)
     elif frozen >= FROZEN_SECONDS:
         if speed > MOVING:
-            suspect(state, step, alarm, 0.0, Cause.FROZEN_IMU.value, frozen, speed)
-    elif weighed and abs(gravity / STANDARD_GRAVITY - 1.0) > GRAVITY_TOLERANCE:
-        suspect(state, step, alarm, 3.0, Cause.ACCEL_UNITS.value, gravity, STANDARD_GRAVITY)
+            note_fault(state, step, alarm, 0.0, Cause.FROZEN_IMU.value, frozen, speed)
+    elif has_gravity and abs(gravity / STANDARD_GRAVITY - 1.0) > GRAVITY_TOLERANCE:
+        note_fault(
+            state, step, alarm, RAISE_SECONDS, Cause.ACCEL_UNITS.value, gravity, STANDARD_GRAVITY
+        )
     elif abs(watch.turn_gain) > MOST_TURN_GAIN:
-        suspect(state, step, alarm, 3.0, Cause.GYRO_UNITS.value, abs(watch.turn_gain), 0.0)
+        note_fault(
+            state, step, alarm, RAISE_SECONDS, Cause.GYRO_UNITS.value, abs(watch.turn_gain), 0.0
+        )
     elif watch.turn_gain < MIRRORED_TURN_GAIN:
-        suspect(state, step, alarm, 3.0, Cause.MIRRORED.value, watch.turn_gain, 0.0)
+        note_fault(state, step, alarm, RAISE_SECONDS, Cause.MIRRORED.value, watch.turn_gain, 0.0)
     elif watch.saturation > SATURATED_SHARE:
-        suspect(state, step, alarm, 0.0, Cause.SATURATED.value, watch.saturation, watch.limit)
+        note_fault(state, step, alarm, 0.0, Cause.SATURATED.value, watch.saturation, watch.limit)
     elif step.samples > 0:
-        reassure(state, step, alarm, CLEAR_SECONDS)
+        note_healthy(state, step, alarm, CLEAR_SECONDS)

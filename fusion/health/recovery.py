@@ -1,20 +1,22 @@
-"""Noticing that the filter, not the receiver, is wrong, and resetting as little as will do.
+"""Detecting that the filter, not the receiver, is wrong, and resetting as little as will do.
 
-1. *Loosen*: admit errors of velocity and attitude large enough to explain the disagreement.
-2. *Diverge*: if that keeps being needed, follow GNSS, and align again with fresh biases.
-3. *Remount*: if gravity or the new alignment shows that the IMU has moved, learn it afresh.
+1. *Covariance inflation*: admit errors of velocity and attitude that explain the disagreement.
+2. *Divergence*: if that keeps being needed, follow GNSS, and align again with fresh biases.
+3. *New mounting*: if gravity or the new alignment shows that the IMU has moved, learn it afresh.
 """
 
 import math
 
 from fleetfuse.fusion.ekf import rows
 from fleetfuse.fusion.ekf.propagation import add_turn_noise
+from fleetfuse.fusion.geodesy.earth import NOMINAL_GRAVITY
 from fleetfuse.fusion.gnss.gnss_only import has_velocity
 from fleetfuse.fusion.health import consistency
-from fleetfuse.fusion.health.alarms import has_recent_fix, reassure, suspect
+from fleetfuse.fusion.health.alarms import has_recent_fix, note_fault, note_healthy
 from fleetfuse.fusion.health.causes import Cause
 from fleetfuse.fusion.jit.compiler import kernel
 from fleetfuse.fusion.jit.vectors import (
+    DOWN,
     IDENTITY,
     ZERO,
     Vec,
@@ -39,80 +41,114 @@ from fleetfuse.fusion.model.state import STEP, State, Step
 from fleetfuse.fusion.model.tuning import Tuning
 from fleetfuse.fusion.startup import alignment, lifecycle
 
-STRIKE_MEMORY = 40.0  # s
-MOST_STRIKES = 2.5
+INFLATION_MEMORY = 40.0  # s
+MOST_INFLATIONS = 2.5
 GRACE_SECONDS = 8.0  # of fixes after an outage or a start, in which disagreement is expected
 SKID_US = 1_500_000
 FASTEST = 150.0  # m/s
 TILT_TIME = 2.5  # s over which gravity's direction is averaged
 STEEPEST, STEEPEST_IF_LOST = math.radians(22.0), math.radians(15.0)  # that a road can explain
 CLEAR_SECONDS = 20.0
+MOST_ADDED_TILT = 0.2  # rad; beyond it the small-angle error model fails
+MOST_ADDED_HEADING = 0.3  # rad; likewise
+HEADING_SHARE = 0.5  # of a velocity error, that is put down to the heading
+LEAST_SPEED = 3.0  # m/s; at a crawl, a velocity error says little about the heading
+FULL_COUNT_ERROR = 1.0  # m/s; an inflation for a smaller error counts in proportion
+EXCUSED_COUNT = 0.3  # of an inflation in or just after an outage, where drift is expected
+SETTLED_RUN = 3  # fixes accepted in a row, before the position counts as agreeing
+HELD_SPEED = 1.0  # m/s, below which a receiver may be holding its velocity at zero
+MOST_SECONDS_PER_FIX = 2.0  # s that one fix counts for, so that a gap is no evidence
+DISAGREEING_WEIGHT = 0.1  # an equivalent weight below this is as good as a rejection
+STEADY_US = 2_000_000  # after a jump in the fixes, before their velocity is trusted again
+CLEAR_SIGMAS = 2.0  # of the GNSS-only velocity, beyond which a difference is not its noise
+BOTH_DISAGREE_US = 900_000  # of position and velocity disagreeing: two fixes at 1 Hz
+VELOCITY_DISAGREES_US = 2_900_000  # of the velocity alone, which may only lag: four fixes
+LONG_DRIFT_SECONDS = 10.0  # over which an error is taken to have grown, if no fix held it
+DRIFT_SECONDS = 4.0  # otherwise: about the time it takes to notice
+MOST_HEIGHT = 1e5  # m, far beyond any road
+MOST_VARIANCE = 1e14  # m² for a position: a sigma larger than the Earth's radius
+MOST_REPORTED_SPEED = 1e9  # m/s; keeps NaN and infinity out of the alert's text
+IMU_TILT_SHARE = 0.7  # of a tilt, that the IMU must show with no help from GNSS
+EARLIEST_LAG = -2.0  # s, the lowest clock offset that alignment tries
+LAG_GATE = 4.0  # sigmas of alignment's clock offset, beyond which the filter's is wrong
+YAW_GATE_IF_LOST = 3.5  # sigmas of alignment's yaw; after a divergence, a move is likelier
+YAW_GATE = 5.0  # sigmas, to overrule a filter that runs well
 
 
 @kernel
-def loosen(state: State, speed_error: float, seconds: float) -> None:
-    """Admit errors that would explain this much velocity, gained in this long."""
+def inflate_covariance(state: State, speed_error: float, seconds: float) -> None:
+    """Inflate P by the errors that would explain this velocity error, gained in this time."""
     covariance, speed = state.covariance, level_norm(state.gnss_only.velocity)
-    tilt = min(speed_error / (9.8 * seconds), 0.2)
+    tilt = min(speed_error / (NOMINAL_GRAVITY * seconds), MOST_ADDED_TILT)
     for axis in range(2):
         covariance[POSITION + axis, POSITION + axis] += (speed_error * seconds) ** 2
         covariance[VELOCITY + axis, VELOCITY + axis] += speed_error**2
         add_turn_noise(state, IDENTITY[axis], tilt**2)
-    covariance[HEADING, HEADING] += min(0.5 * speed_error / max(speed, 3.0), 0.3) ** 2
+    covariance[HEADING, HEADING] += (
+        min(HEADING_SHARE * speed_error / max(speed, LEAST_SPEED), MOST_ADDED_HEADING) ** 2
+    )
 
 
 @kernel
 def diverge(
     state: State, tuning: Tuning, step: Step, cause: int, first: float, second: float
 ) -> None:
-    """Only a filter that had proved itself is worth an alert; a false start is just repeated."""
+    """Reset the IMU's errors and align again. A false start does so without an alert."""
     if state.calibration.proven:
-        suspect(state, step, state.alarms.filter_diverged, 0.0, cause, first, second)
+        note_fault(state, step, state.alarms.filter_diverged, 0.0, cause, first, second)
     rows.clear(step.error)
-    lifecycle.distrust(state, tuning)
-    state.recovery.strikes = 0.0
+    lifecycle.reset_imu_errors(state, tuning)
+    state.recovery.inflations = 0.0
 
 
 @kernel
-def strike(state: State, tuning: Tuning, step: Step, speed_error: float, seconds: float) -> None:
+def inflate_or_diverge(
+    state: State, tuning: Tuning, step: Step, speed_error: float, seconds: float
+) -> None:
+    """Inflate the covariance, or declare divergence if that has been needed too often."""
     recovery, now_us = state.recovery, state.clock.time_us
-    fading = math.exp((recovery.loosened_us - now_us) * 1e-6 / STRIKE_MEMORY)
+    fading = math.exp((recovery.inflated_us - now_us) * 1e-6 / INFLATION_MEMORY)
     excused = state.health.consistency.seconds < GRACE_SECONDS or not has_recent_fix(state)
-    recovery.strikes = recovery.strikes * fading + min(speed_error, 1.0) * (0.3 if excused else 1.0)
-    recovery.loosened_us = now_us
-    if recovery.strikes > MOST_STRIKES and has_recent_fix(state):
-        diverge(state, tuning, step, Cause.REJECTING.value, speed_error, recovery.strikes)
+    count = min(speed_error, FULL_COUNT_ERROR) * (EXCUSED_COUNT if excused else 1.0)
+    recovery.inflations = recovery.inflations * fading + count
+    recovery.inflated_us = now_us
+    if recovery.inflations > MOST_INFLATIONS and has_recent_fix(state):
+        diverge(state, tuning, step, Cause.REJECTING.value, speed_error, recovery.inflations)
     else:
-        loosen(state, speed_error, seconds)
+        inflate_covariance(state, speed_error, seconds)
 
 
 @kernel
-def cross_check(state: State, tuning: Tuning, step: Step, fix: Sample, interval: float) -> None:
-    """After a fix that the GNSS-only filter believed."""
+def check_innovations(
+    state: State, tuning: Tuning, step: Step, fix: Sample, interval: float
+) -> None:
+    """Test the filter against a fix that the GNSS-only filter accepted."""
     recovery, aids, now_us = state.recovery, state.aids, state.clock.time_us
     tests, gnss_only = state.health.consistency, state.gnss_only
     speed_error = level_norm(gnss_only.velocity - state.navigation.velocity)
-    position_disagrees = aids.north.weight == 0.0 or aids.north.accepted_run < 3
+    position_disagrees = aids.north.weight == 0.0 or aids.north.accepted_run < SETTLED_RUN
     if state.candidate.wanted:
         consistency.restart(tests)
     if tuning.gnss_velocity and has_velocity(fix):
         miss = Vec(aids.vel_north.innovation, aids.vel_east.innovation, 0.0)
         along = dot(transpose(state.navigation.attitude).x, miss)
         # Receivers hold on to a standstill for seconds after the vehicle has left.
-        held = math.hypot(fix.vel_north, fix.vel_east) < 1.0
-        consistency.observe(tests, aids.vel_north, aids.vel_east, min(interval, 2.0))
+        held = math.hypot(fix.vel_north, fix.vel_east) < HELD_SPEED
+        consistency.observe(
+            tests, aids.vel_north, aids.vel_east, min(interval, MOST_SECONDS_PER_FIX)
+        )
         consistency.observe_speed(tests, 0.0 if held else along, interval)
-        disagrees = min(aids.vel_north.weight, aids.vel_east.weight) < 0.1
+        disagrees = min(aids.vel_north.weight, aids.vel_east.weight) < DISAGREEING_WEIGHT
     else:
-        steady = now_us - gnss_only.steady_since_us > 2_000_000 and not state.candidate.wanted
-        clear = speed_error > 2.0 * math.sqrt(gnss_only.horizontal.z)
+        steady = now_us - gnss_only.steady_since_us > STEADY_US and not state.candidate.wanted
+        clear = speed_error > CLEAR_SIGMAS * math.sqrt(gnss_only.horizontal.z)
         disagrees = position_disagrees and steady and clear
         if (
             steady
             and not state.alarms.gnss_inconsistent.active
             and (clear or aids.north.weight > 0.0)
         ):
-            consistency.observe(tests, aids.north, aids.east, min(interval, 2.0))
+            consistency.observe(tests, aids.north, aids.east, min(interval, MOST_SECONDS_PER_FIX))
 
     if consistency.has_failed(tests) and tests.seconds > GRACE_SECONDS:
         diverge(state, tuning, step, Cause.INCONSISTENT.value, tests.mean_square, tests.inside)
@@ -120,14 +156,17 @@ def cross_check(state: State, tuning: Tuning, step: Step, fix: Sample, interval:
         recovery.disagreeing_since_us = 0
     elif recovery.disagreeing_since_us == 0:
         recovery.disagreeing_since_us = now_us
-    elif now_us - recovery.disagreeing_since_us > (900_000 if position_disagrees else 2_900_000):
+    elif now_us - recovery.disagreeing_since_us > (
+        BOTH_DISAGREE_US if position_disagrees else VELOCITY_DISAGREES_US
+    ):
         recovery.disagreeing_since_us = 0
-        strike(state, tuning, step, speed_error, 10.0 if aids.north.accepted_run < 3 else 4.0)
+        seconds = LONG_DRIFT_SECONDS if aids.north.accepted_run < SETTLED_RUN else DRIFT_SECONDS
+        inflate_or_diverge(state, tuning, step, speed_error, seconds)
 
 
 @kernel
 def check_constraints(state: State, tuning: Tuning, step: Step) -> None:
-    """A vehicle does not skid or fly for long. If it seems to, the filter is wrong."""
+    """Test the non-holonomic innovations: a vehicle does not skid or fly for long."""
     tests = state.health.consistency
     if state.aids.sideslip.tried_us == state.clock.time_us:
         consistency.observe_constraints(tests, state.aids.sideslip, state.aids.lift)
@@ -142,50 +181,59 @@ def check_constraints(state: State, tuning: Tuning, step: Step) -> None:
         since_us = status.rejected_since_us
         if status.tried_us == state.clock.time_us and 0 < since_us < status.tried_us - SKID_US:
             status.rejected_since_us = 0
-            state.covariance[VELOCITY + 2, VELOCITY + 2] += status.innovation**2
-            strike(state, tuning, step, abs(status.innovation), 4.0)
+            state.covariance[VELOCITY + DOWN, VELOCITY + DOWN] += status.innovation**2
+            inflate_or_diverge(state, tuning, step, abs(status.innovation), DRIFT_SECONDS)
             return
 
 
 @kernel
 def check_sanity(state: State, tuning: Tuning, step: Step) -> None:
-    """Written so that NaN fails each test."""
+    """Reset a filter whose state is impossible. Each test is written so that NaN fails it."""
     speed = norm(state.navigation.velocity)
-    sound = speed < FASTEST and abs(state.navigation.place.height) < 1e5
+    sound = speed < FASTEST and abs(state.navigation.place.height) < MOST_HEIGHT
     for index in range(NAVIGATION_SIZE):
-        sound &= 0.0 < state.covariance[index, index] < 1e14
+        sound &= 0.0 < state.covariance[index, index] < MOST_VARIANCE
     if not sound:
-        diverge(state, tuning, step, Cause.NOT_FINITE.value, speed if speed < 1e9 else 0.0, 0.0)
-        lifecycle.forget_sensor(state, tuning)
+        reported = speed if speed < MOST_REPORTED_SPEED else 0.0
+        diverge(state, tuning, step, Cause.NOT_FINITE.value, reported, 0.0)
+        lifecycle.reset_sensor(state, tuning)
 
 
 @kernel
 def check_gravity(state: State, tuning: Tuning, step: Step) -> None:
-    """Less what GNSS explains, the specific force must point roughly up through the roof."""
+    """Detect a tilted IMU: specific force less GNSS's acceleration must point roughly up."""
     health, calibration = state.health, state.calibration
     motion = state.alignment.last_motion if has_recent_fix(state) else ZERO
     watching = has_recent_fix(state) or state.standstill.still
-    if not (calibration.mounted and watching and state.imu.steps > 0 and health.felt.z != 0.0):
-        health.felt, health.explained = Vec(0.0, 0.0, -9.8), ZERO
+    if not (
+        calibration.mounted and watching and state.imu.steps > 0 and health.mean_force.z != 0.0
+    ):
+        health.mean_force, health.gnss_acceleration = Vec(0.0, 0.0, -NOMINAL_GRAVITY), ZERO
         return
     force = calibration.mounting @ (step.raw_force - block(state.estimate, ACCEL_BIAS))
-    health.felt = blend(health.felt, force, STEP / TILT_TIME)
-    health.explained = blend(health.explained, Vec(motion.x, motion.y, 0.0), STEP / TILT_TIME)
-    tilt = math.atan2(level_norm(health.felt - health.explained), -health.felt.z)
+    health.mean_force = blend(health.mean_force, force, STEP / TILT_TIME)
+    health.gnss_acceleration = blend(
+        health.gnss_acceleration, Vec(motion.x, motion.y, 0.0), STEP / TILT_TIME
+    )
+    tilt = math.atan2(
+        level_norm(health.mean_force - health.gnss_acceleration), -health.mean_force.z
+    )
     # The fixes may be the ones at fault, so the IMU must show much of the tilt by itself.
-    felt = math.atan2(level_norm(health.felt), -health.felt.z) > 0.7 * tilt
+    imu_shows_tilt = (
+        math.atan2(level_norm(health.mean_force), -health.mean_force.z) > IMU_TILT_SHARE * tilt
+    )
     steepest = STEEPEST_IF_LOST if calibration.in_doubt else STEEPEST
-    if tilt > steepest and felt and not state.alarms.imu_fault.active:
+    if tilt > steepest and imu_shows_tilt and not state.alarms.imu_fault.active:
         if calibration.proven or tuning.mounting_given:
             alarm = state.alarms.mounting_changed
-            suspect(state, step, alarm, 0.0, Cause.TILTED.value, math.degrees(tilt), 0.0)
+            note_fault(state, step, alarm, 0.0, Cause.TILTED.value, math.degrees(tilt), 0.0)
         alignment.reset(state.alignment)
-        lifecycle.unmount(state, tuning)
+        lifecycle.reset_mounting(state, tuning)
 
 
 @kernel
-def second_opinion(state: State, tuning: Tuning, step: Step) -> None:
-    """Hold the mounting and the clock against what alignment now makes of them."""
+def check_mounting(state: State, tuning: Tuning, step: Step) -> None:
+    """Compare the filter's mounting and clock offset with those that alignment now finds."""
     calibration, match = state.calibration, alignment.best_match(state.alignment)
     state.health.imu.turn_gain = match.turn_gain if math.isfinite(match.turn_gain) else 0.0
     if not (calibration.mounted and match.yaw_sigma < lifecycle.LARGEST_YAW_SIGMA):
@@ -194,14 +242,14 @@ def second_opinion(state: State, tuning: Tuning, step: Step) -> None:
         return
     apart = math.acos(min(abs(dot(match.mounting.x, calibration.mounting.x)), 1.0))
     lag = state.estimate[CLOCK_OFFSET] - state.estimate[VELOCITY_LAG]
-    mistimed = abs(match.lag - max(lag, -2.0)) > 4.0 * match.lag_sigma
-    sigmas = 3.5 if calibration.in_doubt else 5.0
+    mistimed = abs(match.lag - max(lag, EARLIEST_LAG)) > LAG_GATE * match.lag_sigma
+    sigmas = YAW_GATE_IF_LOST if calibration.in_doubt else YAW_GATE
     turned = apart > max(sigmas * match.yaw_sigma, STEEPEST_IF_LOST)
     if turned and (calibration.proven or tuning.mounting_given):
         alarm = state.alarms.mounting_changed
-        suspect(state, step, alarm, 0.0, Cause.TURNED.value, math.degrees(apart), 0.0)
+        note_fault(state, step, alarm, 0.0, Cause.TURNED.value, math.degrees(apart), 0.0)
     if turned or mistimed:
-        lifecycle.unmount(state, tuning)
+        lifecycle.reset_mounting(state, tuning)
     elif apart < STEEPEST_IF_LOST:
         calibration.in_doubt = False
 
@@ -210,7 +258,7 @@ def second_opinion(state: State, tuning: Tuning, step: Step) -> None:
 def watch_recovery(state: State, step: Step) -> None:
     alarms = state.alarms
     if state.navigation.aligned and has_recent_fix(state):
-        reassure(state, step, alarms.filter_diverged, CLEAR_SECONDS)
-        reassure(state, step, alarms.mounting_changed, CLEAR_SECONDS)
+        note_healthy(state, step, alarms.filter_diverged, CLEAR_SECONDS)
+        note_healthy(state, step, alarms.mounting_changed, CLEAR_SECONDS)
     else:
         alarms.filter_diverged.calm_since_us = alarms.mounting_changed.calm_since_us = 0

@@ -1,8 +1,9 @@
-"""A track that is too vague to use, and a filter that does not start."""
+"""Alarms for a position that is too uncertain to use, and for a filter that does not align."""
 
 import math
 
-from fleetfuse.fusion.health.alarms import has_recent_fix, reassure, suspect
+from fleetfuse.fusion.ekf.kalman import horizontal_variance
+from fleetfuse.fusion.health.alarms import has_recent_fix, note_fault, note_healthy
 from fleetfuse.fusion.health.causes import Cause
 from fleetfuse.fusion.jit.compiler import kernel
 from fleetfuse.fusion.jit.vectors import level_norm
@@ -14,22 +15,25 @@ ALIGNING_SECONDS = 240.0  # of driving; a quiet motorway can take half of this
 HOLDING_SECONDS = 60.0  # an alignment that lasts less was a false start
 DRIVING_SPEED = 3.0  # m/s
 CLEAR_SHARE, CLEAR_SECONDS = 0.5, 5.0
+MOVING_SPEED = 1.0  # m/s, above what GNSS noise gives a standing vehicle
+RAISE_SECONDS = 1.0  # so that a sigma which only touches the limit raises nothing
+GAIN_MARGIN = 0.1  # a gain this near its lower limit is already a poor match
 
 
 @kernel
 def watch_accuracy(state: State, tuning: Tuning, step: Step) -> None:
     alarm, gnss_only = state.alarms.position_uncertain, state.gnss_only
     if state.navigation.aligned:
-        sigma = math.sqrt(0.5 * (state.covariance[0, 0] + state.covariance[1, 1]))
+        sigma = math.sqrt(0.5 * horizontal_variance(state))
         moving, fixed_us = not state.standstill.still, state.last_fix.time_us
     else:
         sigma, fixed_us = math.sqrt(gnss_only.horizontal.x), gnss_only.accepted_us
-        moving = level_norm(gnss_only.velocity) > 1.0
+        moving = level_norm(gnss_only.velocity) > MOVING_SPEED
     if sigma > tuning.accuracy_limit and moving:
         age = (state.clock.time_us - fixed_us) * 1e-6
-        suspect(state, step, alarm, 1.0, Cause.UNCERTAIN.value, sigma, age)
+        note_fault(state, step, alarm, RAISE_SECONDS, Cause.UNCERTAIN.value, sigma, age)
     elif sigma < CLEAR_SHARE * tuning.accuracy_limit:
-        reassure(state, step, alarm, CLEAR_SECONDS)
+        note_healthy(state, step, alarm, CLEAR_SECONDS)
 
 
 @kernel
@@ -37,7 +41,7 @@ def watch_alignment(state: State, step: Step) -> None:
     health, alarm = state.health, state.alarms.not_aligning
     if state.navigation.aligned and state.navigation.steps * STEP > HOLDING_SECONDS:
         health.unaligned_seconds = 0.0
-        reassure(state, step, alarm, CLEAR_SECONDS)
+        note_healthy(state, step, alarm, CLEAR_SECONDS)
         return
     usable = state.imu.steps > 0 and has_recent_fix(state) and not state.alarms.imu_fault.active
     if usable and level_norm(state.gnss_only.velocity) > DRIVING_SPEED:
@@ -47,8 +51,8 @@ def watch_alignment(state: State, step: Step) -> None:
     match, interval = best_match(state.alignment), state.clock.fix_interval
     if interval > LONGEST_INTERVAL * STEP:
         cause, evidence = Cause.SPARSE_FIXES.value, interval
-    elif not LEAST_GAIN + 0.1 < match.gain < MOST_GAIN:
+    elif not LEAST_GAIN + GAIN_MARGIN < match.gain < MOST_GAIN:
         cause, evidence = Cause.NO_MATCH.value, match.gain if match.gain > 0.0 else 0.0
     else:
         cause, evidence = Cause.NO_MANOEUVRE.value, math.degrees(match.yaw_sigma)
-    suspect(state, step, alarm, 0.0, cause, health.unaligned_seconds, evidence)
+    note_fault(state, step, alarm, 0.0, cause, health.unaligned_seconds, evidence)

@@ -1,8 +1,8 @@
-"""Wheel speed that is stuck, or in the wrong unit."""
+"""An odometer that is stuck, or in the wrong unit."""
 
 import math
 
-from fleetfuse.fusion.health.alarms import has_recent_fix, known_speed, reassure, suspect
+from fleetfuse.fusion.health.alarms import has_recent_fix, known_speed, note_fault, note_healthy
 from fleetfuse.fusion.health.causes import Cause
 from fleetfuse.fusion.jit.compiler import kernel
 from fleetfuse.fusion.model.error_state import VELOCITY
@@ -10,10 +10,11 @@ from fleetfuse.fusion.model.state import State, Step
 
 LEAST_ERROR, ERROR_SHARE = 2.0, 0.15  # m/s, and of the speed
 RAISE_SECONDS, CLEAR_SECONDS = 4.0, 10.0  # longer than lags and wheelspin explain
+ERROR_SIGMAS = 3.0  # of the inertial speed, allowed on top where there is no GNSS
 
 
 @kernel
-def watch_wheel(state: State, step: Step, reading: float) -> None:
+def watch_odometer(state: State, step: Step, reading: float) -> None:
     alarm, speed = state.alarms.speed_fault, known_speed(state)
     if has_recent_fix(state):
         variance = 0.0
@@ -24,7 +25,8 @@ def watch_wheel(state: State, step: Step, reading: float) -> None:
     else:
         alarm.suspected_since_us = 0
         return
-    if abs(reading - speed) > LEAST_ERROR + ERROR_SHARE * speed + 3.0 * math.sqrt(variance):
-        suspect(state, step, alarm, RAISE_SECONDS, Cause.WHEEL.value, reading, speed)
+    allowed = LEAST_ERROR + ERROR_SHARE * speed + ERROR_SIGMAS * math.sqrt(variance)
+    if abs(reading - speed) > allowed:
+        note_fault(state, step, alarm, RAISE_SECONDS, Cause.WHEEL.value, reading, speed)
     elif min(reading, speed) > LEAST_ERROR or not alarm.active:  # at rest a stuck zero is right
-        reassure(state, step, alarm, CLEAR_SECONDS)
+        note_healthy(state, step, alarm, CLEAR_SECONDS)

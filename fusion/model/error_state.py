@@ -52,7 +52,7 @@ MOUNT_YAW = _add("mount_yaw", 10 * DEGREE, 3e-5)  # rad
 IMU_FORWARD = _add("imu_forward", 2.0, 1e-4, 15.0)  # m ahead of the middle of the rear axle
 IMU_RIGHT = _add("imu_right", 0.4, 1e-4, 2.0)  # m
 IMU_DOWN = _add("imu_down", 0.5, 1e-4, 4.0)  # m below the axis that the body rolls about
-ANTENNA = _add("antenna_forward antenna_right antenna_down", 0.4, 1e-4, 20.0)  # m from the IMU
+ANTENNA = _add("antenna_forward antenna_right antenna_down", 0.4, 1e-4, 20.0)  # lever arm, m
 SQUAT = _add("squat", 0.004, 1e-6, 0.03)  # rad of body pitch for each m/s² forward
 SLIP = _add("slip", 0.005, 1e-6, 0.04)  # rad of sideslip for each m/s² sideways
 PITCH_ARM = _add("pitch_arm", 1.0, 1e-4, 15.0)  # m from the axis that the body pitches about
@@ -61,7 +61,7 @@ VEHICLE_END = len(ELEMENTS)
 # The other sensors.
 FIX_ERROR = _add("fix_error_north fix_error_east fix_error_down")  # m, the slow part
 VELOCITY_LAG = _add("gnss_velocity_lag", 0.3, 1e-3, 2.0)  # s behind the receiver's position
-SPEED_LAG = _add("speed_lag", 0.4, 1e-3, 2.5)  # s, wheel stamp minus IMU stamp
+SPEED_LAG = _add("speed_lag", 0.4, 1e-3, 2.5)  # s, odometer stamp minus IMU stamp
 SPEED_SCALE = _add("speed_scale", 0.03, 3e-5, 0.3)
 HEADING_BIAS = _add("heading_bias", 5 * DEGREE, 1e-4)  # rad, of a compass or antenna pair
 

@@ -43,7 +43,7 @@ def segment_count(starts: Samples, ends: Samples) -> int:
 
 
 def index_roads(starts: Samples, ends: Samples, one_way: Samples) -> Samples:
-    """From the longitude, latitude and height of each end of each straight piece of road."""
+    """Build the map from the longitude, latitude and height of both ends of straight pieces."""
     change, metres = _level(starts, ends)
     counts = np.ceil(np.abs(metres) / LONGEST_SEGMENT).astype(int)
     piece = np.repeat(np.arange(len(counts)), counts)

@@ -16,15 +16,19 @@ from fleetfuse.fusion.model.sensors import SAMPLE_WORDS, SENSOR_COUNT, SLOT
 STEP_US = 100_000
 STEP = STEP_US * 1e-6
 HISTORY = 24  # steps; covers the longest velocity lag
-WINDOW = 10  # steps over which the IMU is judged to be at rest
+WINDOW = 10  # steps that the standstill detector looks at
 MOST_EVENTS = 64  # of alarms, in one call
 JOURNAL_ROWS = 512  # of one step
 OUTPUT_JOURNAL_ROWS = 128  # of those, kept free for its solution rows
 MOST_SATELLITES = 48  # of one epoch
 SYSTEMS = 32  # constellations; one for each letter that a satellite's name may start with
 LAGS = 9  # candidate clock offsets in alignment
-INTEGRALS = 28  # half-second marks of the IMU's integrals kept for alignment
-INTERVALS = 8  # stretches between fixes that wait for the IMU to pass them
+INTEGRALS = 28  # samples of the IMU's integrals, half a second apart, kept for alignment
+INTERVALS = 8  # between fixes, queued until the IMU's samples cover them
+# Columns of `Imu.window` and `ImuWatch.peaks`.
+WINDOW_FORCE, WINDOW_RATE = 0, 3
+# Columns of `Navigation.history`.
+HISTORY_STAMP, HISTORY_VELOCITY = 0, 1
 
 
 class Clock(Record):
@@ -42,7 +46,7 @@ class Clock(Record):
 
 
 class Imu(Record):
-    """The last sample and the character of the recent ones, in sensor axes."""
+    """The last sample and the means of the last steps, in sensor axes."""
 
     force: Vec
     rate: Vec
@@ -58,8 +62,8 @@ class Navigation(Record):
     attitude: Mat  # vehicle to local
     acceleration: Vec  # local, smoothed
     rate: Vec  # vehicle, smoothed
-    history: Annotated[Floats, HISTORY, 4]  # IMU stamp, and the antenna's velocity gained by then
-    gained: Vec  # the running sum behind `history`
+    history: Annotated[Floats, HISTORY, 4]  # IMU stamp, and `delta_velocity` by then
+    delta_velocity: Vec  # the integral of the acceleration since alignment
     steps: int  # since alignment
     epoch: int  # changes with each reset across which errors are unrelated
     aligned: bool
@@ -67,11 +71,11 @@ class Navigation(Record):
 
 
 class Calibration(Record):
-    """What outlasts a trip, beside `State.estimate`."""
+    """The calibration that is kept between trips, apart from that in `State.estimate`."""
 
     mounting: Mat  # sensor to vehicle
     mounted: bool
-    proven: bool  # it has fitted a stretch of real driving
+    proven: bool  # the mounting has converged in real driving
     in_doubt: bool  # the filter diverged, and alignment has yet to confirm the mounting
     stale_biases: bool
     discard: bool  # set from outside: the tracker was swapped
@@ -88,7 +92,10 @@ class Corrections(Record):
 
 
 class Noise(Record):
-    """Learned noise. Each factor is a natural logarithm, so zero means the default."""
+    """Learned noise. Each factor is a natural logarithm, so zero means the default.
+
+    A scatter is the factor on a measurement's white noise, and a wander that on its slow error.
+    """
 
     lasting_variance: Vec  # m², of the part that no averaging reveals
     gyro: Vec  # about each vehicle axis
@@ -118,7 +125,7 @@ class Standstill(Record):
 
 
 class GnssOnly(Record):
-    """The track from GNSS alone. Covariances hold position, cross and velocity terms."""
+    """The GNSS-only filter. Covariances hold position, cross and velocity terms."""
 
     place: Place
     velocity: Vec
@@ -129,8 +136,8 @@ class GnssOnly(Record):
     time_us: int
     accepted_us: int
     rejections: int
-    last_miss: Vec  # of the last fix, if it was rejected
-    jump: float  # m, if the last fix bore out a jump; else zero
+    last_outlier: Vec  # of the last fix, if it was rejected
+    jump: float  # m, if the last fix confirmed a jump; else zero
     steady_since_us: int  # the last jump in the fixes
     reported: Vec  # the last fix's velocity
     reported_change: Vec  # from the one before
@@ -162,21 +169,21 @@ class Alignment(Record):
     intervals_read: int
     compared_until: float  # in steps
     trend_weight: float  # s
-    speeding_trend: float
+    acceleration_trend: float
     turn_trend: float
     trends: Annotated[Floats, LAGS, 9]
     weight: float  # s
-    speeding_power: float
+    acceleration_power: float
     turn_power: float
     sums: Annotated[Floats, LAGS, 20]
 
 
 class AidStatus(Record):
-    """The latest verdict on one kind of measurement."""
+    """The latest innovation and weight of one kind of measurement."""
 
     innovation: float
     variance: float  # of the innovation
-    weight: float  # 1 believed, 0 rejected
+    weight: float  # 1 fully accepted, 0 rejected
     tried_us: int
     accepted_us: int
     rejected_since_us: int  # zero unless the latest was rejected
@@ -208,8 +215,8 @@ class Aids(Record):
 
 class Recovery(Record):
     disagreeing_since_us: int  # zero while the fixes' velocity agrees with the filter's
-    loosened_us: int
-    strikes: float  # recent loosenings; fades with time
+    inflated_us: int
+    inflations: float  # a count of recent covariance inflations, which decays
 
 
 class Alarm(Record):
@@ -237,7 +244,7 @@ class Alarms(Record):
 class Consistency(Record):
     """Running statistics of the horizontal GNSS innovations, in sigmas."""
 
-    mean_square: float
+    mean_square: float  # the mean NIS
     inside: float  # the share within two
     correlation: float  # of each with the one before
     last: Vec
@@ -260,20 +267,20 @@ class GnssWatch(Record):
     latitude: float  # degrees, of the last fix that differed
     longitude: float
     changed_us: int
-    drag: Vec  # how far the fixes have lately pulled the track
+    drag: Vec  # m, the recent sum of the corrections that fixes made to the position
 
 
 class Health(Record):
     consistency: Consistency
     imu: ImuWatch
     gnss: GnssWatch
-    felt: Vec  # the recent specific force, in vehicle axes
-    explained: Vec  # the part of it that GNSS sees as acceleration
+    mean_force: Vec  # the recent specific force, in vehicle axes
+    gnss_acceleration: Vec  # the part of it that GNSS sees as acceleration
     unaligned_seconds: float  # of driving
 
 
 class Candidate(Record):
-    """A fix that is held back until the next one bears it out."""
+    """A fix that is held back until the next one confirms it."""
 
     wanted: bool
     held: int
@@ -291,7 +298,7 @@ class LastFix(Record):
 class Road(Record):
     """How the road map has lately compared with GNSS."""
 
-    doubt: float  # the share of the time on no road of it
+    off_road_share: float  # of recent seconds with GNSS
     roughness: float  # of its error, as the logarithm of a factor on the variance
     height_above: float  # m, which takes in the difference of datum
     heights: float  # that are in that mean
@@ -353,15 +360,13 @@ class Step(Record):
     force_jitter: Vec  # what the samples' scatter would add to the variance of velocity
     rate_jitter: Vec
     samples: int
-    unseen: float  # s of `duration` that no sample covers
+    gap_seconds: float  # s of `duration` that no sample covers
     acceleration: Vec  # mean, local
     attitude_variance: Vec  # before the step's measurements, about each vehicle axis
     velocity_variance: Vec
     bias_variance: Vec
     fix_residual: Vec  # what is left of the last fix's innovation once it is used
-    satellite_rows: Annotated[
-        Floats, MOST_SATELLITES, 11
-    ]  # see `fleetfuse.fusion.gnss.single_point`
+    satellite_rows: Annotated[Floats, MOST_SATELLITES, 11]  # columns as in `gnss.single_point`
     satellites: int
     epoch_fix: Annotated[Ints, SAMPLE_WORDS[SLOT.gnss]]  # room for the epoch's single-point fix
     place: Place  # of that fix

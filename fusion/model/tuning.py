@@ -40,7 +40,7 @@ class Model(Record):
     sideslip_angle: float
     lift_sigma: float
     lift_angle: float
-    velocity_caution: float
+    velocity_inflation: float
 
 
 MODEL = {
@@ -52,7 +52,7 @@ MODEL = {
     "sideslip_angle": 0.003,  # rad
     "lift_sigma": 0.2,  # m/s
     "lift_angle": 0.02,  # rad
-    "velocity_caution": 1.5,  # on the variance: receivers filter, so their errors are correlated
+    "velocity_inflation": 1.5,  # on the variance: receivers smooth, which correlates errors
 }
 
 
@@ -65,7 +65,7 @@ _SCALARS = {
 
 
 class Tuning(Record):
-    """It also has a field for each scalar setting: a choice is its index, and None is zero."""
+    """Priors and noise, and each scalar setting: a choice as its index, and None as zero."""
 
     period_us: int
     prior: Annotated[Floats, SIZE]
@@ -102,7 +102,7 @@ def given_values(settings: FilterSettings) -> dict[int, float]:
 @functools.lru_cache(maxsize=1024)
 def tune(settings: FilterSettings) -> Tuning:
     tuning = Tuning()
-    # A bench shows the least noise there can be, so it never lowers what is usual on the road.
+    # An IMU calibration measures the noise at rest, so it may raise a floor but never lower it.
     floors = {
         "gyro_floor": settings.gyro_bench_noise,
         "accel_floor": settings.accel_bench_noise,

@@ -76,7 +76,7 @@ def simulate_drive(
     tunnels: bool = True,
     **tracker_changes: Any,
 ) -> Drive:
-    """Whatever is not given is drawn from the seed."""
+    """Simulate a drive. Whatever is not given is drawn from the seed."""
     choices, planning, road, imu, gnss = np.random.default_rng(seed).spawn(5)
     kind = kind or KINDS[choices.integers(len(KINDS))]
     tracker = replace(tracker or cheap_tracker(choices, kind), **tracker_changes)

@@ -17,11 +17,18 @@ from fleetfuse.fusion.simulator.route import Kind, Route
 EQUATOR_RADIUS, POLE_RADIUS = 6_378_137.0, 6_356_752.314_245  # m
 EQUATOR_GRAVITY, POLE_GRAVITY = 9.780_325_335_9, 9.832_184_937_8  # m/s²
 SPIN = np.array([0.0, 0.0, 7.292_115e-5])  # rad/s
+GRADE_SIGMA = 0.025  # rad, of gently hilly roads
+CAMBER_SIGMA = 0.015  # rad, of a road's slope to the side
+BOUNCE_SIGMA = 0.003  # m, of the body on its springs
+ROCKING_SIGMA = 0.002  # rad, of the body on its springs
+# Shortest and longest wavelengths: of the road in m, and of the springs in s.
+GRADE_WAVES, CAMBER_WAVES = (250, 3000), (80, 900)
+BOUNCE_WAVES, ROCKING_WAVES = (0.5, 1.5), (0.6, 2.5)
 
 
 @dataclass(frozen=True)
 class Motion:
-    """Of the middle of the rear axle, at evenly spaced times."""
+    """The motion of the middle of the rear axle, at evenly spaced times."""
 
     times: Floats  # s
     speed: Floats  # along the road; negative in reverse
@@ -98,16 +105,18 @@ def move_along(
     start: tuple[float, float, float],
     rng: np.random.Generator,
 ) -> Motion:
-    """`start` is latitude and longitude in degrees, and height."""
+    """The motion along a route, from a `start` of latitude and longitude in degrees, and height."""
     speed, curvature = route.sample(times)
     distance = cumulative_trapezoid(speed, times, initial=0)
     start_course = rng.uniform(0, 2 * np.pi) if route.course is None else route.course
     course = start_course + cumulative_trapezoid(speed * curvature, times, initial=0)
-    grade = 0.025 * _waves(rng, distance, 250, 3000)
+    grade = GRADE_SIGMA * _waves(rng, distance, *GRADE_WAVES)
     along = np.stack([np.cos(course), np.sin(course), -np.tan(grade)], axis=1)
     velocity = along * (speed * np.cos(grade))[:, None]
     roughness = np.tanh((np.hypot(speed, 0.1) - 0.1) / 1.5)  # from 0 at rest to 1 on the move
-    velocity[:, 2] += np.gradient(0.003 * roughness * _waves(rng, times, 0.5, 1.5), times)
+    velocity[:, 2] += np.gradient(
+        BOUNCE_SIGMA * roughness * _waves(rng, times, *BOUNCE_WAVES), times
+    )
 
     origin = np.array([*np.radians(start[:2]), start[2]])
     position = np.tile(origin, (len(times), 1))
@@ -115,11 +124,15 @@ def move_along(
         rates = velocity * _per_metre(position[:, 0], position[:, 2])
         position = origin + cumulative_trapezoid(rates, times, axis=0, initial=0)
 
-    rocking = 0.002 * roughness  # rad, of the body on its springs
+    rocking = ROCKING_SIGMA * roughness
     sideways = speed**2 * curvature
-    roll = 0.015 * _waves(rng, distance, 80, 900) - kind.lean * sideways
-    roll += rocking * _waves(rng, times, 0.6, 2.5)
-    pitch = grade + kind.squat * np.gradient(speed, times) + rocking * _waves(rng, times, 0.6, 2.5)
+    roll = CAMBER_SIGMA * _waves(rng, distance, *CAMBER_WAVES) - kind.lean * sideways
+    roll += rocking * _waves(rng, times, *ROCKING_WAVES)
+    pitch = (
+        grade
+        + kind.squat * np.gradient(speed, times)
+        + rocking * _waves(rng, times, *ROCKING_WAVES)
+    )
     yaw = course + kind.slip * sideways
     to_local = _attitude(roll, pitch, yaw)
     to_earth = _attitude(np.zeros_like(roll), -position[:, 0] - np.pi / 2, position[:, 1])

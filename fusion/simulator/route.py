@@ -7,6 +7,9 @@ import numpy as np
 
 from fleetfuse.fusion.jit.vectors import Floats
 
+PEDAL_SECONDS = 1.5  # over which a driver changes the acceleration
+STEERING_SECONDS = 2.5  # over which a driver turns the wheel
+
 
 @dataclass(frozen=True)
 class Kind:
@@ -53,12 +56,13 @@ class Route:
         return self.drive(seconds, curvature=math.copysign(1.0 / radius, degrees))
 
     def sample(self, times: Floats) -> tuple[Floats, Floats]:
-        """Speed and curvature at evenly spaced times, eased as feet and hands do."""
+        """Speed and curvature at evenly spaced times, smoothed as a driver would."""
         speed = np.interp(times, self.times, self.speeds)
-        leg = np.searchsorted(self.times, times, "right") - 1
-        curvature = np.array(self.curvatures)[np.clip(leg, 0, len(self.curvatures) - 1)]
+        manoeuvre = np.searchsorted(self.times, times, "right") - 1
+        curvature = np.array(self.curvatures)[np.clip(manoeuvre, 0, len(self.curvatures) - 1)]
         interval = float(times[1] - times[0])
-        return _eased(speed, 1.5 / interval), _eased(curvature, 2.5 / interval)
+        speed = _eased(speed, PEDAL_SECONDS / interval)
+        return speed, _eased(curvature, STEERING_SECONDS / interval)
 
 
 def _eased(values: Floats, width: float) -> Floats:

@@ -1,4 +1,4 @@
-"""Ranges to satellites that hang still, on a drifting clock with a bias between constellations."""
+"""Ranges to stationary satellites, on a drifting clock with a bias between constellations."""
 
 import numpy as np
 
@@ -6,7 +6,7 @@ from fleetfuse.fusion.geodesy.earth import ECCENTRICITY_SQUARED, SEMI_MAJOR_AXIS
 from fleetfuse.fusion.model.samples import Samples
 from fleetfuse.fusion.model.sensors import RANGES
 
-SKY = {  # azimuth and elevation in degrees
+SATELLITES = {  # azimuth and elevation in degrees
     **{"G01": (10, 80), "G02": (70, 35), "G03": (150, 50), "G04": (220, 25), "J01": (300, 60)},
     **{"G05": (340, 20), "E01": (40, 55), "E02": (120, 22), "E03": (260, 40)},
 }
@@ -36,8 +36,8 @@ def simulate_ranges(truth: Samples, seed: int = 0) -> Samples:
     velocity = north * truth["vel_north"][:, None] + east * truth["vel_east"][:, None]
     velocity -= up * truth["vel_down"][:, None]
     clock = CLOCK_DRIFT * (truth["time_us"] - truth["time_us"][0]) / 1e6
-    random, ranges = np.random.default_rng(seed), np.zeros((len(truth), len(SKY)), RANGES)
-    for rows, (name, angles) in zip(ranges.T, SKY.items(), strict=True):
+    random, ranges = np.random.default_rng(seed), np.zeros((len(truth), len(SATELLITES)), RANGES)
+    for rows, (name, angles) in zip(ranges.T, SATELLITES.items(), strict=True):
         azimuth, elevation = np.radians(angles)
         level = north[0] * np.cos(azimuth) + east[0] * np.sin(azimuth)
         satellite = here[0] + DISTANCE * (level * np.cos(elevation) + up[0] * np.sin(elevation))

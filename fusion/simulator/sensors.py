@@ -13,6 +13,13 @@ from fleetfuse.fusion.model.sensors import GNSS, IMU, SPEED
 from fleetfuse.fusion.simulator.motion import Motion, displace
 from fleetfuse.fusion.simulator.route import Kind
 
+SHAKING_SPEED = 10  # m/s, by which most of the road's vibration has set in
+BIAS_CORRELATION_TIME = 300  # s, of the Gauss-Markov part of a bias
+VERTICAL_RATIO = 1.8  # to the horizontal sigma; satellites are only ever above the antenna
+SLOW_SHARE = 0.98  # of a fix's sigma; the squares of this and the next add up to one
+WHITE_SHARE = 0.2  # of a fix's sigma
+LEAST_CLAIM = 0.01  # m or m/s; a sigma of zero would mean that none is claimed
+
 
 @dataclass(frozen=True, kw_only=True)
 class Tracker:
@@ -107,7 +114,9 @@ def read_imu(
     to_vehicle = Rotation.from_euler("ZYX", tracker.mounting[::-1], degrees=True).as_matrix()
     times = motion.times[::stride]
     interval = float(times[1] - times[0])
-    shaking = (1 + np.tanh(np.abs(motion.speed[::stride, None]) / 10)) / math.sqrt(interval)
+    speed = np.abs(motion.speed[::stride, None])
+    shaking = (1 + np.tanh(speed / SHAKING_SPEED)) / math.sqrt(interval)
+    bias_steps = BIAS_CORRELATION_TIME / interval
     force, rate = motion.imu_at(np.array(tracker.imu_position))
     readings = []
     for true, bias, wander, noise in (
@@ -115,21 +124,27 @@ def read_imu(
         (rate, tracker.gyro_bias, tracker.gyro_wander, tracker.gyro_noise),
     ):
         reading = true[::stride] @ to_vehicle * rng.normal(1, tracker.scale_error, 3)
-        reading += rng.normal(0, bias, 3) + wander * _gauss_markov(rng, len(times), 300 / interval)
+        reading += rng.normal(0, bias, 3) + wander * _gauss_markov(rng, len(times), bias_steps)
         readings.append(reading + noise * shaking * rng.standard_normal(reading.shape))
     return _table(IMU, start_us, _stamps(tracker, times), np.hstack(readings))
 
 
 def read_gnss(motion: Motion, tracker: Tracker, start_us: int, rng: np.random.Generator) -> Samples:
     times = np.arange(0, motion.times[-1], 1 / tracker.gnss_hz)
-    count, shape = len(times), np.array([1.0, 1.0, 1.8])
+    count, shape = len(times), np.array([1.0, 1.0, VERTICAL_RATIO])
     slow = _gauss_markov(rng, count, tracker.gnss_correlation * tracker.gnss_hz)
-    error = (0.98 * slow + 0.2 * rng.standard_normal((count, 3))) * shape * tracker.gnss_sigma
+    error = (
+        (SLOW_SHARE * slow + WHITE_SHARE * rng.standard_normal((count, 3)))
+        * shape
+        * tracker.gnss_sigma
+    )
     position = displace(resample(motion, motion.position_of(tracker.antenna), times), error)
     velocity = resample(motion, motion.velocity_of(tracker.antenna), times - tracker.velocity_lag)
     velocity += rng.standard_normal((count, 3)) * shape * tracker.velocity_sigma
-    sigma = max(tracker.gnss_sigma * tracker.gnss_claim, 0.01)
-    claims = np.tile([sigma, sigma * shape[2], max(tracker.velocity_sigma, 0.01)], (count, 1))
+    sigma = max(tracker.gnss_sigma * tracker.gnss_claim, LEAST_CLAIM)
+    claims = np.tile(
+        [sigma, sigma * shape[2], max(tracker.velocity_sigma, LEAST_CLAIM)], (count, 1)
+    )
     heading = np.full((count, 2), np.nan)
     if tracker.heading_sigma is not None:
         yaw = np.degrees(np.interp(times, motion.times, motion.angles[:, 2]))

@@ -1,4 +1,4 @@
-"""Finding how the IMU sits in the vehicle, from ordinary driving.
+"""In-motion alignment: finding how the IMU is mounted in the vehicle, from ordinary driving.
 
 Down is where gravity points. For forward, take the unit vector x along which the vehicle moves at
 speed s. In sensor axes its acceleration is
@@ -10,7 +10,7 @@ the gyro has taken out the tilting of gravity. Speeding up, bends and crests all
 motorway will do. Both sides are high-passed, which removes the biases, and the least-squares fit is
 made at several clock offsets.
 
-It never stops: later it is the second opinion on the filter's mounting and clock.
+Alignment keeps running after the filter has started, as a check on its mounting and clock offset.
 """
 
 import math
@@ -39,7 +39,7 @@ INTEGRAL_STEPS = 5
 REACH = (LAGS // 2) * INTEGRAL_STEPS  # steps; the largest offset tried
 SHORTEST_INTERVAL, LONGEST_INTERVAL = 9.0, 52.0  # steps between the two fixes that give ṡ
 COURSE_SPEED = 2.0  # m/s, below which the course is noise
-FORWARD_SPEED = 3.0  # m/s; slower legs count less, because they may be in reverse
+FORWARD_SPEED = 3.0  # m/s; slower intervals count less, because they may be in reverse
 PARKED_SPEED = 0.2  # m/s
 MANOEUVRE_VARIANCE = 2.0  # m²/s² of noise in the velocities, at which half of ṡ is real
 MEAN_TIME = 20.0  # s over which gravity and gyro bias are averaged
@@ -48,31 +48,44 @@ LARGEST_BIAS = 0.1  # rad/s, of a gyro
 TREND_TIME = 6.0  # s, of the high-pass
 MATCH_TIME = 90.0  # s over which the evidence fades
 CORRELATION_TIME = 3.0  # s, of what the model leaves unexplained
-YAW_CORRELATION_TIME = 1.0  # s, of the part of that which turns the answer
-FORCE_FLOOR, TURN_FLOOR = 0.07, 0.01  # m/s² and rad/s that it always leaves
-LUCK = 0.5  # m²/s³ added to the residual: among nine offsets, a few legs fit one by chance
+YAW_CORRELATION_TIME = 1.0  # s, of the part of that which disturbs the mounting's yaw
+FORCE_FLOOR, TURN_FLOOR = 0.07, 0.01  # m/s² and rad/s that the model always leaves unexplained
+CHANCE_RESIDUAL = 0.5  # m²/s³ of residual: a few intervals fit one of nine offsets by chance
 LAG_SIGMA = 1.0  # s, before any evidence
 MIRROR_POWER = 3.0  # m²/s³ of each kind of manoeuvre: one start and one corner
-LEAST_GAIN, MOST_GAIN = 0.3, 2.0  # of the acceleration felt over that expected
+LEAST_GAIN, MOST_GAIN = 0.3, 2.0  # of the measured acceleration over that expected
 
-# Columns of the marks, of each lag's trend, and of each lag's sums.
-FORCE, RATE, SWING = 0, 3, 6
-EVIDENCE, SPEEDING_EVIDENCE, TURN_EVIDENCE, SWING_POWER = 0, 3, 6, 9
+# Columns of the integrals, of each lag's trend, and of each lag's sums. Centripetal is s·ω.
+FORCE, RATE, CENTRIPETAL = 0, 3, 6
+EVIDENCE, ACCELERATION_EVIDENCE, TURN_EVIDENCE, CENTRIPETAL_POWER = 0, 3, 6, 9
 FORCE_POWER, RATE_POWER = 18, 19
+# Columns of `Alignment.intervals`.
+START, END, SPEED, ACCELERATION, TURN_RATE = range(5)
+
+MOST_ACCELERATION = 6.0  # m/s² along the road; more is an emergency stop, or a bad fix
+MOST_TURN_RATE = 1.0  # rad/s that steering allows
+MOST_CORNERING = 7.0  # m/s² sideways that tyres allow
+CONFIRMING_RATIO = 1.5  # of GNSS's acceleration to the IMU's, which scale and lag may explain
+CONFIRMING_MARGIN = 0.5  # m/s² more, for the noise of the velocities
+MIRROR_CORRELATION = -0.3  # between the two forwards; 1 for sound axes and -1 for mirrored
+LEAST_WEIGHT = 3.0  # s of driving; less holds not one independent residual
+LEAST_FORCE = 0.1  # m/s²; a smaller mean specific force gives no direction for down
+LAG_FLOOR_SIGMA = 0.2  # s; the offsets that are tried lie half a second apart
+LEAST_TURN_POWER = 0.1  # rad²/s; with less turning, the gyro's gain is noise
 
 
 class Match(NamedTuple):
     mounting: Mat
     yaw_sigma: float  # rad; infinite while there is no answer
-    gain: float  # acceleration felt over that expected
+    gain: float  # measured acceleration over that expected
     lag: float  # s, IMU stamp minus the stamp of the GNSS velocity
     lag_sigma: float
-    turn_gain: float  # turn rate felt over that of the course; NaN without turns, -1 if mirrored
+    turn_gain: float  # gyro's turn rate over the course's; NaN without turns, -1 if mirrored
 
 
 @kernel
 def restart(alignment: Alignment) -> None:
-    """After a gap in the IMU. The evidence so far still holds."""
+    """Restart the integrals after a gap in the IMU. The least-squares sums are kept."""
     alignment.steps = alignment.intervals_written = alignment.intervals_read = 0
     alignment.interval_start = alignment.trend_weight = alignment.parked_weight = 0.0
     alignment.straight_weight = 0.0
@@ -84,14 +97,15 @@ def restart(alignment: Alignment) -> None:
 @kernel
 def reset(alignment: Alignment) -> None:
     restart(alignment)
-    alignment.weight = alignment.speeding_power = alignment.turn_power = 0.0
+    alignment.weight = alignment.acceleration_power = alignment.turn_power = 0.0
     for lag in range(LAGS):
         for i in range(RATE_POWER + 1):
             alignment.sums[lag, i] = 0.0
 
 
 @kernel
-def see_imu(alignment: Alignment, step: Step) -> None:
+def add_imu(alignment: Alignment, step: Step) -> None:
+    """Integrate one step of the IMU, and compare an interval once the integrals cover it."""
     alignment.steps += 1
     share = max(1.0 / alignment.steps, STEP / MEAN_TIME)
     alignment.mean_force = blend(alignment.mean_force, step.raw_force, share)
@@ -100,21 +114,21 @@ def see_imu(alignment: Alignment, step: Step) -> None:
     alignment.force_integral += (step.raw_force - alignment.tilting) * STEP
     alignment.rate_integral += step.raw_rate * STEP
     if alignment.steps % INTEGRAL_STEPS == 0:
-        mark = alignment.integrals[alignment.steps // INTEGRAL_STEPS % INTEGRALS]
-        set_block(mark, FORCE, alignment.force_integral)
-        set_block(mark, RATE, alignment.rate_integral)
+        entry = alignment.integrals[alignment.steps // INTEGRAL_STEPS % INTEGRALS]
+        set_block(entry, FORCE, alignment.force_integral)
+        set_block(entry, RATE, alignment.rate_integral)
     if alignment.intervals_read < alignment.intervals_written:
-        end = alignment.intervals[alignment.intervals_read % INTERVALS, 1]
+        end = alignment.intervals[alignment.intervals_read % INTERVALS, END]
         if alignment.steps > end + REACH + INTEGRAL_STEPS:
             compare_interval(alignment)
 
 
 @kernel
-def see_velocity(alignment: Alignment, velocity: Vec, age: float, noise: float) -> None:
-    """Close the leg that ends at this fix, and open the next.
+def add_velocity(alignment: Alignment, velocity: Vec, age: float, noise: float) -> None:
+    """Close the interval that ends at this GNSS velocity, and open the next.
 
     `noise` is the variance of the receiver's velocities. With much of it, changes of speed and
-    course say little, and what counts is the bends that the gyro feels.
+    course say little, and what counts is the bends that the gyro measures.
     """
     now, alignment.noisy = alignment.steps - age / STEP, noise > 0.0
     length = now - alignment.interval_start
@@ -122,21 +136,27 @@ def see_velocity(alignment: Alignment, velocity: Vec, age: float, noise: float) 
         return
     before, dt = alignment.interval_velocity, length * STEP
     start_speed, end_speed = level_norm(before), level_norm(velocity)
-    speed, speeding = 0.5 * (start_speed + end_speed), (end_speed - start_speed) / dt
+    speed, acceleration = 0.5 * (start_speed + end_speed), (end_speed - start_speed) / dt
     turn = math.nan
     if min(start_speed, end_speed) > COURSE_SPEED:
         turn = wrap(math.atan2(velocity.y, velocity.x) - math.atan2(before.y, before.x)) / dt
-    impossible = abs(speeding) > 6.0 or abs(turn) > min(1.0, 7.0 / speed)  # for tyres and steering
+    too_sharp = abs(turn) > min(MOST_TURN_RATE, MOST_CORNERING / speed)
+    impossible = abs(acceleration) > MOST_ACCELERATION or too_sharp
     if alignment.interval_start > 0.0 and length <= LONGEST_INTERVAL and not impossible:
-        motion = Vec(speeding, 0.0, 0.0) if math.isnan(turn) else Vec(speeding, speed * turn, turn)
+        motion = (
+            Vec(acceleration, 0.0, 0.0)
+            if math.isnan(turn)
+            else Vec(acceleration, speed * turn, turn)
+        )
         share = dt / max(min(now * STEP, MEAN_TIME), dt)
         alignment.mean_motion = blend(alignment.mean_motion, motion, share)
         alignment.last_motion = motion
         if alignment.interval_start > REACH:
-            leg = alignment.intervals[alignment.intervals_written % INTERVALS]
+            interval = alignment.intervals[alignment.intervals_written % INTERVALS]
             real = 1.0 / (1.0 + noise / MANOEUVRE_VARIANCE)
-            leg[0], leg[1], leg[2], leg[3] = alignment.interval_start, now, speed, speeding * real
-            leg[4] = turn if noise == 0.0 else math.nan
+            interval[START], interval[END] = alignment.interval_start, now
+            interval[SPEED], interval[ACCELERATION] = speed, acceleration * real
+            interval[TURN_RATE] = turn if noise == 0.0 else math.nan
             alignment.intervals_written += 1
     elif alignment.interval_start == 0.0:
         alignment.mean_motion = ZERO
@@ -145,12 +165,12 @@ def see_velocity(alignment: Alignment, velocity: Vec, age: float, noise: float) 
 
 @kernel
 def integral_at(alignment: Alignment, steps: float, column: int) -> Vec:
-    mark = int(steps / INTEGRAL_STEPS)
+    index = int(steps / INTEGRAL_STEPS)
     before, after = (
-        alignment.integrals[mark % INTEGRALS],
-        alignment.integrals[(mark + 1) % INTEGRALS],
+        alignment.integrals[index % INTEGRALS],
+        alignment.integrals[(index + 1) % INTEGRALS],
     )
-    return blend(block(before, column), block(after, column), steps / INTEGRAL_STEPS - mark)
+    return blend(block(before, column), block(after, column), steps / INTEGRAL_STEPS - index)
 
 
 @kernel
@@ -176,12 +196,13 @@ def high_pass(trend: Floats, column: int, value: Vec, share: float) -> Vec:
 
 
 @kernel
-def gather(sums: Floats, column: int, value: Vec, kept: float) -> None:
+def accumulate(sums: Floats, column: int, value: Vec, kept: float) -> None:
     set_block(sums, column, block(sums, column) * kept + value)
 
 
 @kernel
 def note_parked(alignment: Alignment, start: float, end: float) -> None:
+    """Average the gyro's bias over an interval at rest."""
     rate, dt = mean_between(alignment, start, end, RATE), (end - start) * STEP
     if norm(mean_between(alignment, start - REACH, end + REACH, RATE) - rate) < STEADY_RATE:
         alignment.parked_weight = min(alignment.parked_weight + dt, MEAN_TIME)
@@ -190,7 +211,7 @@ def note_parked(alignment: Alignment, start: float, end: float) -> None:
 
 @kernel
 def note_straight(alignment: Alignment, start: float, end: float) -> None:
-    """A turn rate that stays the same for seconds is nearly always that of a straight road."""
+    """Average the gyro's bias where the turn rate is steady, which means a straight road."""
     rate = mean_between(alignment, start, end, RATE)
     if norm(rate) > LARGEST_BIAS:  # a roundabout
         return
@@ -204,28 +225,33 @@ def note_straight(alignment: Alignment, start: float, end: float) -> None:
 
 
 @kernel
-def was_felt(alignment: Alignment, start: float, end: float, speeding: float) -> bool:
-    """Did the IMU feel as much at any clock offset? If not, it is a jump in the fixes."""
-    felt = 0.0
+def imu_confirms(alignment: Alignment, start: float, end: float, acceleration: float) -> bool:
+    """Does the IMU show GNSS's acceleration at any clock offset? If not, the fixes jumped."""
+    measured = 0.0
     for lag in range(LAGS):
         shift = lag * INTEGRAL_STEPS - REACH
         force = mean_between(alignment, start + shift, end + shift, FORCE)
-        felt = max(felt, norm(force - block(alignment.trends[lag], FORCE)))
-    return abs(speeding - alignment.speeding_trend) < 1.5 * felt + 0.5
+        measured = max(measured, norm(force - block(alignment.trends[lag], FORCE)))
+    return (
+        abs(acceleration - alignment.acceleration_trend)
+        < CONFIRMING_RATIO * measured + CONFIRMING_MARGIN
+    )
 
 
 @kernel
 def compare_interval(alignment: Alignment) -> None:
-    leg = alignment.intervals[alignment.intervals_read % INTERVALS]
+    """Add the oldest queued interval to the least-squares sums of each clock offset."""
+    interval = alignment.intervals[alignment.intervals_read % INTERVALS]
     alignment.intervals_read += 1
-    start, end, speed, speeding, turn = leg[0], leg[1], leg[2], leg[3], leg[4]
+    start, end, speed = interval[START], interval[END], interval[SPEED]
+    acceleration, turn = interval[ACCELERATION], interval[TURN_RATE]
     if speed < PARKED_SPEED:
         note_parked(alignment, start, end)
     note_straight(alignment, start, end)
     # After a pause the trends are stale, and start again.
     if not 0.0 <= start - alignment.compared_until < LONGEST_INTERVAL:
         alignment.trend_weight = 0.0
-    if alignment.trend_weight > 0.0 and not was_felt(alignment, start, end, speeding):
+    if alignment.trend_weight > 0.0 and not imu_confirms(alignment, start, end, acceleration):
         return
     dt, alignment.compared_until = (end - start) * STEP, end
     alignment.trend_weight = min(alignment.trend_weight + dt, TREND_TIME)
@@ -234,9 +260,9 @@ def compare_interval(alignment: Alignment) -> None:
     kept = 1.0 - weight / MATCH_TIME
     alignment.weight = alignment.weight * kept + weight
 
-    alignment.speeding_trend += (speeding - alignment.speeding_trend) * share
-    speeding -= alignment.speeding_trend
-    alignment.speeding_power = alignment.speeding_power * kept + speeding**2 * weight
+    alignment.acceleration_trend += (acceleration - alignment.acceleration_trend) * share
+    acceleration -= alignment.acceleration_trend
+    alignment.acceleration_power = alignment.acceleration_power * kept + acceleration**2 * weight
     turn_weight, turn = (0.0, 0.0) if math.isnan(turn) else (weight, turn)
     alignment.turn_trend += (turn - alignment.turn_trend) * share
     turn -= alignment.turn_trend
@@ -252,13 +278,17 @@ def compare_interval(alignment: Alignment) -> None:
         force = mean_between(alignment, start + shift, end + shift, FORCE)
         rate = mean_between(alignment, start + shift, end + shift, RATE)
         force = high_pass(trend, FORCE, force, share)
-        swing = high_pass(trend, SWING, (rate - bias) * speed, share)
+        centripetal = high_pass(trend, CENTRIPETAL, (rate - bias) * speed, share)
         rate = high_pass(trend, RATE, rate, share)
-        gather(sums, EVIDENCE, (force * speeding + cross(force, swing)) * weight, kept)
-        gather(sums, SPEEDING_EVIDENCE, force * (speeding * weight), kept)
-        gather(sums, TURN_EVIDENCE, rate * (turn * turn_weight), kept)
+        accumulate(
+            sums, EVIDENCE, (force * acceleration + cross(force, centripetal)) * weight, kept
+        )
+        accumulate(sums, ACCELERATION_EVIDENCE, force * (acceleration * weight), kept)
+        accumulate(sums, TURN_EVIDENCE, rate * (turn * turn_weight), kept)
         for axis in range(3):
-            gather(sums, SWING_POWER + 3 * axis, swing * (swing[axis] * weight), kept)
+            accumulate(
+                sums, CENTRIPETAL_POWER + 3 * axis, centripetal * (centripetal[axis] * weight), kept
+            )
         sums[FORCE_POWER] = sums[FORCE_POWER] * kept + dot(force, force) * weight
         sums[RATE_POWER] = sums[RATE_POWER] * kept + dot(rate, up) ** 2 * turn_weight
 
@@ -267,16 +297,20 @@ def compare_interval(alignment: Alignment) -> None:
 def expected_power(alignment: Alignment, lag: int, forward: Vec) -> float:
     """Σ |ṡ·x + s·ω × x|²"""
     sums = alignment.sums[lag]
-    swing = Mat(
-        block(sums, SWING_POWER), block(sums, SWING_POWER + 3), block(sums, SWING_POWER + 6)
+    centripetal = Mat(
+        block(sums, CENTRIPETAL_POWER),
+        block(sums, CENTRIPETAL_POWER + 3),
+        block(sums, CENTRIPETAL_POWER + 6),
     )
-    across = swing.x.x + swing.y.y + swing.z.z - dot(forward, swing @ forward)
-    return alignment.speeding_power + across
+    across = (
+        centripetal.x.x + centripetal.y.y + centripetal.z.z - dot(forward, centripetal @ forward)
+    )
+    return alignment.acceleration_power + across
 
 
 @kernel
 def fit_forward(alignment: Alignment, lag: int, down: Vec) -> tuple[Vec, float, float]:
-    """The level direction that the evidence points to, how much of it, and what is left over."""
+    """The best level forward axis, the power that it explains, and the residual power."""
     sums = alignment.sums[lag]
     evidence = block(sums, EVIDENCE)
     evidence -= down * dot(evidence, down)
@@ -290,14 +324,16 @@ def fit_forward(alignment: Alignment, lag: int, down: Vec) -> tuple[Vec, float, 
 
 @kernel
 def is_mirrored(alignment: Alignment, lag: int, down: Vec) -> bool:
-    """Left-handed axes make speeding up and cornering point to opposite forwards."""
+    """Are the axes left-handed? Speeding up and cornering then give opposite forward axes."""
     sums = alignment.sums[lag]
-    speeding = block(sums, SPEEDING_EVIDENCE)
-    cornering = block(sums, EVIDENCE) - speeding
-    swing_power = expected_power(alignment, lag, unit(speeding)) - alignment.speeding_power
-    clear = min(alignment.speeding_power, swing_power) > MIRROR_POWER
-    level = dot(speeding, cornering) - dot(speeding, down) * dot(cornering, down)
-    return clear and level < -0.3 * alignment.speeding_power * swing_power
+    acceleration = block(sums, ACCELERATION_EVIDENCE)
+    cornering = block(sums, EVIDENCE) - acceleration
+    centripetal_power = (
+        expected_power(alignment, lag, unit(acceleration)) - alignment.acceleration_power
+    )
+    clear = min(alignment.acceleration_power, centripetal_power) > MIRROR_POWER
+    level = dot(acceleration, cornering) - dot(acceleration, down) * dot(cornering, down)
+    return clear and level < MIRROR_CORRELATION * alignment.acceleration_power * centripetal_power
 
 
 @kernel
@@ -317,7 +353,12 @@ def lag_seconds(lag: int) -> float:
 
 @kernel
 def best_match(alignment: Alignment) -> Match:
-    if alignment.weight < 3.0 or alignment.steps < REACH or norm(alignment.mean_force) < 0.1:
+    """The mounting and the clock offset that fit the driving so far, with their sigmas."""
+    if (
+        alignment.weight < LEAST_WEIGHT
+        or alignment.steps < REACH
+        or norm(alignment.mean_force) < LEAST_FORCE
+    ):
         return Match(IDENTITY, math.inf, math.nan, 0.0, LAG_SIGMA, math.nan)
     down = unit(-alignment.mean_force)
     best, least = 0, math.inf
@@ -330,18 +371,18 @@ def best_match(alignment: Alignment) -> Match:
         odds, seconds = math.exp(0.5 * (least - lag_cost(alignment, lag, down))), lag_seconds(lag)
         total, mean, square = total + odds, mean + odds * seconds, square + odds * seconds**2
     mean /= total
-    lag_sigma = math.sqrt(square / total - mean**2 + 0.2**2)
+    lag_sigma = math.sqrt(square / total - mean**2 + LAG_FLOOR_SIGMA**2)
 
     forward, explained, residual = fit_forward(alignment, best, down)
     gain = explained / expected_power(alignment, best, forward)
-    noise = 0.5 * (residual + LUCK) / alignment.weight + FORCE_FLOOR**2
+    noise = 0.5 * (residual + CHANCE_RESIDUAL) / alignment.weight + FORCE_FLOOR**2
     yaw_sigma = math.sqrt(noise * YAW_CORRELATION_TIME / (explained * min(gain, 1.0)))
     if not LEAST_GAIN < gain < MOST_GAIN:
         yaw_sigma = math.inf
     motion = alignment.mean_motion
     driving = forward * motion.x + cross(down, forward) * motion.y
     turned = dot(block(alignment.sums[best], TURN_EVIDENCE), down) / alignment.turn_power
-    turn_gain = turned if alignment.turn_power > 0.1 else math.nan
+    turn_gain = turned if alignment.turn_power > LEAST_TURN_POWER else math.nan
     if is_mirrored(alignment, LAGS // 2, down):
         turn_gain = -1.0
     mounting = from_axes(forward, driving - alignment.mean_force)

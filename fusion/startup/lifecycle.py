@@ -3,7 +3,7 @@
 import math
 
 from fleetfuse.fusion.ekf.feedback import remount
-from fleetfuse.fusion.ekf.kalman import forget
+from fleetfuse.fusion.ekf.kalman import position_variance, reset_variance
 from fleetfuse.fusion.ekf.kinematics import point_offset, time_of
 from fleetfuse.fusion.ekf.strapdown import window_mean
 from fleetfuse.fusion.geodesy.earth import locate, move, offset_to
@@ -11,7 +11,10 @@ from fleetfuse.fusion.geodesy.rotations import from_euler
 from fleetfuse.fusion.gnss.gnss_only import HORIZONTAL_MANOEUVRE
 from fleetfuse.fusion.jit.compiler import kernel
 from fleetfuse.fusion.jit.vectors import (
+    DOWN,
+    EAST,
     IDENTITY,
+    NORTH,
     ZERO,
     Vec,
     block,
@@ -27,7 +30,6 @@ from fleetfuse.fusion.model.error_state import (
     ANTENNA,
     ATTITUDE,
     CLOCK_OFFSET,
-    DRIVING_SIZE,
     FIX_ERROR,
     GYRO_BIAS,
     HEADING,
@@ -41,7 +43,7 @@ from fleetfuse.fusion.model.error_state import (
     VELOCITY,
     VELOCITY_LAG,
 )
-from fleetfuse.fusion.model.state import STEP, WINDOW, State
+from fleetfuse.fusion.model.state import STEP, WINDOW, WINDOW_FORCE, WINDOW_RATE, State
 from fleetfuse.fusion.model.tuning import Tuning
 from fleetfuse.fusion.startup import alignment as aligning
 
@@ -62,24 +64,44 @@ SWITCH_ON_CLOCK_SIGMA = 0.1  # s
 STEPPED_ACCEL_SIGMA = 1.0  # m/s², of a bias that may have made the filter diverge
 # After this much driving, with the mounting known this well, a failure is no false start.
 PROVEN_SECONDS, PROVEN_YAW_SIGMA = 12.0, math.radians(2.0)
-DOUBT_SECONDS = 25.0  # of driving without a verdict, after which the old mounting is tried
+DOUBT_SECONDS = 25.0  # of driving without a match, after which the old mounting is tried
 RELOADING_SIGMA = math.radians(0.3)  # of the mounting's pitch, as the load changes
-UNMOVED_FORCE = 0.6  # m/s²; gravity felt this near to before means the same parking place
+UNMOVED_FORCE = 0.6  # m/s²; a specific force this near to before means the same parking place
 UNMOVED_DISTANCE = 30.0  # m
 SURE_DISTANCE = 300.0  # m forward, after which no reversing turns the mounting round
 BACKWARD_DISTANCE = 40.0  # m backward, at speed, that does
+PARKED_SPEED = 0.5  # m/s, below which a vehicle whose IMU stops is taken to be parked
+HANDOVER_CLIMB_VARIANCE = 0.1  # m²/s², given to the GNSS-only filter: a road's climb is slow
+DIVERGED_CLOCK_SHARE = 0.5  # of its prior sigma; the clock offset may have been the cause
+START_POSITION_MARGIN = 3.0  # m on the sigma, as lever arm and clock offset may be unknown
+START_SPEED_SIGMA = 1.5  # m/s; the GNSS-only velocity lags in a manoeuvre
+MATCH_INFLATION = 1.5  # on alignment's yaw sigma, which leaves out the errors of its model
+KNOWN_CLOCK_SIGMA = 0.3  # s; alignment's coarse offset cannot better one known this well
+PARKED_SECONDS = 2.0  # at rest, for the mean rate to count as the gyro's bias
+COURSE_SIGMAS = 2.0  # of the speed, which it must exceed for the course to mean anything
+COMPASS_MARGIN = 0.1  # rad on the sigma, for the noise of a single measured heading
+COURSE_MARGIN = 0.05  # rad on the sigma, as slip parts the course from the heading
+COURSE_LAG_SIGMA = 0.7  # s by which the course may trail the heading in a turn
+UNMOVED_SPEED = 1.0  # m/s, that GNSS noise can give a standing vehicle
+RESUMED_SPEED_SIGMA = 0.3  # m/s; the vehicle may have begun to roll
+RESUMED_POSITION_VARIANCE = 1.0  # m²; it may have rolled on after the IMU stopped
+RESUMED_ATTITUDE_SIGMA = math.radians(1.0)  # loading tilts the body
+DRIVING_SPEED = 1.0  # m/s, below which the direction of travel is unsure
+ROLL_STEPS = 10  # one second, between corrections of the mounting's roll
+SHORTEST_ROLL_TIME = 20.0  # s over which roll is averaged, so that one bend does not set it
+LONGEST_ROLL_TIME = 1800.0  # s; so that it still follows a change of load
 
 
 @kernel
 def reset_elements(state: State, tuning: Tuning, start: int, end: int) -> None:
     for index in range(start, end):
         state.estimate[index] = tuning.prior[index]
-        forget(state, index, tuning.prior_sigma[index])
+        reset_variance(state, index, tuning.prior_sigma[index])
 
 
 @kernel
 def reset_calibration(state: State, tuning: Tuning) -> None:
-    """Know nothing of the sensor but what the settings say."""
+    """Reset the calibration to its priors, which include what the settings give."""
     reset_elements(state, tuning, NAVIGATION_SIZE, SIZE)
     calibration = state.calibration
     calibration.mounted, calibration.driven = tuning.mounting_given, 0.0
@@ -91,46 +113,49 @@ def reset_calibration(state: State, tuning: Tuning) -> None:
 
 @kernel
 def suspend(state: State, keep_pose: bool) -> None:
-    """Give the rows over to the GNSS-only filter."""
+    """Stop the inertial solution. The GNSS-only filter gives the rows from here on."""
     navigation, gnss_only = state.navigation, state.gnss_only
     if not navigation.aligned:
         return
     navigation.aligned = state.standstill.still = False
     navigation.epoch += 1
-    navigation.pose_kept = keep_pose and level_norm(navigation.velocity) < 0.5
-    variance = max(state.covariance[0, 0], state.covariance[1, 1])
+    navigation.pose_kept = keep_pose and level_norm(navigation.velocity) < PARKED_SPEED
+    variance = max(position_variance(state, NORTH), position_variance(state, EAST))
     if keep_pose and variance < gnss_only.horizontal.x:
-        place, covariance = navigation.place, state.covariance
+        place = navigation.place
         locate(gnss_only.place, place.latitude, place.longitude, place.height)
         arm = block(state.estimate, ANTENNA)
         move(gnss_only.place, point_offset(state, arm, time_of(state, gnss_only.time_us)))
         gnss_only.velocity = navigation.velocity
         gnss_only.horizontal = Vec(variance, 0.0, HORIZONTAL_MANOEUVRE)
-        gnss_only.vertical = Vec(covariance[2, 2], 0.0, 0.1)
+        gnss_only.vertical = Vec(position_variance(state, DOWN), 0.0, HANDOVER_CLIMB_VARIANCE)
 
 
 @kernel
-def distrust(state: State, tuning: Tuning) -> None:
-    """Keep the mounting until alignment has had its say, and forget the biases."""
+def reset_imu_errors(state: State, tuning: Tuning) -> None:
+    """Reset biases and scales after a divergence. Alignment must confirm the mounting."""
     suspend(state, False)
     aligning.reset(state.alignment)
-    reset_elements(state, tuning, GYRO_BIAS, DRIVING_SIZE - 1)
+    reset_elements(state, tuning, GYRO_BIAS, CLOCK_OFFSET)
     for axis in range(3):
-        forget(state, ACCEL_BIAS + axis, STEPPED_ACCEL_SIGMA)
-    state.covariance[CLOCK_OFFSET, CLOCK_OFFSET] += (0.5 * tuning.prior_sigma[CLOCK_OFFSET]) ** 2
+        reset_variance(state, ACCEL_BIAS + axis, STEPPED_ACCEL_SIGMA)
+    state.covariance[CLOCK_OFFSET, CLOCK_OFFSET] += (
+        DIVERGED_CLOCK_SHARE * tuning.prior_sigma[CLOCK_OFFSET]
+    ) ** 2
     state.calibration.in_doubt = state.calibration.stale_biases = True
 
 
 @kernel
-def unmount(state: State, tuning: Tuning) -> None:
-    """Leave the mounting to alignment, even if the user gave one."""
+def reset_mounting(state: State, tuning: Tuning) -> None:
+    """Reset the calibration, and let alignment find the mounting even if the user gave one."""
     suspend(state, False)
     reset_calibration(state, tuning)
     state.calibration.mounted = False
 
 
 @kernel
-def forget_sensor(state: State, tuning: Tuning) -> None:
+def reset_sensor(state: State, tuning: Tuning) -> None:
+    """Reset all that was learned about the tracker: calibration, noise and vibration."""
     suspend(state, False)
     aligning.reset(state.alignment)
     reset_calibration(state, tuning)
@@ -145,7 +170,7 @@ def forget_sensor(state: State, tuning: Tuning) -> None:
 
 @kernel
 def begin_trip(state: State, tuning: Tuning) -> None:
-    """The tracker was off: keep what was learned, and trust it a little less."""
+    """Keep the calibration after the tracker was off, and inflate its covariance a little."""
     state.clock.trips += 1
     if state.clock.trips == 1:
         reset_calibration(state, tuning)
@@ -162,7 +187,7 @@ def begin_trip(state: State, tuning: Tuning) -> None:
 @kernel
 def begin_navigation(state: State) -> None:
     navigation, aids = state.navigation, state.aids
-    navigation.acceleration = navigation.rate = navigation.gained = ZERO
+    navigation.acceleration = navigation.rate = navigation.delta_velocity = ZERO
     navigation.steps = state.standstill.steps = 0
     navigation.aligned, navigation.pose_kept, navigation.epoch = True, False, navigation.epoch + 1
     for status in (aids.north, aids.east, aids.height, aids.vel_north, aids.vel_east, aids.wheel):
@@ -184,15 +209,18 @@ def start_moving(state: State, heading: float, heading_sigma: float) -> None:
     move(navigation.place, -point_offset(state, arm, time_of(state, gnss_only.time_us)))
 
     mounting_sigma = math.sqrt(state.covariance[MOUNT_YAW, MOUNT_YAW])
-    position_sigma = math.sqrt(gnss_only.horizontal.x + gnss_only.slow_variance.x) + 3.0
-    speed_sigma = max(1.5, math.sqrt(gnss_only.velocity_noise))
+    position_sigma = (
+        math.sqrt(gnss_only.horizontal.x + gnss_only.slow_variance.x) + START_POSITION_MARGIN
+    )
+    speed_sigma = max(START_SPEED_SIGMA, math.sqrt(gnss_only.velocity_noise))
     for axis in range(3):
-        forget(state, POSITION + axis, position_sigma)
-        forget(state, VELOCITY + axis, speed_sigma + speed * (mounting_sigma + TILT_SIGMA))
-        forget(state, ATTITUDE + axis, TILT_SIGMA)
-        forget(state, FIX_ERROR + axis, 0.0)
-    forget(state, POSITION + 2, math.sqrt(gnss_only.vertical.x + gnss_only.slow_variance.z) + 3.0)
-    forget(state, HEADING, math.hypot(heading_sigma, mounting_sigma))
+        reset_variance(state, POSITION + axis, position_sigma)
+        reset_variance(state, VELOCITY + axis, speed_sigma + speed * (mounting_sigma + TILT_SIGMA))
+        reset_variance(state, ATTITUDE + axis, TILT_SIGMA)
+        reset_variance(state, FIX_ERROR + axis, 0.0)
+    height_sigma = math.sqrt(gnss_only.vertical.x + gnss_only.slow_variance.z)
+    reset_variance(state, POSITION + DOWN, height_sigma + START_POSITION_MARGIN)
+    reset_variance(state, HEADING, math.hypot(heading_sigma, mounting_sigma))
     set_block(state.estimate, FIX_ERROR, ZERO)
     state.noise.fix_variance = ZERO
     state.candidate.held, state.candidate.wanted = 0, True
@@ -200,17 +228,20 @@ def start_moving(state: State, heading: float, heading_sigma: float) -> None:
 
 
 @kernel
-def adopt(state: State, tuning: Tuning, match: aligning.Match) -> None:
+def adopt_match(state: State, tuning: Tuning, match: aligning.Match) -> None:
     """Take the mounting and the clock offset from alignment."""
     state.calibration.mounting, state.calibration.mounted = match.mounting, True
     state.calibration.forward_distance = 0.0
-    forget(state, MOUNT_PITCH, FOUND_PITCH_SIGMA)
-    forget(state, MOUNT_YAW, max(1.5 * match.yaw_sigma, LARGEST_YAW_SIGMA))
-    if state.covariance[CLOCK_OFFSET, CLOCK_OFFSET] > 0.3**2 and not state.alignment.noisy:
+    reset_variance(state, MOUNT_PITCH, FOUND_PITCH_SIGMA)
+    reset_variance(state, MOUNT_YAW, max(MATCH_INFLATION * match.yaw_sigma, LARGEST_YAW_SIGMA))
+    if (
+        state.covariance[CLOCK_OFFSET, CLOCK_OFFSET] > KNOWN_CLOCK_SIGMA**2
+        and not state.alignment.noisy
+    ):
         limit = tuning.limit[CLOCK_OFFSET]
         offset = match.lag + state.estimate[VELOCITY_LAG]
         state.estimate[CLOCK_OFFSET] = clip(offset, -limit, limit)
-        forget(state, CLOCK_OFFSET, max(match.lag_sigma, tuning.prior_sigma[CLOCK_OFFSET]))
+        reset_variance(state, CLOCK_OFFSET, max(match.lag_sigma, tuning.prior_sigma[CLOCK_OFFSET]))
 
 
 @kernel
@@ -225,23 +256,26 @@ def can_seed_biases(state: State) -> bool:
 
 @kernel
 def seed_biases(state: State) -> None:
-    """First guesses from alignment's averages, for a sensor that has not been driven yet."""
+    """Take first estimates of the IMU's biases from alignment's averages."""
     alignment = state.alignment
-    sigma = PARKED_GYRO_SIGMA if alignment.parked_weight >= 2.0 else MOVING_GYRO_SIGMA
+    sigma = PARKED_GYRO_SIGMA if alignment.parked_weight >= PARKED_SECONDS else MOVING_GYRO_SIGMA
     sigma = min(sigma, STRAIGHT_GYRO_SIGMA) if alignment.noisy else sigma
     set_block(state.estimate, GYRO_BIAS, aligning.gyro_bias(alignment))
     for axis in range(3):
-        forget(state, GYRO_BIAS + axis, sigma)
+        reset_variance(state, GYRO_BIAS + axis, sigma)
     excess = norm(alignment.mean_force) - state.gnss_only.place.gravity
     set_block(state.estimate, ACCEL_BIAS, unit(alignment.mean_force) * excess)
 
 
 @kernel
 def try_alignment(state: State, tuning: Tuning, heading: float) -> None:
-    """Start, if a fix has just shown enough. `heading` is a measured one, or NaN."""
+    """Start the inertial solution if mounting and heading are known well enough.
+
+    `heading` is a measured one, or NaN.
+    """
     calibration, gnss_only = state.calibration, state.gnss_only
     speed, speed_sigma = level_norm(gnss_only.velocity), math.sqrt(gnss_only.horizontal.z)
-    has_course = speed > max(HEADING_SPEED, 2.0 * speed_sigma)
+    has_course = speed > max(HEADING_SPEED, COURSE_SIGMAS * speed_sigma)
     has_averages = not calibration.stale_biases or can_seed_biases(state)
     waiting = calibration.in_doubt and state.alignment.weight < DOUBT_SECONDS
     if waiting or not has_averages or state.imu.steps < WINDOW or state.alarms.imu_fault.active:
@@ -251,7 +285,7 @@ def try_alignment(state: State, tuning: Tuning, heading: float) -> None:
         largest = LARGEST_NOISY_YAW_SIGMA if state.alignment.noisy else LARGEST_YAW_SIGMA
         if not (has_course and match.yaw_sigma < largest):
             return
-        adopt(state, tuning, match)
+        adopt_match(state, tuning, match)
         heading = math.nan
     elif not (tuning.gnss_heading and math.isfinite(heading)):
         heading = math.nan
@@ -262,12 +296,16 @@ def try_alignment(state: State, tuning: Tuning, heading: float) -> None:
     calibration.in_doubt = calibration.stale_biases = False
     if math.isfinite(heading):
         bias_sigma = math.sqrt(state.covariance[HEADING_BIAS, HEADING_BIAS])
-        start_moving(state, heading - state.estimate[HEADING_BIAS], bias_sigma + 0.1)
+        start_moving(state, heading - state.estimate[HEADING_BIAS], bias_sigma + COMPASS_MARGIN)
     else:
-        rate = calibration.mounting @ (window_mean(state, 3) - block(state.estimate, GYRO_BIAS))
+        rate = calibration.mounting @ (
+            window_mean(state, WINDOW_RATE) - block(state.estimate, GYRO_BIAS)
+        )
         course = math.atan2(gnss_only.velocity.y, gnss_only.velocity.x)
         course += rate.z * state.estimate[VELOCITY_LAG]
-        start_moving(state, course, 0.05 + speed_sigma / speed + 0.7 * abs(rate.z))
+        start_moving(
+            state, course, COURSE_MARGIN + speed_sigma / speed + COURSE_LAG_SIGMA * abs(rate.z)
+        )
 
 
 @kernel
@@ -279,31 +317,33 @@ def try_kept_pose(state: State) -> None:
     navigation.pose_kept = False
     if state.alarms.imu_fault.active:
         return
-    force = state.calibration.mounting @ (window_mean(state, 0) - block(state.estimate, ACCEL_BIAS))
+    force = state.calibration.mounting @ (
+        window_mean(state, WINDOW_FORCE) - block(state.estimate, ACCEL_BIAS)
+    )
     if norm(force + navigation.attitude.z * navigation.place.gravity) > UNMOVED_FORCE:
         return
     if gnss_only.accepted_us > state.aids.north.tried_us:
-        seen = gnss_only.place
-        distance = level_norm(offset_to(navigation.place, seen.latitude, seen.longitude, 0.0))
-        if distance > UNMOVED_DISTANCE or level_norm(gnss_only.velocity) > 1.0:
+        fixed = gnss_only.place
+        distance = level_norm(offset_to(navigation.place, fixed.latitude, fixed.longitude, 0.0))
+        if distance > UNMOVED_DISTANCE or level_norm(gnss_only.velocity) > UNMOVED_SPEED:
             return
     navigation.velocity = ZERO
     begin_navigation(state)
     for axis in range(3):
-        forget(state, VELOCITY + axis, 0.3)
-        state.covariance[POSITION + axis, POSITION + axis] += 1.0
-        state.covariance[ATTITUDE + axis, ATTITUDE + axis] += math.radians(1.0) ** 2
+        reset_variance(state, VELOCITY + axis, RESUMED_SPEED_SIGMA)
+        state.covariance[POSITION + axis, POSITION + axis] += RESUMED_POSITION_VARIANCE
+        state.covariance[ATTITUDE + axis, ATTITUDE + axis] += RESUMED_ATTITUDE_SIGMA**2
 
 
 @kernel
 def settle_mounting(state: State, tuning: Tuning) -> None:
-    """Fix the two things about the mounting that no constraint can see.
+    """Resolve the mounting's roll and its forward sign, which no constraint can observe.
 
     Vehicles mostly drive forward, and on average they are upright.
     """
     calibration, navigation = state.calibration, state.navigation
     speed = (transpose(navigation.attitude) @ navigation.velocity).x
-    if abs(speed) < 1.0:
+    if abs(speed) < DRIVING_SPEED:
         return
     calibration.driven += STEP
     known = state.covariance[MOUNT_YAW, MOUNT_YAW] < PROVEN_YAW_SIGMA**2
@@ -318,6 +358,7 @@ def settle_mounting(state: State, tuning: Tuning) -> None:
         calibration.forward_distance = -calibration.forward_distance
         reset_elements(state, tuning, MOUNT_PITCH, VEHICLE_END)
         reset_elements(state, tuning, HEADING_BIAS, HEADING_BIAS + 1)
-    if navigation.steps % 10 == 0:
+    if navigation.steps % ROLL_STEPS == 0:
         roll = math.atan2(navigation.attitude.z.y, navigation.attitude.z.z)
-        remount(state, Vec(roll / clip(calibration.driven, 20.0, 1800.0), 0.0, 0.0))
+        seconds = clip(calibration.driven, SHORTEST_ROLL_TIME, LONGEST_ROLL_TIME)
+        remount(state, Vec(roll / seconds, 0.0, 0.0))

@@ -11,7 +11,7 @@ from fleetfuse.fusion.model.state import State
 
 
 def learned(state: State) -> dict[str, Any]:
-    """By the name of the setting that would fix each value, where there is one."""
+    """The learned values, each under the name of the setting that would fix it, if any."""
 
     def values(start: int, count: int = 3, unit: float = 1.0) -> list[float]:
         return [round(float(value) * unit, 4) for value in state.estimate[start : start + count]]

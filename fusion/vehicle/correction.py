@@ -1,4 +1,4 @@
-"""Applying a bench calibration to IMU samples on their way into the filter."""
+"""Applying an IMU calibration to samples on their way into the filter."""
 
 import numpy as np
 
@@ -13,7 +13,10 @@ def needs_correction(settings: FilterSettings) -> bool:
 
 
 def corrected(imu: Samples, settings: FilterSettings) -> Samples:
-    """Element by element: a matrix product's last bits would depend on the number of samples."""
+    """The calibrated samples.
+
+    The sums are written out, because a matrix product's last bits depend on the number of samples.
+    """
     result = imu.copy()
     for sensor in ("accel", "gyro"):
         matrix, offset, quadratic = (getattr(settings, f"{sensor}_{part}") for part in PARTS)
@@ -22,7 +25,7 @@ def corrected(imu: Samples, settings: FilterSettings) -> Samples:
             imu[n].astype(float) - o for n, o in zip(names, offset or (0, 0, 0), strict=True)
         )
         rows = np.reshape(matrix, (3, 3)) if matrix else np.eye(3)
-        for name, row, bend in zip(names, rows, quadratic or (0, 0, 0), strict=True):
+        for name, row, square_term in zip(names, rows, quadratic or (0, 0, 0), strict=True):
             linear = row[0] * x + row[1] * y + row[2] * z
-            result[name] = linear + bend * linear * linear
+            result[name] = linear + square_term * linear * linear
     return result

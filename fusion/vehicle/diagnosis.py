@@ -1,4 +1,4 @@
-"""A run of the filter with its insides recorded, and the tests of its consistency."""
+"""A run of the filter with its innovations recorded, and the tests of their consistency."""
 
 import math
 from typing import NamedTuple
@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import stats
 
-from fleetfuse.fusion.ekf.kalman import REJECTED_BEYOND
+from fleetfuse.fusion.ekf.kalman import INNOVATION_GATE
 from fleetfuse.fusion.jit.vectors import Floats
 from fleetfuse.fusion.model import error_state
 from fleetfuse.fusion.model.samples import Samples
@@ -28,12 +28,12 @@ class Trace(NamedTuple):
 
 
 class Consistency(NamedTuple):
-    """Of one series of innovations in sigmas, less the outliers that the filter rejected."""
+    """Statistics of one series of normalised innovations, less those outside the gate."""
 
     samples: int
     rejected: float  # share
     inside: float  # share within two sigmas
-    mean_square: float
+    mean_square: float  # the mean NIS
     mean_square_bounds: tuple[float, float]  # of 95 %, by chi-square
     autocorrelation: Floats  # from lag one
     white_bound: float
@@ -61,13 +61,14 @@ def trace(vehicle: Vehicle, fix_times_us: Samples) -> Trace:
 
 
 def consistency(normalised: Floats) -> Consistency | None:
-    """None if there are too few to judge."""
+    """The NIS, 2σ and whiteness statistics, or None if there are too few innovations."""
     tried = normalised[np.isfinite(normalised)]
-    used = tried[np.abs(tried) < REJECTED_BEYOND]
+    used = tried[np.abs(tried) < INNOVATION_GATE]
     if len(used) < 2 * LAGS or not used.any():
         return None
     low, high = stats.chi2.ppf([0.025, 0.975], len(used)) / len(used)
-    echoes = np.array([used[lag:] @ used[:-lag] for lag in range(1, LAGS + 1)]) / (used @ used)
+    products = np.array([used[lag:] @ used[:-lag] for lag in range(1, LAGS + 1)])
+    autocorrelation = products / (used @ used)
     inside, mean_square = float(np.mean(np.abs(used) <= 2)), float(np.mean(used**2))
     return Consistency(
         len(used),
@@ -75,6 +76,6 @@ def consistency(normalised: Floats) -> Consistency | None:
         inside,
         mean_square,
         (low, high),
-        echoes,
+        autocorrelation,
         2 / math.sqrt(len(used)),
     )

@@ -1,4 +1,4 @@
-"""A vehicle whose settled rows come out smoothed, in windows of fixed memory."""
+"""A vehicle whose settled rows pass through the RTS smoother, in windows of fixed memory."""
 
 import dataclasses
 
@@ -31,7 +31,7 @@ class SmoothedVehicle(Vehicle):
         super().__init__(settings, roads=roads)
         self._journal, self._journalled = np.empty((WINDOW, SIZE)), 0
         self._rows = bytearray()
-        self._ends: list[tuple[int, int]] = []  # places where both can be cut
+        self._ends: list[tuple[int, int]] = []  # where `_rows` and `_journal` can be cut
 
     def finish(self) -> Samples:
         rows = super().finish()
@@ -61,7 +61,7 @@ class SmoothedVehicle(Vehicle):
         return self._release(self._last_safe_end()) if full else b"", full or count >= wanted
 
     def _last_safe_end(self) -> int:
-        """With hindsight enough, but no earlier than a third of the way, so as to make progress."""
+        """The last of `_ends` with enough fixes after it, but at least a third of the way in."""
         rows = np.frombuffer(self._rows, SOLUTION)
         fixed = np.flatnonzero(
             (rows["gnss_age"] < RECENT_FIX_SECONDS) | (rows["status"] == Status.FUSED)

@@ -34,6 +34,15 @@ STORED_NAMES = {
     "alignment.intervals": "legs",
     "alignment.intervals_written": "legs_written",
     "alignment.intervals_read": "legs_read",
+    "alignment.acceleration_trend": "speeding_trend",
+    "alignment.acceleration_power": "speeding_power",
+    "gnss_only.last_outlier": "last_miss",
+    "navigation.delta_velocity": "gained",
+    "road.off_road_share": "doubt",
+    "recovery.inflated_us": "loosened_us",
+    "recovery.inflations": "strikes",
+    "health.mean_force": "felt",
+    "health.gnss_acceleration": "explained",
 }
 # Each ring's counter, and what to add to it for the index of the newest entry.
 RINGS = {"imu.window": ("imu.steps", -1), "navigation.history": ("navigation.steps", 0)}

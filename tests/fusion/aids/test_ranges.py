@@ -86,11 +86,11 @@ def test_a_few_satellites_help_whatever_their_constellations_and_across_a_clock_
     assert with_few < 0.9 * with_none
 
 
-def test_a_sky_of_many_satellites_is_smoothed_across(drive):
-    skies = [simulate_ranges(drive.truth[::10], seed) for seed in range(5)]
-    for seed, sky in enumerate(skies):
-        sky["satellite"] = np.char.add(sky["satellite"], b"%d" % seed)
-    ranges = np.concatenate(skies)
+def test_an_epoch_of_many_satellites_is_smoothed_across(drive):
+    copies = [simulate_ranges(drive.truth[::10], seed) for seed in range(5)]
+    for seed, observed in enumerate(copies):
+        observed["satellite"] = np.char.add(observed["satellite"], b"%d" % seed)
+    ranges = np.concatenate(copies)
     ranges = ranges[np.abs(ranges["time_us"] - START_US - 130 * 10**6) > 30 * 10**6]
     sensors = {"imu": [drive.samples["imu"]], "ranges": [ranges]}
     forward, smoothed = (fuse_vehicle(sensors, TIGHT, smooth) for smooth in (False, True))
@@ -173,9 +173,11 @@ def test_rinex_puts_the_base_station_where_it_is(base_log, tmp_path):
     tables, _ = convert(tmp_path / "a", base_log, RAW / "base.nav.gz")
     print(horizontal_miss(samples_of(tables)))
     assert horizontal_miss(samples_of(tables)) < 5
-    sky = tables["ranges"].with_columns(pl.col("time").dt.round("1s"))
+    observed = tables["ranges"].with_columns(pl.col("time").dt.round("1s"))
     theirs = pl.read_parquet(benchmark.DRIVE / "ranges.parquet")
-    both = sky.join(theirs.with_columns(pl.col("time").dt.round("100ms")), ["time", "satellite"])
+    both = observed.join(
+        theirs.with_columns(pl.col("time").dt.round("100ms")), ["time", "satellite"]
+    )
     for name in VELOCITY:
         assert (both[name] - both[f"{name}_right"]).abs().max() < 0.05
 

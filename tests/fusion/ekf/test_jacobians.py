@@ -132,7 +132,7 @@ def test_a_satellites_sight_is_the_slope_of_its_residual(cornering, kind):
 
     def residuals(change):
         both = (Vec(*change), ZERO) if kind == single_point.RANGE else (ZERO, Vec(*change))
-        single_point.look(step, ranges, place, *both)
+        single_point.linearise_ranges(step, ranges, place, *both)
         return step.satellite_rows[: len(ranges), kind].copy()
 
     slopes = np.array([(residuals(axis) - residuals(-axis)) / 2 for axis in np.eye(3)]).T

@@ -139,7 +139,7 @@ def test_a_fix_moved_by_three_to_eight_sigma_every_ten_seconds_changes_little(fl
     assert max(ratios) < 1.21
 
 
-def test_fixes_that_stay_elsewhere_are_believed_in_the_end(drive):
+def test_fixes_that_stay_elsewhere_are_accepted_in_the_end(drive):
     fixes = drive.samples["gnss"].copy()
     fixes["lat"][seconds(fixes) < 150] += 15 / 111_250
 
@@ -148,7 +148,7 @@ def test_fixes_that_stay_elsewhere_are_believed_in_the_end(drive):
     assert result.errors[result.between(160, 300)].max() < 6
 
 
-def test_good_fixes_are_believed_at_once_after_a_very_long_outage():
+def test_good_fixes_are_accepted_at_once_after_a_very_long_outage():
     drive = simulate_drive(2, 1000, tunnels=False, speed_hz=0, gyro_noise=2e-3)
     result = run(drive, gnss=without(drive.samples["gnss"], 100, 900))
 

@@ -64,7 +64,7 @@ def test_a_step_in_a_bias_costs_the_biases_and_not_the_rest_of_the_calibration()
             "imu_fault",
             "with gravity left in",
         ),
-        (changed("imu", RATE, np.degrees), "imu_fault", "send rad/s"),
+        (changed("imu", RATE, np.degrees), "imu_fault", "Send rad/s"),
         (changed("imu", ["accel_y", "gyro_y"], np.negative), "imu_fault", "mirrored"),
         (changed("imu", FORCE, np.negative), "imu_fault", "mirrored"),
         (
@@ -76,7 +76,7 @@ def test_a_step_in_a_bias_costs_the_biases_and_not_the_rest_of_the_calibration()
         ({"imu": without(DRIVE.samples["imu"], ONSET, 200)}, "imu_fault", "missing"),
         (changed("imu", ["time_us"], lambda time: time + 18_000_000), "not_aligning", "clock"),
         ({"gnss": DRIVE.samples["gnss"][::8]}, "not_aligning", "fixes come every 8 s"),
-        (changed("speed", ["speed"], lambda speed: speed * 3.6), "speed_fault", "the wheels say"),
+        (changed("speed", ["speed"], lambda speed: speed * 3.6), "speed_fault", "odometer"),
         (
             changed("gnss", ["lat", "lon"], lambda x: x[0], ONSET, 140),
             "gnss_inconsistent",

@@ -88,7 +88,7 @@ def test_rows_settle_within_seconds_also_during_an_outage():
         vehicle.settle(message.due_us)
         behind.append(vehicle.watermarks.newest_us - vehicle.written_us)
 
-    assert max(behind[30:]) < 19_000_000  # the wait, the allowance, a leg and two messages
+    assert max(behind[30:]) < 19_000_000  # the wait, the allowance, a window and two messages
     assert behind[-1] < 10_000_000
 
 
@@ -257,7 +257,7 @@ def test_the_settled_filter_takes_over_the_work_of_the_live_one(monkeypatch):
     assert 0 < sum(rows_by_itself) < 0.15 * len(rows)
 
 
-def test_an_alert_does_not_wait_for_the_end_of_a_leg():
+def test_an_alert_does_not_wait_for_the_end_of_a_window():
     vehicle, delays = Vehicle(FilterSettings(reorder_seconds=9)), []
     for message in parcels(FAULTY):
         vehicle.add(message.sensor, message.samples, message.due_us)
