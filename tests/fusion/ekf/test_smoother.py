@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 
 from fleetfuse.fusion.model.samples import Status
+from fleetfuse.fusion.model.sensors import SENSOR_COUNT
 from fleetfuse.fusion.model.settings import FilterSettings
 from fleetfuse.fusion.simulator.drive import START_US, horizontal_errors, simulate_drive
 from fleetfuse.fusion.simulator.faults import with_fault
@@ -70,7 +71,7 @@ def test_windows_leave_no_seam_and_do_not_depend_on_the_feeding(monkeypatch):
     for sensor, samples in drive.samples.items():
         vehicle.add(sensor, samples)
     for second in range(0, 1500, 37):
-        parts.append(vehicle.settle_until([START_US + second * 1_000_000] * 3))
+        parts.append(vehicle.settle_until([START_US + second * 1_000_000] * SENSOR_COUNT))
 
     assert sum(map(len, parts)) > 5000
     assert (

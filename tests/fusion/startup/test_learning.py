@@ -5,7 +5,7 @@ import pytest
 from scipy.spatial.transform import Rotation
 
 from fleetfuse.fusion.model.samples import Status
-from fleetfuse.fusion.model.sensors import SENSORS
+from fleetfuse.fusion.model.sensors import SENSOR_COUNT, SENSORS
 from fleetfuse.fusion.model.settings import FilterSettings
 from fleetfuse.fusion.simulator.drive import START_US, horizontal_errors, simulate_drive
 from fleetfuse.fusion.simulator.route import CAR, LORRY, Route
@@ -211,7 +211,7 @@ def test_the_covariance_stays_positive_definite(hours):
         vehicle.add(sensor, samples)
     for hour in range(1, hours + 1):
         rows = (
-            vehicle.settle_until([START_US + hour * hour_us] * 3)
+            vehicle.settle_until([START_US + hour * hour_us] * SENSOR_COUNT)
             if hour < hours
             else vehicle.finish()
         )
