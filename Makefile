@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: setup demo test lint soak bench accuracy pins
+.PHONY: setup demo quick test lint soak bench accuracy pins
 
 setup: .venv/installed .venv/tree
 
@@ -23,8 +23,13 @@ setup: .venv/installed .venv/tree
 demo: .venv/runnable
 	$(BIN)/fleetfuse demo
 
+quick: lint
+	$(BIN)/python -m pytest --quiet -m quick --numprocesses 2 --dist loadfile
+
+# More workers than two cores, because the tests with servers mostly wait.
 test: setup
-	$(BIN)/python -m pytest --numprocesses 2 --dist loadfile
+	$(BIN)/python -m tests.harness.prepare
+	$(BIN)/python -m pytest --numprocesses 4 --dist loadfile --no-loadscope-reorder
 
 soak: setup
 	$(BIN)/python -m pytest -m soak --capture no

@@ -17,7 +17,7 @@ from fleetfuse.streams.runtime.settings import Settings
 from fleetfuse.streams.web.fleet import TRAIL_POINTS
 from tests.harness.browser import browsing
 from tests.harness.cluster import Cluster, fetch, wait_until
-from tests.streams.web.test_map import position, serving
+from tests.harness.live_map import position_message, serving_map
 
 VEHICLES = 10_000
 FRAMES = """() => { window.frames_ms = []; let last = performance.now();
@@ -29,7 +29,8 @@ async def drive(settings: Settings, filled: threading.Event, stop: threading.Eve
     """As fast as can be until every trail is full, and then in real time."""
     places = np.random.default_rng(0).normal((48.14, 11.58), (0.05, 0.08), (VEHICLES, 2))
     messages = [
-        position(f"van-{n}", *place, time_us="TIME") for n, place in enumerate(places.tolist())
+        position_message(f"van-{n}", *place, time_us="TIME")
+        for n, place in enumerate(places.tolist())
     ]
     async with connection.producer(settings) as producer:
         second = 0
@@ -52,7 +53,7 @@ def main() -> None:
         Cluster(broker, Path(folder)) as cluster,
     ):
         cluster.store.mkdir()
-        with serving(cluster) as (address, server):
+        with serving_map(cluster) as (address, server):
             cluster.in_background(asyncio.run, drive(cluster.settings, filled, stop))
             try:
                 filled.wait()

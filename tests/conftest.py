@@ -4,6 +4,7 @@ import pytest
 from hypothesis import settings
 
 from fleetfuse.streams.kafka.broker import LocalBroker
+from tests.harness import selection
 from tests.harness.cluster import Cluster, require_kafka
 
 settings.register_profile("quick", derandomize=True, deadline=None, database=None, max_examples=60)
@@ -13,6 +14,25 @@ settings.load_profile("quick")
 os.environ.setdefault("JAVA_TOOL_OPTIONS", "-XX:TieredStopAtLevel=1")
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 os.environ.pop("PYTHONDONTWRITEBYTECODE", None)
+
+
+@pytest.hookimpl(tryfirst=True)  # before `-m` selects
+def pytest_collection_modifyitems(items):
+    for item in items:
+        if selection.needs_a_server(item):
+            item.add_marker("server")
+        if selection.is_quick(item):
+            item.add_marker("quick")
+    items.sort(key=selection.start_rank)
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_protocol(item):
+    """Guard a quick test from the set-up of its fixtures to their teardown."""
+    with pytest.MonkeyPatch.context() as monkeypatch:
+        if selection.is_quick(item):
+            selection.forbid_servers(monkeypatch)
+        return (yield)
 
 
 @pytest.fixture(autouse=True)

@@ -7,8 +7,8 @@ from fleetfuse.schemas.errors import FleetfuseError
 from fleetfuse.streams.store.commit_log import RETAINED, FencedError, Ledger
 from fleetfuse.streams.store.objects import Store
 from tests.harness.fleets import PATIENT, drives, parcels
+from tests.harness.loopback import idle_until, metric_value, play_messages, split_at, start_worker
 from tests.harness.stores import assert_store_is_exact, read
-from tests.streams.worker.test_gateways import count, idle, play, split, start
 
 
 def checkpoints(store):
@@ -85,27 +85,27 @@ def test_a_checkpoint_of_a_later_release_is_refused_and_not_taken_for_damage(tmp
 
 
 def test_a_damaged_parked_vehicle_is_reported_and_aligns_afresh(tmp_path, caplog):
-    first, second = split(parcels({"v1": drives(2, 120)["v1"]}), 50)
-    play(broker := start(tmp_path, idle_seconds=1, silent_seconds=1), first)
-    idle(broker, 61)
+    first, second = split_at(parcels({"v1": drives(2, 120)["v1"]}), 50)
+    play_messages(broker := start_worker(tmp_path, idle_seconds=1, silent_seconds=1), first)
+    idle_until(broker, 61)
     (parked,) = tmp_path.glob("_state/vehicles/*/*/parked")
     flip_a_bit(parked)
-    play(broker, [message for message in second if message.due_us > 62e6])
+    play_messages(broker, [message for message in second if message.due_us > 62e6])
     broker.close()
 
-    assert count(broker, "damaged_files_total") == 1
+    assert metric_value(broker, "damaged_files_total") == 1
     assert str(parked) in caplog.records[-1].fields["detail"]
     assert read(tmp_path)["time"].is_unique().all()
     assert read(tmp_path)["status"][-1] != "gnss_only"
 
 
 def test_a_refusal_that_kafka_never_confirmed_is_sent_by_the_next_owner(tmp_path):
-    broker = start(tmp_path)
+    broker = start_worker(tmp_path)
     broker.append("gnss", b"a", b"junk", 1)
     broker.worker.work(1)
     broker.worker.release()
 
-    successor = start(tmp_path)
+    successor = start_worker(tmp_path)
     successor.close()
 
     assert [letter.value for letter in successor.letters] == [b"junk"]

@@ -14,11 +14,13 @@ from fleetfuse.streams.kafka.broker import LocalBroker, free_port
 from fleetfuse.streams.runtime.settings import load_settings
 from fleetfuse.streams.simulation.gateway import Parcel
 from fleetfuse.streams.store.layout import bucket_for
-from tests.faults.test_rebalancing import OFTEN, wait_until_shared
-from tests.faults.test_soak import assert_all_equal
-from tests.harness.cluster import Cluster, require_kafka, wait_until
-from tests.harness.fleets import PATIENT, Traffic, drives, parcels
-from tests.harness.stores import assert_store_is_exact, reading_all_the_while
+from tests.harness.cluster import Cluster, require_kafka, wait_until, wait_until_balanced
+from tests.harness.fleets import FREQUENT_COMMITS, PATIENT, Traffic, drives, parcels
+from tests.harness.stores import (
+    assert_every_vehicle_drove,
+    assert_store_is_exact,
+    reading_all_the_while,
+)
 
 pytestmark = pytest.mark.soak
 
@@ -63,10 +65,10 @@ def test_killing_each_of_three_brokers_in_turn_under_load_changes_no_row(three_b
         led = Counter()
         with reading_all_the_while(cluster.store):
             with Traffic(cluster, fleet, seconds=300):
-                workers = [cluster.start(**OFTEN) for _ in range(2)]
+                workers = [cluster.start(**FREQUENT_COMMITS) for _ in range(2)]
                 for node, broker in three_brokers.items():
                     wait_until(lambda: all(len(p["isr"]) == 3 for p in replicas(cluster)), "sync")
-                    wait_until_shared(workers)
+                    wait_until_balanced(workers)
                     led[node] = sum(partition["leader"] == node for partition in replicas(cluster))
                     broker.process.kill()
                     wait_until(
@@ -125,4 +127,4 @@ def test_restarting_three_workers_in_turn_pauses_the_others_vehicles_for_under_a
         pauses[number in own] += [max(b - a for a, b in pairs if b > began_ms and a < ended_ms)]
     print(f"\nlongest pause {max(pauses[False])} ms; of the restarted one {max(pauses[True])} ms")
     assert max(pauses[False]) < 1000
-    assert_all_equal(cluster.store, drives(2, 120)["v1"], count)
+    assert_every_vehicle_drove(cluster.store, drives(2, 120)["v1"], count)

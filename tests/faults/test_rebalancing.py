@@ -6,21 +6,9 @@ from aiokafka.structs import TopicPartition
 
 from fleetfuse.schemas.tables import INPUTS
 from fleetfuse.streams.kafka.broker import LocalBroker
-from tests.harness.cluster import Cluster, require_kafka, wait_until
-from tests.harness.fleets import PATIENT, Traffic, drives, parcels
+from tests.harness.cluster import Cluster, require_kafka, wait_until, wait_until_balanced
+from tests.harness.fleets import FREQUENT_COMMITS, PATIENT, Traffic, drives, parcels
 from tests.harness.stores import assert_store_is_exact, fused, read, reading_all_the_while
-
-OFTEN = {"checkpoint_seconds": 0.5, **PATIENT}
-
-
-def wait_until_shared(workers):
-    def shared():
-        counts = [worker.metric("partitions") for worker in workers]
-        return sum(counts) == 8 and min(counts) == 8 // len(workers)
-
-    wait_until(shared, f"{len(workers)} workers to share the partitions")
-    for worker in workers:
-        worker.wait_for("commits_total", worker.metric("commits_total") + 1)
 
 
 def grow(cluster, count):
@@ -34,10 +22,10 @@ def test_going_from_one_worker_to_three_to_five_to_two_changes_no_row(cluster):
     with reading_all_the_while(cluster.store):
         with Traffic(cluster, fleet, seconds=200):
             for count in (1, 3, 5, 2):
-                workers += [cluster.start(**OFTEN) for _ in range(count - len(workers))]
+                workers += [cluster.start(**FREQUENT_COMMITS) for _ in range(count - len(workers))]
                 while len(workers) > count:
                     workers.pop(0).stop()
-                wait_until_shared(workers)
+                wait_until_balanced(workers)
         for worker in workers:
             worker.stop()
         cluster.drain(**PATIENT)
@@ -55,14 +43,14 @@ def test_a_static_member_restarts_without_a_rebalance_and_still_sees_new_partiti
     with Cluster(broker, tmp_path) as cluster:
         del cluster.environment["FLEETFUSE_SESSION_TIMEOUT_SECONDS"]
         with Traffic(cluster, fleet, seconds=200):
-            leader = cluster.start(group_instance_id="a", **OFTEN)
+            leader = cluster.start(group_instance_id="a", **FREQUENT_COMMITS)
             leader.wait_for("partitions", 8)
-            other = cluster.start(group_instance_id="b", **OFTEN)
-            wait_until_shared([leader, other])
+            other = cluster.start(group_instance_id="b", **FREQUENT_COMMITS)
+            wait_until_balanced([leader, other])
             before = other.log.read_text().count("partition_")
             leader.stop()
-            leader = cluster.start(group_instance_id="a", **OFTEN)
-            wait_until_shared([leader, other])
+            leader = cluster.start(group_instance_id="a", **FREQUENT_COMMITS)
+            wait_until_balanced([leader, other])
             assert other.log.read_text().count("partition_") == before
         leader.stop(), other.stop()
         grow(cluster, 9)
@@ -77,15 +65,18 @@ def test_a_frozen_worker_that_wakes_is_fenced_and_rejoins(cluster):
     fleet = drives(32, 200)
     with reading_all_the_while(cluster.store):
         with Traffic(cluster, fleet, seconds=200):
-            frozen, other = cluster.start(checkpoint_seconds=3, **PATIENT), cluster.start(**OFTEN)
-            wait_until_shared([frozen, other])
+            frozen, other = (
+                cluster.start(checkpoint_seconds=3, **PATIENT),
+                cluster.start(**FREQUENT_COMMITS),
+            )
+            wait_until_balanced([frozen, other])
             frozen.wait_for("uncommitted_seconds", 0.01)
             frozen.process.send_signal(signal.SIGSTOP)
-            wait_until_shared([other])
+            wait_until_balanced([other])
             other.wait_for("commits_total", other.metric("commits_total") + 40)  # prunes its number
             frozen.process.send_signal(signal.SIGCONT)
             frozen.wait_for("fenced_total")
-            wait_until_shared([frozen, other])
+            wait_until_balanced([frozen, other])
         frozen.stop(), other.stop()
         cluster.drain(**PATIENT)
 
@@ -97,7 +88,7 @@ def test_a_broker_restart_changes_no_row(tmp_path):
     fleet = drives(8, 200)
     with LocalBroker(tmp_path / "kafka") as broker, Cluster(broker, tmp_path) as cluster:
         with reading_all_the_while(cluster.store), Traffic(cluster, fleet, seconds=200):
-            worker = cluster.start(**OFTEN)
+            worker = cluster.start(**FREQUENT_COMMITS)
             worker.wait_for("commits_total", 3)
             broker.stop()
             wait_until(lambda: worker.events("kafka_unreachable"), "the worker to miss the broker")

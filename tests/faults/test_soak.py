@@ -4,14 +4,12 @@ import itertools
 import time
 
 import numpy as np
-import polars as pl
 import psutil
 import pytest
-from polars.testing import assert_frame_equal
 
 from fleetfuse.streams.simulation.gateway import Parcel
 from tests.harness.fleets import drives, parcels
-from tests.harness.stores import KEY, fused
+from tests.harness.stores import assert_every_vehicle_drove
 
 pytestmark = pytest.mark.soak
 MEGABYTE = 2**20
@@ -31,22 +29,6 @@ def copies(messages, count):
     return (Parcel(0, f"v{n}", m.sensor, m.samples) for m in messages for n in range(count))
 
 
-def assert_all_equal(store, drive, count):
-    """Every vehicle drove the same drive."""
-    expected = fused({"": drive}).drop("vehicle_id")
-    solutions = pl.scan_parquet(store / "solutions/**/*.parquet", hive_partitioning=False)
-    digest = pl.struct(expected.columns).hash().sum()
-    each = solutions.group_by("vehicle_id").agg(pl.len(), digest=digest).collect(engine="streaming")
-    assert (
-        each.drop("vehicle_id").rows() == [expected.select(pl.len(), digest=digest).row(0)] * count
-    )
-    assert_frame_equal(
-        solutions.filter(vehicle_id="v0").sort(KEY).drop("vehicle_id").collect(), expected
-    )
-    raw = pl.scan_parquet(store / "raw/imu/**/*.parquet").select(pl.len()).collect().item()
-    assert raw == count * len(drive.samples["imu"])
-
-
 def test_a_thousand_gateways_upload_ten_minutes_of_imu_and_then_of_gnss_in_under_2_gb(cluster):
     drive = drives(1, 600, imu_hz=100)["v0"]
     messages = sorted(parcels({"": drive}), key=lambda message: message.sensor != "imu")
@@ -58,7 +40,7 @@ def test_a_thousand_gateways_upload_ten_minutes_of_imu_and_then_of_gnss_in_under
 
     print(f"\npeak memory {peak:.0f} MB")
     assert peak < 2000
-    assert_all_equal(cluster.store, drive, 1000)
+    assert_every_vehicle_drove(cluster.store, drive, 1000)
 
 
 def test_ten_times_the_backlog_needs_no_more_memory(cluster):

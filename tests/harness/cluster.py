@@ -220,3 +220,15 @@ class Cluster:
                 return await action(admin)
 
         return asyncio.run(administer())
+
+
+def wait_until_balanced(workers):
+    """Wait until the workers have even shares of the partitions, and each has committed."""
+
+    def shared():
+        counts = [worker.metric("partitions") for worker in workers]
+        return sum(counts) == 8 and min(counts) == 8 // len(workers)
+
+    wait_until(shared, f"{len(workers)} workers to share the partitions")
+    for worker in workers:
+        worker.wait_for("commits_total", worker.metric("commits_total") + 1)

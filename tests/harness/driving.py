@@ -1,15 +1,19 @@
 """Simulated drives through the filter."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from fleetfuse.fusion.model.samples import Status
 from fleetfuse.fusion.model.settings import FilterSettings
-from fleetfuse.fusion.simulator.drive import START_US, horizontal_errors
+from fleetfuse.fusion.simulator.drive import START_US, horizontal_errors, simulate_drive
+from fleetfuse.fusion.simulator.faults import with_fault
 from fleetfuse.fusion.simulator.route import Route
 from fleetfuse.fusion.vehicle.calibration import learned
 from fleetfuse.fusion.vehicle.vehicle import Vehicle
+
+VALUES = ["lat", "lon", "height", "vel_north", "vel_east", "vel_down"]
+VALUES += ["horizontal_sigma", "vertical_sigma", "gnss_age"]
 
 
 def seconds(samples):
@@ -78,3 +82,20 @@ def run(drive, settings=None, **replaced):
     rows, errors = horizontal_errors(all_rows, drive.truth)
     truth = drive.truth[np.isin(drive.truth["time_us"], rows["time_us"])]
     return Run(vehicle, all_rows, rows, errors, truth)
+
+
+def drive_with_fault(seconds, at, fault="gyro-step"):
+    """A drive through town in which a sensor fails after `at` seconds."""
+    drive = simulate_drive(1, seconds, route=town(laps=3), speed_hz=5, imu_hz=50)
+    time_us = START_US + at * 1_000_000
+    return replace(
+        drive, samples=with_fault(drive.samples, fault, time_us, np.random.default_rng(0))
+    )
+
+
+def assert_well_formed(rows):
+    assert (np.diff(rows["time_us"]) > 0).all()
+    assert all(np.isfinite(rows[name]).all() for name in VALUES)
+    assert (rows["horizontal_sigma"] > 0).all()
+    assert (np.abs(rows["lon"]) <= 180).all()
+    assert (np.abs(rows["lat"]) <= 90).all()

@@ -13,6 +13,7 @@ from fleetfuse.streams.simulation import fleet, gateway
 
 # A test's own pauses must not pass for a gateway's silence, however busy the machine is.
 PATIENT = {"wait_seconds": 300}
+FREQUENT_COMMITS = {"checkpoint_seconds": 0.5, **PATIENT}
 
 
 @functools.cache

@@ -92,3 +92,19 @@ def assert_store_is_exact(store, drives, except_flushes=False):
     for sensor in ("imu", "gnss", "speed"):
         if (samples := sent(drives, sensor)).height:
             assert_frame_equal(read(store, f"raw/{sensor}"), samples, check_exact=True)
+
+
+def assert_every_vehicle_drove(store, drive, count):
+    """Every vehicle drove the same drive."""
+    expected = fused({"": drive}).drop("vehicle_id")
+    solutions = pl.scan_parquet(store / "solutions/**/*.parquet", hive_partitioning=False)
+    digest = pl.struct(expected.columns).hash().sum()
+    each = solutions.group_by("vehicle_id").agg(pl.len(), digest=digest).collect(engine="streaming")
+    assert (
+        each.drop("vehicle_id").rows() == [expected.select(pl.len(), digest=digest).row(0)] * count
+    )
+    assert_frame_equal(
+        solutions.filter(vehicle_id="v0").sort(KEY).drop("vehicle_id").collect(), expected
+    )
+    raw = pl.scan_parquet(store / "raw/imu/**/*.parquet").select(pl.len()).collect().item()
+    assert raw == count * len(drive.samples["imu"])

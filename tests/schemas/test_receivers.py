@@ -16,9 +16,9 @@ from fleetfuse.fusion.simulator.drive import START_US
 from fleetfuse.schemas.errors import InputError
 from fleetfuse.schemas.receivers.stream import ROLLOVER_US, Receiver
 from tests.harness.devices import convert, esf, nmea, pvt, sentence
+from tests.harness.loopback import START_MS, idle_until, metric_value, start_worker
 from tests.harness.recorded import FORMATS, needs_formats
 from tests.harness.stores import read
-from tests.streams.worker.test_gateways import START_MS, count, idle, start
 
 LOGS = sorted([*FORMATS.glob("nmea/*.nmea"), *FORMATS.glob("ubx/*.ubx")])
 # The published answer counts a fix that its GGA and RMC both flag as dead-reckoned.
@@ -74,11 +74,11 @@ def test_real_logs_give_the_same_through_kafka_in_any_pieces(cluster, tmp_path):
 def test_a_restart_in_the_middle_of_a_sentence_loses_nothing(tmp_path):
     data = b"".join(nmea(START_US + n * 10**6, 48 + n * 1e-4, 11) for n in range(20))
     for number, piece in enumerate(pieces(data, [5, 1000, 1777])):
-        broker = start(tmp_path)
+        broker = start_worker(tmp_path)
         broker.append("gnss", b"van", piece, START_MS + number)
         broker.run_until(START_MS + number)
         broker.close(flush=False)
-    idle(broker := start(tmp_path), 30)
+    idle_until(broker := start_worker(tmp_path), 30)
     assert json.loads(broker.positions["van"])["lat"] == pytest.approx(48.0019, abs=5e-5)
     broker.close()
 
@@ -87,10 +87,10 @@ def test_a_restart_in_the_middle_of_a_sentence_loses_nothing(tmp_path):
 
 
 def test_the_broker_s_clock_repairs_a_rollover(tmp_path):
-    broker = start(tmp_path)
+    broker = start_worker(tmp_path)
     broker.append("gnss", b"van", nmea(START_US - ROLLOVER_US, 48, 11), START_MS)
-    idle(broker, 30)
-    assert count(broker, "receiver_troubles_total", reason="rollover") == 1
+    idle_until(broker, 30)
+    assert metric_value(broker, "receiver_troubles_total", reason="rollover") == 1
     broker.close()
     assert read(tmp_path, "raw/gnss")["time"].dt.epoch("us").to_list() == [START_US]
 

@@ -14,8 +14,8 @@ from fleetfuse.schemas.messages import CONTENT_TYPES, decode, encode
 from fleetfuse.schemas.tables import GNSS, INPUTS
 from fleetfuse.streams.worker.fast_path import PlainDecoder
 from fleetfuse.streams.worker.loopback import Record
+from tests.harness.loopback import START_MS, metric_value, start_worker
 from tests.harness.stores import read
-from tests.streams.worker.test_gateways import START_MS, count, start
 
 SAMPLES = simulate_drive(1, 3, speed_hz=1).samples
 BY_ID, BY_GUID = b"\x00\x00\x01\x86\xa1", b"\x01" + bytes(range(112, 128))
@@ -46,7 +46,7 @@ def fix(second=0):
 
 def through_a_worker(store, *messages):
     """Each is a key, a value and headers on the topic of fixes."""
-    broker = start(store)
+    broker = start_worker(store)
     broker.worker.offer(0, "gnss", [Record(n, START_MS, *m) for n, m in enumerate(messages)])
     broker.run_until(START_MS)
     broker.close()
@@ -131,7 +131,7 @@ def test_a_fault_in_framed_json_is_not_blamed_on_avro():
 
 
 def test_key_schemas_that_split_a_vehicle_over_partitions_lose_no_sample(tmp_path):
-    broker = start(tmp_path, 2)
+    broker = start_worker(tmp_path, 2)
     for partition, sensor in enumerate(("gnss", "imu")):
         key, value = (
             bytes([0, 0, 0, 0, partition]) + b'"v"',
@@ -141,13 +141,13 @@ def test_key_schemas_that_split_a_vehicle_over_partitions_lose_no_sample(tmp_pat
     broker.run_until(START_MS)
     broker.close()
 
-    assert count(broker, "misplaced_samples_total", sensor="imu") == len(SAMPLES["imu"])
+    assert metric_value(broker, "misplaced_samples_total", sensor="imu") == len(SAMPLES["imu"])
     assert read(tmp_path, "raw/imu")["vehicle_id"].to_list() == ["v"] * len(SAMPLES["imu"])
 
 
 @pytest.fixture(scope="module")
 def idle_broker(tmp_path_factory):
-    yield (broker := start(tmp_path_factory.mktemp("store")))
+    yield (broker := start_worker(tmp_path_factory.mktemp("store")))
     broker.close()
 
 

@@ -23,9 +23,9 @@ from fleetfuse.streams.local.fuse import fuse_vehicle
 from tests.harness.cluster import fleetfuse
 from tests.harness.devices import convert, rawx
 from tests.harness.fleets import parcels
+from tests.harness.loopback import play_messages, split_at, start_worker
 from tests.harness.recorded import FORMATS, needs_formats
 from tests.harness.stores import fused, read
-from tests.streams.worker.test_gateways import play, split, start
 
 BASE = np.array([-3961905.010, 3348993.780, 3698211.820])
 POOR_IMU = {"gyro_noise": 3e-3, "accel_noise": 0.05}
@@ -100,8 +100,8 @@ def test_an_epoch_of_many_satellites_is_smoothed_across(drive):
 
 def test_run_fuse_and_backfill_agree_across_a_checkpoint(drive, tmp_path):
     messages = parcels({"van": drive}, jitter=1, duplicates=0.05)
-    for last, part in enumerate(split(messages, 100)):
-        play(broker := start(tmp_path, coupling="tight"), part)
+    for last, part in enumerate(split_at(messages, 100)):
+        play_messages(broker := start_worker(tmp_path, coupling="tight"), part)
         broker.close(flush=last)
     fleetfuse(
         "backfill", "--store", tmp_path, "--name", "x", "--coupling", "tight", "--processes", 1

@@ -9,8 +9,7 @@ from fleetfuse.fusion.simulator.faults import with_fault
 from fleetfuse.fusion.vehicle import smoothed
 from fleetfuse.fusion.vehicle.smoothed import SmoothedVehicle
 from fleetfuse.streams.local.fuse import fuse_vehicle
-from tests.fusion.engine.test_tracking import assert_well_formed
-from tests.harness.driving import angle, rms, seconds, town, without
+from tests.harness.driving import angle, assert_well_formed, rms, seconds, town, without
 
 DRIVE = simulate_drive(1, 420, route=town(laps=8), speed_hz=0, gyro_noise=1e-3, gnss_sigma=0.3)
 

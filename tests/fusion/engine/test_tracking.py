@@ -7,18 +7,7 @@ from fleetfuse.fusion.model.samples import Status
 from fleetfuse.fusion.model.settings import FilterSettings
 from fleetfuse.fusion.simulator.drive import horizontal_errors, simulate_drive
 from fleetfuse.fusion.simulator.route import CAR, Route
-from tests.harness.driving import rms, run, seconds, town, without
-
-VALUES = ["lat", "lon", "height", "vel_north", "vel_east", "vel_down"]
-VALUES += ["horizontal_sigma", "vertical_sigma", "gnss_age"]
-
-
-def assert_well_formed(rows):
-    assert (np.diff(rows["time_us"]) > 0).all()
-    assert all(np.isfinite(rows[name]).all() for name in VALUES)
-    assert (rows["horizontal_sigma"] > 0).all()
-    assert (np.abs(rows["lon"]) <= 180).all()
-    assert (np.abs(rows["lat"]) <= 90).all()
+from tests.harness.driving import VALUES, assert_well_formed, rms, run, seconds, town, without
 
 
 @pytest.fixture(scope="module")

@@ -8,8 +8,7 @@ from fleetfuse.fusion.model.settings import FilterSettings
 from fleetfuse.fusion.simulator.drive import START_US, simulate_drive
 from fleetfuse.fusion.simulator.faults import FORCE, RATE, with_fault
 from fleetfuse.fusion.simulator.route import CAR, Route
-from tests.fusion.engine.test_tracking import assert_well_formed
-from tests.harness.driving import run, seconds, town, without
+from tests.harness.driving import assert_well_formed, run, seconds, town, without
 from tests.harness.recorded import needs_drives
 
 DRIVE = simulate_drive(1, 330, route=town(laps=6), kind=CAR, speed_hz=5, mounting=(0, 0, 0))

@@ -24,8 +24,8 @@ from fleetfuse.streams.store.objects import Store
 from tests.harness import crashing
 from tests.harness.cluster import COMMAND, fleetfuse, wait_until
 from tests.harness.fleets import PATIENT, Traffic, drives, parcels
+from tests.harness.loopback import idle_until, play_messages, retimed, split_at, start_worker
 from tests.harness.stores import KEY, assert_store_is_exact, fused, read
-from tests.streams.worker.test_gateways import idle, play, retimed, split, start
 
 BEFORE_THE_HOUR_US = START_US - 200_000_000
 
@@ -54,7 +54,7 @@ def history():
 @pytest.fixture(scope="module")
 def written(history, tmp_path_factory):
     store = tmp_path_factory.mktemp("written")
-    play(broker := start(store, 2), parcels(history), commit_every=400)
+    play_messages(broker := start_worker(store, 2), parcels(history), commit_every=400)
     broker.close()
     return store
 
@@ -155,8 +155,8 @@ def test_late_fixes_are_taken_in_and_the_track_has_no_seam(tmp_path):
         return (m.vehicle_id, m.sensor) == ("held", "gnss") and 200e6 <= m.due_us < 500e6
 
     late = retimed(filter(is_held, messages), lambda *_: 520)
-    play(
-        broker := start(tmp_path),
+    play_messages(
+        broker := start_worker(tmp_path),
         sorted([*(m for m in messages if not is_held(m)), *late], key=lambda m: m.due_us),
         commit_every=400,
     )
@@ -277,7 +277,7 @@ HOSTILE = ["=1+1", '<b>&"\x01']
 @pytest.mark.parametrize("form", ["parquet", "csv", "geojson", "gpx", "kml"])
 def test_every_export_has_every_row_and_keeps_ids_as_text(tmp_path, form):
     both = dict.fromkeys(HOSTILE, drives(2, 20)["v1"])
-    play(broker := start(tmp_path / "store"), parcels(both))
+    play_messages(broker := start_worker(tmp_path / "store"), parcels(both))
     broker.close()
     out, count = tmp_path / f"track.{form}", fused(both).height
 
@@ -351,8 +351,8 @@ def test_compacting_that_dies_at_any_step_is_exact_for_our_readers_and_is_finish
 
 def test_keep_days_deletes_old_days_only(tmp_path):
     today = simulate_drive(1, 10, start_us=(int(time.time()) - 3600) * 10**6)
-    broker = start(tmp_path, max_ahead_seconds=1e10)
-    play(broker, parcels({"old": drives(2, 20)["v1"], "new": today}))
+    broker = start_worker(tmp_path, max_ahead_seconds=1e10)
+    play_messages(broker, parcels({"old": drives(2, 20)["v1"], "new": today}))
     broker.close()
 
     assert compaction.compact(Store(tmp_path), keep_days=1).expired
@@ -384,9 +384,9 @@ def test_compacting_and_forgetting_are_safe_beside_a_running_worker(cluster):
 @pytest.mark.parametrize("parked", [False, True])
 def test_forgetting_leaves_no_trace_of_one_vehicle_and_all_of_the_others(tmp_path, parked):
     fleet = {"secret-van": drives(2, 120)["v1"], "other": drives(2, 120)["v0"]}
-    first, second = split(parcels(fleet), 60)
-    play(broker := start(tmp_path), first)
-    idle(broker, 500 if parked else 60)
+    first, second = split_at(parcels(fleet), 60)
+    play_messages(broker := start_worker(tmp_path), first)
+    idle_until(broker, 500 if parked else 60)
     broker.close(flush=False)
     backfill(tmp_path, "b")
 
@@ -403,8 +403,9 @@ def test_forgetting_leaves_no_trace_of_one_vehicle_and_all_of_the_others(tmp_pat
     )
     with pytest.raises(api.InputError):
         vehicles.show(Store(tmp_path), "secret-van")
-    play(
-        broker := start(tmp_path), [message for message in second if message.vehicle_id == "other"]
+    play_messages(
+        broker := start_worker(tmp_path),
+        [message for message in second if message.vehicle_id == "other"],
     )
     broker.close()
     assert_store_is_exact(tmp_path, {"other": fleet["other"]}, except_flushes=parked)

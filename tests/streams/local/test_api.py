@@ -16,8 +16,8 @@ from fleetfuse.fusion.simulator.drive import START_US, simulate_drive
 from fleetfuse.fusion.simulator.satellites import simulate_ranges
 from fleetfuse.schemas.tables import INPUTS
 from tests.harness.fleets import parcels
+from tests.harness.loopback import play_messages, start_worker
 from tests.harness.stores import fused
-from tests.streams.worker.test_gateways import play, start
 
 TIGHT = FilterSettings(coupling="tight")
 DRIVE = simulate_drive((9, 1), 40, imu_hz=50, tunnels=False, speed_hz=2)
@@ -183,7 +183,9 @@ def test_load_settings_takes_its_file_by_name_or_by_place(tmp_path):
 
 
 def test_best_track_takes_its_arguments_by_place(tmp_path):
-    play(broker := start(tmp_path), parcels({"v": DRIVE, "w": DRIVE}), commit_every=1000)
+    play_messages(
+        broker := start_worker(tmp_path), parcels({"v": DRIVE, "w": DRIVE}), commit_every=1000
+    )
     broker.close()
 
     rows = api.best_track(tmp_path, ["v"], "2025-01-01T10:00:10Z", "2025-01-01T10:00:20Z")

@@ -8,23 +8,26 @@ import threading
 import time
 import urllib.parse
 from contextlib import ExitStack, suppress
-from dataclasses import replace
 from http.server import BaseHTTPRequestHandler, HTTPServer
 from pathlib import Path
 
-import numpy as np
 import pytest
 import yaml
 
 from dashboards import build
-from fleetfuse.fusion.simulator.drive import START_US, simulate_drive
-from fleetfuse.fusion.simulator.faults import with_fault
 from fleetfuse.streams.kafka.broker import LocalBroker, free_port
 from tests.harness.cluster import Cluster, fetch, require_kafka, tool, wait_until
-from tests.harness.driving import town
+from tests.harness.driving import drive_with_fault
 from tests.harness.fleets import parcels
+from tests.harness.loopback import (
+    idle_until,
+    metric_value,
+    play_messages,
+    retimed,
+    split_at,
+    start_worker,
+)
 from tests.harness.stores import read
-from tests.streams.worker.test_gateways import count, idle, play, retimed, split, start
 
 ROOT = Path(__file__).resolve().parents[3]
 DEPLOY = ROOT / "deploy" / "prometheus"
@@ -55,14 +58,6 @@ def test_the_dashboards_are_as_their_script_writes_them():
     assert {
         path: path.read_text() for path in (ROOT / "dashboards").glob("*.json")
     } == build.files()
-
-
-def broken(seconds, at, fault="gyro-step"):
-    drive = simulate_drive(1, seconds, route=town(laps=3), speed_hz=5, imu_hz=50)
-    time_us = START_US + at * 1_000_000
-    return replace(
-        drive, samples=with_fault(drive.samples, fault, time_us, np.random.default_rng(0))
-    )
 
 
 @pytest.fixture
@@ -129,7 +124,9 @@ def test_a_fault_reaches_a_webhook_by_name_and_every_dashboard_query_has_data(cl
     query = watch(worker)
     wait_until(lambda: query("fleetfuse_partitions > 0"), "the first scrape")
 
-    cluster.send({'van "7"': broken(80, at=70), "sound": broken(80, at=999)}, pace=15)
+    cluster.send(
+        {'van "7"': drive_with_fault(80, at=70), "sound": drive_with_fault(80, at=999)}, pace=15
+    )
     route, notification = wait_until(lambda: notifications, "a notification")[0]
 
     assert route == "/tickets"
@@ -166,12 +163,14 @@ def test_a_worker_that_loses_kafka_pages_within_two_minutes(tmp_path, monitoring
 
 def test_the_number_of_series_does_not_grow_with_the_fleet(tmp_path):
     def series(vehicles):
-        broker = start(tmp_path / str(vehicles), max_alert_series=3)
-        play(
-            broker, parcels({f"v{n}": broken(80, at=70) for n in range(vehicles)}), commit_every=999
+        broker = start_worker(tmp_path / str(vehicles), max_alert_series=3)
+        play_messages(
+            broker,
+            parcels({f"v{n}": drive_with_fault(80, at=70) for n in range(vehicles)}),
+            commit_every=999,
         )
-        idle(broker, 81)
-        assert count(broker, "vehicles_in_alert", kind="filter_diverged") == vehicles
+        idle_until(broker, 81)
+        assert metric_value(broker, "vehicles_in_alert", kind="filter_diverged") == vehicles
         return sum(len(family.samples) for family in broker.metrics.registry.collect())
 
     assert series(12) == series(3) == series(1) + 2
@@ -179,12 +178,12 @@ def test_the_number_of_series_does_not_grow_with_the_fleet(tmp_path):
 
 @pytest.mark.parametrize(("stops_at", "story"), [(20, ["raised", "cleared"]), (3, [])])
 def test_silence_is_an_alert_only_while_moving(tmp_path, stops_at, story):
-    before, after = split(parcels({"v": broken(40, at=999)}), stops_at)
-    play(broker := start(tmp_path), before)
-    idle(broker, stops_at + 25)
+    before, after = split_at(parcels({"v": drive_with_fault(40, at=999)}), stops_at)
+    play_messages(broker := start_worker(tmp_path), before)
+    idle_until(broker, stops_at + 25)
     assert not broker.letters
-    idle(broker, stops_at + 35)
-    play(broker, retimed(after, lambda _, message: 40 + message.due_us / 1e6))
+    idle_until(broker, stops_at + 35)
+    play_messages(broker, retimed(after, lambda _, message: 40 + message.due_us / 1e6))
     broker.close()
 
     published = [json.loads(letter.value) for letter in broker.letters]

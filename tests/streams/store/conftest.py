@@ -7,8 +7,8 @@ from typer.testing import CliRunner
 from fleetfuse.schemas.errors import FleetfuseError, InputError
 from fleetfuse.streams.cli import app
 from tests.harness.fleets import drives, parcels
+from tests.harness.loopback import play_messages, retimed, start_worker
 from tests.harness.s3 import Bucket, Server
-from tests.streams.worker.test_gateways import play, retimed, start
 
 
 @pytest.fixture(scope="session")
@@ -46,8 +46,8 @@ def written(fleet, tmp_path_factory):
         held = (message.vehicle_id, message.sensor) == ("v2", "gnss")
         return 59 if held and 10e6 <= message.due_us < 20e6 else message.due_us / 1e6
 
-    broker = start(store)
-    play(broker, sorted(retimed(messages, due), key=lambda m: m.due_us), commit_every=80)
+    broker = start_worker(store)
+    play_messages(broker, sorted(retimed(messages, due), key=lambda m: m.due_us), commit_every=80)
     broker.close()
     return store
 

@@ -5,15 +5,15 @@ import pytest
 import fleetfuse as api
 from fleetfuse.streams.store import layout
 from fleetfuse.streams.store.objects import Store
+from tests.harness.loopback import start_worker
 from tests.harness.stores import read
-from tests.streams.worker.test_gateways import start
 
 
 def test_a_worker_refuses_a_store_that_ignores_put_if_absent_and_leaves_it_empty(bucket):
     bucket.server.ignores_conditions = True
 
     with pytest.raises(api.FleetfuseError, match="ignores put-if-absent"):
-        start(bucket.url)
+        start_worker(bucket.url)
     assert bucket.names() == []
 
 
@@ -21,7 +21,7 @@ def test_a_worker_refuses_a_store_that_rejects_put_if_absent(bucket):
     bucket.fail(501, "NotImplemented", when=lambda request: "If-None-Match" in request.headers)
 
     with pytest.raises(api.FleetfuseError, match=r"501 NotImplemented.*conditional writes"):
-        start(bucket.url)
+        start_worker(bucket.url)
     assert bucket.names() == []
 
 
@@ -39,7 +39,7 @@ def test_a_lost_answer_does_not_pass_for_a_working_put_if_absent(bucket):
     fault = bucket.lose_answers(when=lambda request: request.method == "PUT", times=3)
 
     with pytest.raises(api.FleetfuseError, match="ignores put-if-absent"):
-        start(bucket.url)
+        start_worker(bucket.url)
     assert (fault.fired, bucket.names()) == (3, [])
 
 

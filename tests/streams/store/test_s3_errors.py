@@ -16,9 +16,9 @@ from fleetfuse.streams.store import eviction, files, objects
 from fleetfuse.streams.store.objects import Store
 from tests.harness.cluster import wait_until
 from tests.harness.fleets import PATIENT, Traffic, drives, parcels
+from tests.harness.loopback import play_messages, start_worker
 from tests.harness.s3 import TOKEN
 from tests.harness.stores import KEY, assert_store_is_exact, read
-from tests.streams.worker.test_gateways import play, start
 
 
 @pytest.fixture(autouse=True)
@@ -151,7 +151,7 @@ def test_a_worker_is_exact_although_answers_of_every_kind_are_lost(bucket, fleet
     ]
     faults = [bucket.lose_answers(when=kind, times=2) for kind in kinds]
 
-    play(broker := start(bucket.url), parcels(fleet), commit_every=1000)
+    play_messages(broker := start_worker(bucket.url), parcels(fleet), commit_every=1000)
     broker.close()
 
     assert [fault.fired for fault in faults] == [2] * len(kinds)

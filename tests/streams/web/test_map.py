@@ -1,12 +1,10 @@
 import json
 import re
 import socket
-import subprocess
 import time
 import urllib.error
 import urllib.parse
 import urllib.request
-from contextlib import contextmanager
 from dataclasses import replace
 
 import pytest
@@ -14,26 +12,13 @@ from playwright.sync_api import expect
 
 from fleetfuse.streams.kafka.broker import free_port
 from tests.harness.browser import HTML_ID, browsing
-from tests.harness.cluster import COMMAND, Cluster, fetch, wait_until
-from tests.harness.driving import without
+from tests.harness.cluster import Cluster, fetch, wait_until
+from tests.harness.driving import drive_with_fault, without
 from tests.harness.fleets import drives, parcels
-from tests.streams.runtime.test_monitoring import broken
-from tests.streams.worker.test_gateways import split
+from tests.harness.live_map import position_message, serving_map
+from tests.harness.loopback import split_at
 
 TOKEN = "0123456789abcdef"
-
-
-@contextmanager
-def serving(cluster, *flags, **variables):
-    command = [*COMMAND, "map", "--port", "0", *map(str, flags)]
-    with subprocess.Popen(
-        command, env=cluster.environment | variables, stdout=subprocess.PIPE, text=True
-    ) as server:
-        try:
-            yield server.stdout.readline().split()[-1], server
-        finally:
-            server.terminate()
-        assert server.wait(20) == 0
 
 
 def get(url, **headers):
@@ -45,33 +30,18 @@ def get(url, **headers):
         return refusal.code, refusal.read().decode()
 
 
-def position(vehicle_id, lat, lon, **more):
-    still = dict.fromkeys(
-        ["height", "vel_north", "vel_east", "vel_down", "roll", "pitch", "yaw", "gnss_age"], 0
-    )
-    sure = {
-        "horizontal_sigma": 2,
-        "vertical_sigma": 3,
-        "status": "fused",
-        "time": "2025-01-01T00:00:00Z",
-        "time_us": 1,
-    }
-    value = {"vehicle_id": vehicle_id, "lat": lat, "lon": lon, **still, **sure, **more}
-    return "positions", vehicle_id.encode(), json.dumps(value).encode()
-
-
 def test_the_page_shows_motion_a_tunnel_an_alert_and_the_chosen_vehicle(cluster):
-    sound = broken(110, at=999)
+    sound = drive_with_fault(110, at=999)
     tunnel = replace(
         sound, samples=sound.samples | {"gnss": without(sound.samples["gnss"], 60, 999)}
     )
     messages = parcels(
-        {HTML_ID: broken(110, at=70), "tunnel-van": tunnel, "other": drives(2, 110)["v1"]}
+        {HTML_ID: drive_with_fault(110, at=70), "tunnel-van": tunnel, "other": drives(2, 110)["v1"]}
     )
-    early, late = split(messages, 50)
+    early, late = split_at(messages, 50)
     cluster.start(wait_seconds=120).wait_for("partitions", 8)
     cluster.send_parcels(early)
-    with serving(cluster) as (address, _), browsing() as page:
+    with serving_map(cluster) as (address, _), browsing() as page:
         expect.set_options(timeout=60_000)
         page.goto(address)
         expect(page.locator("#counts")).to_contain_text("3 fused")
@@ -116,16 +86,16 @@ def test_the_page_shows_motion_a_tunnel_an_alert_and_the_chosen_vehicle(cluster)
 @pytest.fixture(scope="module")
 def guarded(broker, tmp_path_factory):
     with Cluster(broker, tmp_path_factory.mktemp("map"), partitions=1) as cluster:
-        cluster.send({"a/b c": broken(80, at=70)})
+        cluster.send({"a/b c": drive_with_fault(80, at=70)})
         cluster.drain()
         cluster.produce(
             [
-                position("fiji", -17, 179.9, status="bridging"),
+                position_message("fiji", -17, 179.9, status="bridging"),
                 ("positions", b"x", b"junk"),
                 ("alerts", b"x", b"{}"),
             ]
         )
-        with serving(cluster, FLEETFUSE_MAP_TOKEN=TOKEN) as (address, _):
+        with serving_map(cluster, FLEETFUSE_MAP_TOKEN=TOKEN) as (address, _):
 
             def ask(route):
                 status, text = get(address + route, Authorization=f"Bearer {TOKEN}")
@@ -206,18 +176,18 @@ def test_another_address_needs_a_token_and_loopback_serves_only_its_own_name(gua
     done = cluster.command("map", "--host", "0.0.0.0", "--port", free_port(), check=False)
 
     assert (done.returncode, "FLEETFUSE_MAP_TOKEN" in done.stderr) == (2, True)
-    with serving(cluster) as (address, _):
+    with serving_map(cluster) as (address, _):
         assert (get(address)[0], get(address, Host="evil.example")[0]) == (200, 403)
 
 
 def test_a_client_that_does_not_read_is_dropped(cluster):
     cluster.store.mkdir()
-    with serving(cluster) as (address, _), socket.socket() as slow:
+    with serving_map(cluster) as (address, _), socket.socket() as slow:
         slow.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, 4096)
         slow.connect(("127.0.0.1", urllib.parse.urlsplit(address).port))
         slow.sendall(b"GET /api/events HTTP/1.1\r\nHost: localhost\r\n\r\n")
         for second in range(12):
-            large = (position(f"{n}" + "x" * 500_000, 0, second) for n in range(8))
+            large = (position_message(f"{n}" + "x" * 500_000, 0, second) for n in range(8))
             cluster.produce([(*each, 0) for each in large])  # hashing such keys would be slow
             time.sleep(1)
         slow.settimeout(20)

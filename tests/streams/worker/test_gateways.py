@@ -1,104 +1,63 @@
 """Gateways that misbehave. The worker is fed in process, so that the broker's clock is ours."""
 
 import json
-import time
 
 import polars as pl
 import pytest
 from polars.testing import assert_frame_equal
 
 from fleetfuse.fusion.simulator.drive import START_US
-from fleetfuse.streams.runtime.settings import load_settings
 from fleetfuse.streams.store import vehicles
 from fleetfuse.streams.store.objects import Store
-from fleetfuse.streams.worker.loopback import Loopback
 from tests.harness.cluster import fleetfuse
 from tests.harness.fleets import drives, parcels
+from tests.harness.loopback import (
+    idle_until,
+    metric_value,
+    play_messages,
+    retimed,
+    split_at,
+    start_worker,
+)
 from tests.harness.stores import assert_store_is_exact, fused, read
-
-START_MS = START_US // 1000
-
-
-def start(store, partitions=1, **settings):
-    return Loopback(
-        load_settings(store=store, **{"checkpoint_seconds": 1e-6} | settings), partitions
-    )
-
-
-def play(broker, messages, partition=None, commit_every=50):
-    for number, message in enumerate(messages, 1):
-        time_ms = START_MS + message.due_us // 1000
-        broker.append(
-            message.sensor,
-            message.vehicle_id.encode(),
-            message.value("protobuf"),
-            time_ms,
-            partition,
-        )
-        if number % commit_every == 0 or number == len(messages):
-            broker.run_until(time_ms)
-
-
-def idle(broker, until_seconds):
-    for _ in range(5):  # enough commits to park a vehicle
-        time.sleep(0.02)
-        broker.worker._chores_at = 0
-        broker.run_until(START_MS + round(until_seconds * 1000))
-
-
-def count(broker, name, **labels):
-    return broker.metrics.registry.get_sample_value(f"fleetfuse_{name}", labels)
-
-
-def retimed(messages, seconds):
-    return [
-        message._replace(due_us=round(seconds(n, message) * 1e6))
-        for n, message in enumerate(messages)
-    ]
-
-
-def split(messages, seconds):
-    return [m for m in messages if m.due_us < seconds * 1e6], [
-        m for m in messages if m.due_us >= seconds * 1e6
-    ]
 
 
 def test_ten_minutes_of_imu_and_then_of_gnss_are_waited_for_outside_memory(tmp_path):
     fleet = drives(2, 640)
-    live, backlog = split(parcels({"v1": fleet["v1"]}), 40)
+    live, backlog = split_at(parcels({"v1": fleet["v1"]}), 40)
     backlog = retimed(sorted(backlog, key=lambda m: m.sensor != "imu"), lambda n, _: 640 + n / 20)
     messages = sorted(parcels({"v0": fleet["v0"]}) + live + backlog, key=lambda m: m.due_us)
-    first, second = split(messages, 669)
-    play(broker := start(tmp_path), first)
+    first, second = split_at(messages, 669)
+    play_messages(broker := start_worker(tmp_path), first)
 
     assert broker.worker.lanes[0].partition.roster.residents["v1"].vehicle.waiting_bytes() < 100_000
     assert list((tmp_path / "_state/waiting").iterdir())
     broker.close(flush=False)
-    play(broker := start(tmp_path), second)
-    idle(broker, 800)
+    play_messages(broker := start_worker(tmp_path), second)
+    idle_until(broker, 800)
     broker.close()
 
-    assert count(broker, "late_samples_total", sensor="gnss") == 0
+    assert metric_value(broker, "late_samples_total", sensor="gnss") == 0
     assert not list((tmp_path / "_state/waiting").iterdir())
     assert_store_is_exact(tmp_path, fleet, except_flushes=True)
 
 
 def test_the_live_position_is_put_right_when_a_lagging_imu_catches_up(tmp_path):
-    live, burst = split(parcels({"v1": drives(2, 110)["v1"]}), 50)
-    burst = retimed(sorted(split(burst, 80)[0], key=lambda m: m.sensor == "imu"), lambda *_: 80)
-    play(broker := start(tmp_path, wait_seconds=120), live + burst, commit_every=10)
+    live, burst = split_at(parcels({"v1": drives(2, 110)["v1"]}), 50)
+    burst = retimed(sorted(split_at(burst, 80)[0], key=lambda m: m.sensor == "imu"), lambda *_: 80)
+    play_messages(broker := start_worker(tmp_path, wait_seconds=120), live + burst, commit_every=10)
     assert json.loads(broker.positions["v1"])["status"] in ("fused", "bridging")
     broker.close()
 
 
 def test_a_silent_vehicle_s_last_rows_appear_once_the_wait_is_over(tmp_path):
     fleet = drives(2, 40)
-    play(broker := start(tmp_path), messages := parcels(fleet))
+    play_messages(broker := start_worker(tmp_path), messages := parcels(fleet))
     last = messages[-1].due_us / 1e6
 
-    idle(broker, last + 8)
+    idle_until(broker, last + 8)
     assert read(tmp_path).height < fused(fleet).height - 40
-    idle(broker, last + 10)
+    idle_until(broker, last + 10)
     assert_store_is_exact(tmp_path, fleet)
 
 
@@ -109,7 +68,7 @@ def test_a_clock_that_says_1970_or_2080_once_costs_that_message_only(tmp_path, y
         wild = messages[place].samples.copy()
         wild["time_us"] += year_us - START_US + 10**7
         messages.insert(place, messages[place]._replace(samples=wild))
-    play(broker := start(tmp_path), messages)
+    play_messages(broker := start_worker(tmp_path), messages)
     broker.close()
 
     assert [dict(letter.headers)["reason"] for letter in broker.letters] == [b"bad_time"] * 2
@@ -120,10 +79,10 @@ def test_what_is_too_late_is_archived_counted_and_marked(tmp_path):
     messages = parcels(fleet := drives(2, 60))
     late = [m for m in messages if (m.vehicle_id, m.sensor) == ("v1", "gnss")][20:25]
     others = [m for m in messages if not any(m is one for one in late)]
-    play(broker := start(tmp_path), others + retimed(late, lambda *_: 61))
+    play_messages(broker := start_worker(tmp_path), others + retimed(late, lambda *_: 61))
     broker.close()
 
-    assert count(broker, "late_samples_total", sensor="gnss") == 5
+    assert metric_value(broker, "late_samples_total", sensor="gnss") == 5
     assert read(tmp_path, "raw/gnss").height == 120
     assert read(tmp_path, "_state/late")["until_us"].max() == START_US + 24_000_000
     assert_frame_equal(read(tmp_path).filter(vehicle_id="v0"), fused({"v0": fleet["v0"]}))
@@ -131,9 +90,9 @@ def test_what_is_too_late_is_archived_counted_and_marked(tmp_path):
 
 def test_an_idle_vehicle_leaves_memory_and_comes_back_on_any_partition_as_it_was(tmp_path):
     fleet = drives(2, 120)
-    first, second = split(parcels(fleet), 60)
-    play(broker := start(tmp_path, 2), first, partition=0)
-    idle(broker, 400)
+    first, second = split_at(parcels(fleet), 60)
+    play_messages(broker := start_worker(tmp_path, 2), first, partition=0)
+    idle_until(broker, 400)
 
     assert not broker.worker.lanes[0].partition.roster.residents
     known = json.loads(fleetfuse("vehicle", "show", "v1", "--store", tmp_path).stdout)
@@ -142,22 +101,22 @@ def test_an_idle_vehicle_leaves_memory_and_comes_back_on_any_partition_as_it_was
         True,
         ["imu", "gnss", "speed"],
     )
-    commits = count(broker, "commits_total")
-    idle(broker, 450)
-    assert count(broker, "commits_total") == commits
-    play(broker, retimed(second, lambda _, m: 400 + m.due_us / 1e6), partition=1)
+    commits = metric_value(broker, "commits_total")
+    idle_until(broker, 450)
+    assert metric_value(broker, "commits_total") == commits
+    play_messages(broker, retimed(second, lambda _, m: 400 + m.due_us / 1e6), partition=1)
     broker.close()
     assert_store_is_exact(tmp_path, fleet, except_flushes=True)
 
 
 def test_sensors_on_two_partitions_are_kept_and_reported_but_never_filtered_twice(tmp_path):
-    broker, messages = start(tmp_path, 2), parcels({"v1": drives(2, 40)["v1"]})
+    broker, messages = start_worker(tmp_path, 2), parcels({"v1": drives(2, 40)["v1"]})
     for message in messages:
-        play(broker, [message], partition=int(message.sensor == "imu"))
+        play_messages(broker, [message], partition=int(message.sensor == "imu"))
     broker.close()
 
     assert (
-        count(broker, "misplaced_samples_total", sensor="imu")
+        metric_value(broker, "misplaced_samples_total", sensor="imu")
         == read(tmp_path, "raw/imu").height
         == 2000
     )
@@ -168,14 +127,14 @@ def test_sensors_on_two_partitions_are_kept_and_reported_but_never_filtered_twic
 @pytest.mark.parametrize("parked", [False, True])
 def test_a_reset_drops_the_calibration_once_while_the_worker_runs(tmp_path, parked):
     fleet, store = drives(2, 300), Store(tmp_path)
-    first, second = split(parcels(fleet), 100)
-    play(broker := start(tmp_path), first)
-    idle(broker, 500 if parked else 100)
+    first, second = split_at(parcels(fleet), 100)
+    play_messages(broker := start_worker(tmp_path), first)
+    idle_until(broker, 500 if parked else 100)
     fleetfuse("vehicle", "reset", "v1", "--store", tmp_path)
     assert vehicles.show(store, "v1")["reset_pending"]
     wait = 400 if parked else 0
-    idle(broker, 100 + wait)
-    play(broker, retimed(second, lambda _, m: wait + m.due_us / 1e6))
+    idle_until(broker, 100 + wait)
+    play_messages(broker, retimed(second, lambda _, m: wait + m.due_us / 1e6))
     broker.close()
 
     aligned = read(tmp_path).filter(vehicle_id="v1")["status"] != "gnss_only"
@@ -194,11 +153,11 @@ def test_a_reset_drops_the_calibration_once_while_the_worker_runs(tmp_path, park
 def test_vehicles_past_the_limit_are_refused_and_the_others_are_untouched(tmp_path):
     fleet = drives(2, 40)
     more = retimed(parcels({"extra": fleet["v0"]})[:5], lambda *_: 41)
-    play(broker := start(tmp_path, max_vehicles=2), parcels(fleet) + more)
+    play_messages(broker := start_worker(tmp_path, max_vehicles=2), parcels(fleet) + more)
     broker.close()
 
     assert (
-        count(broker, "refused_messages_total", reason="too_many_vehicles")
+        metric_value(broker, "refused_messages_total", reason="too_many_vehicles")
         == len(broker.letters)
         == 5
     )
@@ -207,12 +166,14 @@ def test_vehicles_past_the_limit_are_refused_and_the_others_are_untouched(tmp_pa
 
 def test_a_vehicle_s_waiting_samples_are_capped_by_settling_and_then_by_refusing(tmp_path):
     fleet = {"v0": drives(2, 120)["v0"]}
-    broker = start(tmp_path, max_waiting_samples=1000)
+    broker = start_worker(tmp_path, max_waiting_samples=1000)
     huge = max(parcels(fleet, message_seconds=30), key=lambda message: len(message.samples))
-    play(broker, [*retimed(parcels(fleet), lambda n, _: n / 1000), *retimed([huge], lambda *_: 1)])
+    play_messages(
+        broker, [*retimed(parcels(fleet), lambda n, _: n / 1000), *retimed([huge], lambda *_: 1)]
+    )
 
     assert broker.worker.lanes[0].partition.roster.residents["v0"].vehicle.waiting_samples() <= 1000
-    assert count(broker, "refused_messages_total", reason="too_many_waiting") == 1
+    assert metric_value(broker, "refused_messages_total", reason="too_many_waiting") == 1
     broker.close()
     assert_store_is_exact(tmp_path, fleet)
 
@@ -220,9 +181,9 @@ def test_a_vehicle_s_waiting_samples_are_capped_by_settling_and_then_by_refusing
 def test_flushing_a_fleet_commits_for_the_size_of_its_rows_and_not_for_each_vehicle(tmp_path):
     drive = drives(2, 20)["v1"]
     many, large = dict.fromkeys(map(str, range(30)), drive), {"large": drives(2, 640)["v1"]}
-    broker = start(tmp_path, 2, checkpoint_seconds=1e9, buffer_megabytes=1000)
-    play(broker, parcels(many), partition=0)
-    play(broker, retimed(parcels(large), lambda *_: 21), partition=1)
+    broker = start_worker(tmp_path, 2, checkpoint_seconds=1e9, buffer_megabytes=1000)
+    play_messages(broker, parcels(many), partition=0)
+    play_messages(broker, retimed(parcels(large), lambda *_: 21), partition=1)
     first, second = broker.worker.lanes.values()
     broker.worker._start_commit(first)
     broker.worker.wait_for_commits()
@@ -230,15 +191,15 @@ def test_flushing_a_fleet_commits_for_the_size_of_its_rows_and_not_for_each_vehi
 
     broker.close()
 
-    assert count(broker, "commits_total") <= 4
+    assert metric_value(broker, "commits_total") <= 4
     assert_store_is_exact(tmp_path, many | large)
 
 
 def test_an_id_is_never_part_of_a_path(tmp_path):
     drive, store = drives(2, 20)["v1"], tmp_path / "deep" / "store"
     fleet = dict.fromkeys(["../../evil", "a/b\\c\x00", "date=evil", "ü" * 128], drive)
-    play(broker := start(store, idle_seconds=1), parcels(fleet))
-    idle(broker, 100)
+    play_messages(broker := start_worker(store, idle_seconds=1), parcels(fleet))
+    idle_until(broker, 100)
 
     assert_store_is_exact(store, fleet)
     assert not [path for path in tmp_path.rglob("*") if "evil" in path.name]
@@ -246,10 +207,10 @@ def test_an_id_is_never_part_of_a_path(tmp_path):
 
 
 def test_changed_settings_take_effect_without_doubling_a_row(tmp_path):
-    first, second = split(parcels(drives(2, 120)), 60)
-    play(broker := start(tmp_path), first)
+    first, second = split_at(parcels(drives(2, 120)), 60)
+    play_messages(broker := start_worker(tmp_path), first)
     broker.close()
-    play(broker := start(tmp_path, output_period_ms=1000, speed_scale=1.05), second)
+    play_messages(broker := start_worker(tmp_path, output_period_ms=1000, speed_scale=1.05), second)
     broker.close()
 
     steps = read(tmp_path).filter(vehicle_id="v1")["time"].diff().dt.total_milliseconds()

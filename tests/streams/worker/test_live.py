@@ -20,8 +20,8 @@ from fleetfuse.fusion.vehicle.vehicle import Vehicle
 from fleetfuse.streams.local.fuse import fuse_vehicle
 from tests.harness.driving import without
 from tests.harness.fleets import parcels
+from tests.harness.loopback import START_MS, idle_until, play_messages, retimed, start_worker
 from tests.harness.stores import fused, read
-from tests.streams.worker.test_gateways import START_MS, idle, play, retimed, start
 
 DRIVE = simulate_drive((9, 1), 120, imu_hz=50, tunnels=False, speed_hz=2)
 DRIVE.samples["ranges"] = simulate_ranges(DRIVE.truth[::10])
@@ -105,22 +105,22 @@ def check_positions(imu, speed, sky_gap, sky, pace, burst, order, jitter, restar
             positions.append(json.loads(broker.positions.pop("v")))
 
     with tempfile.TemporaryDirectory() as folder:
-        broker, pause_us, parked_us = start(store := Path(folder), coupling=coupling), 0, 0
+        broker, pause_us, parked_us = start_worker(store := Path(folder), coupling=coupling), 0, 0
         for step, numbers in enumerate(np.array_split(range(len(messages)), 7), 1):
             batch = [messages[n]._replace(due_us=messages[n].due_us + pause_us) for n in numbers]
-            play(broker, batch, commit_every=len(batch))
+            play_messages(broker, batch, commit_every=len(batch))
             collect()
             newest_us |= {m.sensor: m.samples["time_us"][-1] for m in batch}
             if positions or newest_us.get(sky, 0) > parked_us:  # earlier fixes would be late
                 assert positions[-1]["time_us"] > max(newest_us.values()) - 3_000_000
             if step == park_at:
                 pause_us, parked_us = 400_000_000, max(newest_us.values())
-                idle(broker, (batch[-1].due_us + pause_us) / 1e6)
+                idle_until(broker, (batch[-1].due_us + pause_us) / 1e6)
                 collect()
             if step == restart_at:
                 broker.close(flush=False)
                 collect()
-                broker = start(store, coupling=coupling)
+                broker = start_worker(store, coupling=coupling)
         before_flush = positions[-1]
         broker.close()
         collect()
@@ -148,8 +148,8 @@ def test_the_position_follows_in_many_more_ways_of_sending(way):
 
 
 def test_a_fast_vehicle_without_wheel_speed_is_followed_and_stored_to_the_bit(tmp_path):
-    drive, broker = with_gaps(DRIVE, imu=ALWAYS, gnss=ALWAYS), start(tmp_path)
-    play(broker, sent(drive, 20), commit_every=40)
+    drive, broker = with_gaps(DRIVE, imu=ALWAYS, gnss=ALWAYS), start_worker(tmp_path)
+    play_messages(broker, sent(drive, 20), commit_every=40)
     position, expected = json.loads(broker.positions["v"]), fused({"v": drive})
     spilled = list((tmp_path / "_state/waiting").iterdir())
     broker.close()
@@ -161,11 +161,11 @@ def test_a_fast_vehicle_without_wheel_speed_is_followed_and_stored_to_the_bit(tm
 
 @pytest.mark.parametrize("restart", [False, True])
 def test_falling_silent_does_not_publish_the_last_position_again(tmp_path, restart):
-    play(broker := start(tmp_path), sent(with_gaps(DRIVE, gnss=(20, 1000)), 1))
+    play_messages(broker := start_worker(tmp_path), sent(with_gaps(DRIVE, gnss=(20, 1000)), 1))
     assert broker.positions.pop("v")
     if restart:
         broker.close(flush=False)
-        broker = start(tmp_path)
+        broker = start_worker(tmp_path)
     broker.run_until(START_MS + 60_000)
     broker.close()
 
@@ -177,11 +177,13 @@ def test_fixes_that_follow_their_imu_put_the_position_right(tmp_path):
     drive = with_gaps(DRIVE, imu=(80, 1000), gnss=(80, 1000), speed=(80, 1000))
     messages = sent(drive, 1)
     held = [m for m in messages if m.sensor == "gnss" and m.due_us >= 65e6]
-    broker = start(tmp_path, wait_seconds=60)
-    play(broker, [m for m in messages if not any(m is one for one in held)], commit_every=1000)
+    broker = start_worker(tmp_path, wait_seconds=60)
+    play_messages(
+        broker, [m for m in messages if not any(m is one for one in held)], commit_every=1000
+    )
     assert json.loads(broker.positions["v"])["status"] == "bridging"
 
-    play(broker, retimed(held, lambda *_: 80))
+    play_messages(broker, retimed(held, lambda *_: 80))
 
     assert json.loads(broker.positions["v"])["status"] == "fused"
     broker.close()
