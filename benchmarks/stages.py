@@ -14,7 +14,7 @@ STAGES = {
     "Live positions: encoding and sending": r"publisher\.py|producer/",
     "Fetching from Kafka": r"base_events\.py",
     "Parquet": r"sink\.py.*(parquet|tables)\.py|by_day",
-    "Checkpoints, and writing to the store": r"cut \(|commit_log\.py",
+    "Checkpoints, and writing to the store": r"snapshot\.py|commit_log\.py",
     "Decoding and screening": r"fast_path\.py|messages\.py",
     "The filter, live and settled": r"(live|_advance) \(.*vehicle\.py",
     "Ordering and settling": r"fusion/",

@@ -11,6 +11,8 @@ import msgspec
 
 from fleetfuse.schemas.errors import FleetfuseError, InputError
 
+Saved = dict[str, Any]  # what a container holds, or a part of it: values by their stored keys
+
 MAGIC = b"FLEETFUSE"
 VERSION = 1
 _HEADER = struct.Struct(f">{len(MAGIC)}sHI")

@@ -36,7 +36,7 @@ def numbers_of(table: Table, samples: Samples) -> Samples:
     return np.ndarray(shape, kind, samples, 8 if len(samples) else 0, strides)
 
 
-def _is_plainly_sound(imu: Samples) -> bool:
+def _is_in_bounds_by_bits(imu: Samples) -> bool:
     """The usual case, decided on the values' bits and so far more quickly."""
     bits = imu.view(np.uint32).reshape(-1, 8).T[2:].copy()
     if len(imu) == 0 or (bits == _MINUS_ZERO).any():
@@ -50,7 +50,7 @@ def screen(table: Table, samples: Samples, span_us: tuple[int, int]) -> Screened
     low, high, required = _bounds(table)
     values, times = numbers_of(table, samples), samples["time_us"]
     causes = {}
-    if not (table is IMU and _is_plainly_sound(samples)):
+    if not (table is IMU and _is_in_bounds_by_bits(samples)):
         with np.errstate(invalid="ignore"):
             values += 0  # -0.0 becomes 0.0: a sample's identity is its bits
         possible = (values >= low) & (values <= high)

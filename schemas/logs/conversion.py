@@ -117,11 +117,11 @@ class Conversion:
         final = False
         while not final:
             final = (piece := next(pieces, None)) is None
-            harvest = receiver.feed(piece or b"", clock_us, final)
-            troubles += harvest.troubles
-            if harvest.has_ranges and file not in self._observed:
+            parsed = receiver.feed(piece or b"", clock_us, final)
+            troubles += parsed.troubles
+            if parsed.has_ranges and file not in self._observed:
                 self._observed.append(file)
-            for table, samples in harvest.samples().items():
+            for table, samples in parsed.samples().items():
                 kinds = AXES if table == "imu" else {table: list(samples.dtype.names or ())[1:]}
                 for kind, names in kinds.items():
                     columns = {name: samples[name] for name in ("time_us", *names)}

@@ -14,7 +14,7 @@ DAY_US = 86_400_000_000
 ROLLOVER_US = 1024 * 7 * DAY_US
 ROLLOVER_REACH_US = 7 * DAY_US  # how near the other clock a repaired date has to come
 SUPERSEDED_US = 2_000_000  # NMEA this near a NAV-PVT is the same fix with fewer digits
-WITNESSES = 3  # damaged sentences that must agree before their date is believed
+DATES_TO_AGREE = 3  # damaged sentences that must agree before their date is believed
 MOST_UNTIMED = 2000  # sensor rows that wait for the first NAV-PVT
 CLOCK_JUMP_US, CLOCK_GAIN = 1_000_000, 0.01
 TROUBLES = {
@@ -29,7 +29,7 @@ TROUBLES = {
 Row = dict[str, float]
 
 
-class Harvest:
+class ParsedOutput:
     def __init__(self) -> None:
         self.rows: dict[str, list[tuple[int, Row]]] = {name: [] for name in INPUTS}
         self.troubles: Counter[str] = Counter()
@@ -63,45 +63,47 @@ class Receiver(msgspec.Struct):
     partial: Row = msgspec.field(default_factory=dict)
     untimed: list[tuple[str, float, Row]] = msgspec.field(default_factory=list)
 
-    def feed(self, data: bytes, clock_us: int | None, final: bool = False) -> Harvest:
+    def feed(self, data: bytes, clock_us: int | None, final: bool = False) -> ParsedOutput:
         """`clock_us` is roughly the time by some other clock. `final` stops all waiting."""
-        harvest = Harvest()
+        parsed = ParsedOutput()
         items, self.tail = split(self.tail + data, final)
         for item in items:
             if isinstance(item, Sentence):
-                self._read_sentence(item, clock_us, harvest)
+                self._read_sentence(item, clock_us, parsed)
             else:
-                self._read_frame(item, clock_us, harvest)
-        return self.close(clock_us, harvest) if final else harvest
+                self._read_frame(item, clock_us, parsed)
+        return self.close(clock_us, parsed) if final else parsed
 
-    def close(self, clock_us: int | None, harvest: Harvest | None = None) -> Harvest:
+    def close(self, clock_us: int | None, parsed: ParsedOutput | None = None) -> ParsedOutput:
         """Give all that waits for more. A sentence that is cut short may still be finished."""
-        harvest = harvest or Harvest()
-        self._close_epoch(clock_us, harvest)
-        self._find_a_date(clock_us, harvest)
-        harvest.troubles.update(["no_clock"] * len(self.untimed))
+        parsed = parsed or ParsedOutput()
+        self._close_epoch(clock_us, parsed)
+        self._find_a_date(clock_us, parsed)
+        parsed.troubles.update(["no_clock"] * len(self.untimed))
         self.untimed = []
-        return harvest
+        return parsed
 
-    def _read_sentence(self, sentence: Sentence, clock_us: int | None, harvest: Harvest) -> None:
+    def _read_sentence(
+        self, sentence: Sentence, clock_us: int | None, parsed: ParsedOutput
+    ) -> None:
         fields, day = sentence.fields, nmea.day_of(sentence.fields)
         time_us = nmea.time_of_day_us(fields) if fields[0] in nmea.TIME_FIELD else None
         if not sentence.intact:
-            harvest.troubles["bad_checksum"] += 1
+            parsed.troubles["bad_checksum"] += 1
             if day is not None and time_us is not None and self.dated_us is None:
-                self.doubtful_us = [*self.doubtful_us[1 - WITNESSES :], day * DAY_US + time_us]
+                self.doubtful_us = [*self.doubtful_us[1 - DATES_TO_AGREE :], day * DAY_US + time_us]
             return
         if fields[0] in nmea.TIME_FIELD and not (
             self.epoch and self.epoch.time_of_day_us == time_us
         ):
-            self._close_epoch(clock_us, harvest)
+            self._close_epoch(clock_us, parsed)
             if time_us not in (None, self.closed_us):
                 self.epoch = nmea.Epoch(time_us or 0)
         if self.epoch:
             self.epoch.read(fields)
             self.epoch.day = self.epoch.day if day is None else day
 
-    def _close_epoch(self, clock_us: int | None, harvest: Harvest) -> None:
+    def _close_epoch(self, clock_us: int | None, parsed: ParsedOutput) -> None:
         epoch, self.epoch = self.epoch, None
         if epoch is None:
             return
@@ -111,26 +113,26 @@ class Receiver(msgspec.Struct):
         # Before its first fix a receiver makes a date up, so that date is only a last resort.
         if epoch.day is not None and (fix or self.undated):
             stated_us = epoch.day * DAY_US + epoch.time_of_day_us
-            self.dated_us = self._repaired(stated_us, clock_us, harvest)
+            self.dated_us = self._repaired(stated_us, clock_us, parsed)
         elif epoch.day is not None:
             self.dated_us = None
         if self.dated_us is not None or len(self.undated) > self.patience:
-            self._find_a_date(clock_us, harvest)
+            self._find_a_date(clock_us, parsed)
 
-    def _find_a_date(self, clock_us: int | None, harvest: Harvest) -> None:
+    def _find_a_date(self, clock_us: int | None, parsed: ParsedOutput) -> None:
         """Give the waiting fixes the day that puts each nearest to the one after it."""
         if not self.undated:
             return
         near_us, doubtful = self.dated_us, self.doubtful_us
-        if near_us is None and len(doubtful) == WITNESSES and np.ptp(doubtful) < DAY_US // 24:
-            near_us = self._repaired(doubtful[-1], clock_us, harvest)
-            harvest.troubles["doubtful_date"] += 1
+        if near_us is None and len(doubtful) == DATES_TO_AGREE and np.ptp(doubtful) < DAY_US // 24:
+            near_us = self._repaired(doubtful[-1], clock_us, parsed)
+            parsed.troubles["doubtful_date"] += 1
         elif near_us is None and clock_us is not None:
             near_us = clock_us
-            harvest.troubles["borrowed_date"] += 1
+            parsed.troubles["borrowed_date"] += 1
         waiting, self.undated = self.undated, []
         if near_us is None:
-            harvest.troubles["no_date"] += len(waiting)
+            parsed.troubles["no_date"] += len(waiting)
             return
         dated = []
         for time_of_day_us, fix in reversed(waiting):
@@ -139,22 +141,22 @@ class Receiver(msgspec.Struct):
         self.dated_us = dated[0][0]
         for time_us, fix in reversed(dated):
             if self.solved_us is None or abs(time_us - self.solved_us) > SUPERSEDED_US:
-                harvest.rows["gnss"].append((time_us, fix))
+                parsed.rows["gnss"].append((time_us, fix))
 
-    def _repaired(self, time_us: int, clock_us: int | None, harvest: Harvest) -> int:
+    def _repaired(self, time_us: int, clock_us: int | None, parsed: ParsedOutput) -> int:
         for other_us in filter(None, (clock_us, self.dated_us)):
             eras = round((other_us - time_us) / ROLLOVER_US)
             if 0 < eras < 3 and abs(time_us + eras * ROLLOVER_US - other_us) < ROLLOVER_REACH_US:
-                harvest.troubles["rollover"] += 1
+                parsed.troubles["rollover"] += 1
                 return time_us + eras * ROLLOVER_US
         return time_us
 
-    def _read_frame(self, frame: Frame, clock_us: int | None, harvest: Harvest) -> None:
-        harvest.has_ranges |= frame.kind == ubx.RXM_RAWX
+    def _read_frame(self, frame: Frame, clock_us: int | None, parsed: ParsedOutput) -> None:
+        parsed.has_ranges |= frame.kind == ubx.RXM_RAWX
         if frame.kind == ubx.NAV_PVT and (solved := ubx.solution(frame.payload)):
-            self.solved_us = self._repaired(solved[0], clock_us, harvest)
+            self.solved_us = self._repaired(solved[0], clock_us, parsed)
             if solved[1]:
-                harvest.rows["gnss"].append((self.solved_us, solved[1]))
+                parsed.rows["gnss"].append((self.solved_us, solved[1]))
             self._set_sensor_clock(self.solved_us)
         for tag_ms, column, value in ubx.readings(*frame):
             self.has_raw |= frame.kind == ubx.ESF_RAW
@@ -167,10 +169,10 @@ class Receiver(msgspec.Struct):
                     self.partial = {}
         if self.tag_origin_us is not None:
             for name, tag_ms, row in self.untimed:
-                harvest.rows[name].append((round(self.tag_origin_us + tag_ms * 1000), row))
+                parsed.rows[name].append((round(self.tag_origin_us + tag_ms * 1000), row))
             self.untimed = []
         elif len(self.untimed) > MOST_UNTIMED:
-            harvest.troubles["no_clock"] += len(self.untimed)
+            parsed.troubles["no_clock"] += len(self.untimed)
             self.untimed = []
 
     def _set_sensor_clock(self, time_us: int) -> None:

@@ -22,7 +22,7 @@ from fleetfuse.streams.store.objects import Store
 from fleetfuse.streams.store.sink import Sink
 
 FILE_BYTES = 64 * 2**20  # of rows held before they are written
-MET_WITHIN = 0.02  # m from the live track
+JOINED_WITHIN_M = 0.02  # m from the live track
 
 
 class Job(NamedTuple):
@@ -57,7 +57,7 @@ def _rows(store: Store, job: Job, vehicle: Vehicle) -> Iterator[Samples]:
         yield rows[start:end]
 
 
-def _until_it_meets(store: Store, job: Job, rows: Samples) -> Samples:
+def _until_it_joins_live(store: Store, job: Job, rows: Samples) -> Samples:
     """Cut the rows where they have met the live track for good, so that there is no seam."""
     parts = [
         _fetch(store, segment, job.window) for segment in job.segments if segment.table == LIVE
@@ -67,7 +67,7 @@ def _until_it_meets(store: Store, job: Job, rows: Samples) -> Samples:
     live = np.concatenate(parts)
     _, ours, theirs = np.intersect1d(rows["time_us"], live["time_us"], return_indices=True)
     met = np.zeros(len(rows), bool)
-    met[ours] = np.abs(east_north(rows[ours], live[theirs])) < MET_WITHIN
+    met[ours] = np.abs(east_north(rows[ours], live[theirs])) < JOINED_WITHIN_M
     met &= rows["time_us"] > job.window.late_until_us
     if rows["time_us"][-1] >= job.window.to_us - 1_000_000 and met.any():
         met[np.flatnonzero(met)[-1] :] = True  # the drive goes on: stop at the last meeting
@@ -108,7 +108,7 @@ def _filter_job(job: Job, smooth: bool, output: _Output) -> list[int]:
         resume(vehicle, np.frombuffer(job.state, State.layout))
     parts = _rows(output.store, job, vehicle)
     if window.late_until_us:
-        parts = iter([_until_it_meets(output.store, job, np.concatenate(list(parts)))])
+        parts = iter([_until_it_joins_live(output.store, job, np.concatenate(list(parts)))])
     stamps: list[int] = []
     for rows in filter(len, parts):
         output.add(job.vehicle_id, rows)

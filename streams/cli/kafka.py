@@ -85,10 +85,10 @@ def send(
     settings = settings_from(config, changes, bootstrap_servers=bootstrap_servers)
     opened = open_any(inputs, warner())
     network = gateway.Network(message_seconds, gnss_delay, jitter, duplicates, seed)
-    parcels = gateway.schedule(opened, network)
+    messages = gateway.schedule(opened, network)
     with progress("Sending", sum(opened.rows.values())) as advance:
         sending = sender.send(
-            settings, parcels, form, pace, lambda parcel: advance(len(parcel.samples))
+            settings, messages, form, pace, lambda message: advance(len(message.samples))
         )
         count = asyncio.run(sending)
     print(f"Sent {count} messages of {len(opened.rows)} vehicle(s)")

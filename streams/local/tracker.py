@@ -111,7 +111,7 @@ class Tracker:
             now_us = min((int(s["time_us"].min()) for s in portions.values() if len(s)), default=0)
         for sensor, samples in portions.items():
             self.late_samples += vehicle.add(sensor, samples, now_us).late
-            self._bear_out_a_later_drive(sensor, samples, now_us)
+            self._confirm_time_jump(sensor, samples, now_us)
         return self._frame(vehicle.settle(now_us))
 
     def live(self) -> dict[str, Any] | None:
@@ -176,13 +176,13 @@ class Tracker:
                 f"feed {read}=, or set coupling={'loose' if tight else 'tight'!r}"
             )
 
-    def _bear_out_a_later_drive(self, sensor: str, samples: Samples, now_us: int) -> None:
+    def _confirm_time_jump(self, sensor: str, samples: Samples, now_us: int) -> None:
         """A stamp far ahead needs a second message as witness, but one portion can be a drive."""
-        lead_us, stamps = self._vehicle.watermarks.newest_us, samples["time_us"]
-        later = stamps[stamps >= lead_us + BELIEVABLE_JUMP_US]
-        if lead_us != NEVER and len(later) and np.ptp(later) > JUMP_US:
-            witness = later[later < later.max()].max()
-            self._vehicle.add(sensor, samples[stamps == witness], now_us)
+        newest_us, stamps = self._vehicle.watermarks.newest_us, samples["time_us"]
+        later = stamps[stamps >= newest_us + BELIEVABLE_JUMP_US]
+        if newest_us != NEVER and len(later) and np.ptp(later) > JUMP_US:
+            confirming_us = later[later < later.max()].max()
+            self._vehicle.add(sensor, samples[stamps == confirming_us], now_us)
 
     def _frame(self, rows: Samples) -> pl.DataFrame:
         return pl.DataFrame(SOLUTIONS.of_vehicle(self.vehicle_id, rows))

@@ -9,7 +9,7 @@ import pyarrow as pa
 
 M_TRIM_THRESHOLD, M_MMAP_THRESHOLD, M_ARENA_MAX = -1, -3, -8  # from glibc's malloc.h
 LARGEST_IN_HEAP, LARGEST_WHILE_BEHIND = 4 * 2**20, 2**17  # bytes; larger blocks are mapped apart
-JUDGE_SECONDS, TRIM_SECONDS = 5.0, 1.0
+DECIDE_SECONDS, TRIM_SECONDS = 5.0, 1.0
 SPARE_SHARE = 1 / 3  # of the messages read, that must go to shrinking the backlog
 GAP_SHARE = 1 / 4  # of the heap
 
@@ -47,7 +47,7 @@ def gap_share() -> float:
     return float(usage.gaps / max(usage.heap, 1))
 
 
-class Thrift:
+class HeapTrimmer:
     """Spends about a fifth more CPU to keep the heap small, when that is needed and affordable.
 
     A worker that keeps up fills the same gaps again and again. On a backlog, blocks of all sizes
@@ -57,16 +57,16 @@ class Thrift:
 
     def __init__(self) -> None:
         self.is_on = False
-        self._judged_at = self._trimmed_at = time.monotonic()
+        self._decided_at = self._trimmed_at = time.monotonic()
         self._read = self._lag = 0  # messages: since the last judgement, and waiting at it
 
-    def tend(self, read: int, lag: int) -> None:
+    def update(self, read: int, lag: int) -> None:
         """Takes the number of messages read since the last call, and of those that still wait."""
         now, self._read = time.monotonic(), self._read + read
-        if now - self._judged_at >= JUDGE_SECONDS:
+        if now - self._decided_at >= DECIDE_SECONDS:
             is_gaining = self._lag - lag > self._read * SPARE_SHARE
             self.switch(is_gaining and gap_share() > GAP_SHARE)
-            self._judged_at, self._read, self._lag = now, 0, lag
+            self._decided_at, self._read, self._lag = now, 0, lag
         if _libc and self.is_on and now - self._trimmed_at >= TRIM_SECONDS:
             self._trimmed_at = now
             _libc.malloc_trim(0)

@@ -20,26 +20,26 @@ STUCK_SECONDS = 600.0  # without a turn of the main loop; a restart cures nothin
 
 
 @dataclass
-class Pulse:
+class WorkerHealth:
     """What the worker tells the probes."""
 
     not_ready: str = "starting"  # why, or empty
     cannot_publish: str = ""  # likewise
-    beat: float = field(default_factory=time.monotonic)
+    last_loop_at: float = field(default_factory=time.monotonic)
 
 
-def _handler(metrics: CollectorRegistry, pulse: Pulse) -> type[MetricsHandler]:
+def _handler(metrics: CollectorRegistry, health: WorkerHealth) -> type[MetricsHandler]:
     class Handler(MetricsHandler):
         registry = metrics
         timeout = 10
 
         def do_GET(self) -> None:  # noqa: N802
-            stuck = "stuck" if time.monotonic() - pulse.beat > STUCK_SECONDS else ""
+            stuck = "stuck" if time.monotonic() - health.last_loop_at > STUCK_SECONDS else ""
             route = self.path.partition("?")[0]
             if route == "/metrics":
                 super().do_GET()
             elif route in ("/healthz", "/readyz"):
-                not_ready = pulse.not_ready or pulse.cannot_publish
+                not_ready = health.not_ready or health.cannot_publish
                 trouble = stuck if route == "/healthz" else stuck or not_ready
                 self._answer(
                     HTTPStatus.SERVICE_UNAVAILABLE if trouble else HTTPStatus.OK, trouble or "ok"
@@ -57,7 +57,7 @@ def _handler(metrics: CollectorRegistry, pulse: Pulse) -> type[MetricsHandler]:
 
 
 @contextmanager
-def serving(settings: Settings, registry: CollectorRegistry, pulse: Pulse) -> Iterator[int]:
+def serving(settings: Settings, registry: CollectorRegistry, health: WorkerHealth) -> Iterator[int]:
     """A second worker on the machine takes a free port, unless the user chose this one."""
     host, port = settings.metrics_host, settings.metrics_port
 
@@ -69,7 +69,7 @@ def serving(settings: Settings, registry: CollectorRegistry, pulse: Pulse) -> It
 
     def listen(port: int) -> Server:
         try:
-            return Server((host, port), _handler(registry, pulse))
+            return Server((host, port), _handler(registry, health))
         except OSError as error:
             if port and "metrics_port" not in settings.model_fields_set:
                 return listen(0)

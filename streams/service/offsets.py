@@ -5,14 +5,13 @@ from typing import Any
 
 from aiokafka import AIOKafkaConsumer, TopicPartition
 
+from fleetfuse.schemas.envelope import Saved
 from fleetfuse.schemas.errors import FleetfuseError
 from fleetfuse.schemas.tables import INPUTS
 from fleetfuse.streams.kafka import connection
 from fleetfuse.streams.runtime import logs
 from fleetfuse.streams.runtime.settings import Settings
 from fleetfuse.streams.worker.context import Context
-
-Plain = dict[str, Any]
 
 
 @dataclass(frozen=True)
@@ -23,12 +22,12 @@ class Log:
     is_another: bool  # not the log that the checkpoint's offset counts in
 
 
-def _last_read(saved: Plain) -> int:
+def _last_read(saved: Saved) -> int:
     """The offset of the last message. Transactions may have taken others after it."""
     return int(saved.get("last", saved["next"] - 1))
 
 
-async def _still_holds(settings: Settings, topic: TopicPartition, saved: Plain) -> bool:
+async def _still_holds(settings: Settings, topic: TopicPartition, saved: Saved) -> bool:
     """Fetches the last message that was read, to see whether it is the same one."""
     last = _last_read(saved)
     async with connection.connected(settings, AIOKafkaConsumer, auto_offset_reset="none") as reader:
@@ -42,14 +41,14 @@ async def _still_holds(settings: Settings, topic: TopicPartition, saved: Plain) 
     return False
 
 
-async def inspect(consumer: Any, context: Context, number: int, offsets: Plain) -> dict[str, Log]:
+async def inspect(consumer: Any, context: Context, number: int, offsets: Saved) -> dict[str, Log]:
     topics = {sensor: TopicPartition(context.settings.topic(sensor), number) for sensor in INPUTS}
     starts = await consumer.beginning_offsets(list(topics.values()))
     ends = await consumer.end_offsets(list(topics.values()))
     times = {topics[sensor]: max(saved["appended_ms"] or 0, 0) for sensor, saved in offsets.items()}
     found = await consumer.offsets_for_times(times) if times else {}
 
-    async def is_another(topic: TopicPartition, saved: Plain) -> bool:
+    async def is_another(topic: TopicPartition, saved: Saved) -> bool:
         if _last_read(saved) < starts[topic]:  # retention has left nothing to compare
             return False
         # A message's time usually leads back to it, but not where stamps are out of order.
@@ -65,7 +64,7 @@ async def inspect(consumer: Any, context: Context, number: int, offsets: Plain) 
 
 
 def resume_at(
-    context: Context, number: int, offsets: Plain, found: dict[str, Log], stepped_back: bool
+    context: Context, number: int, offsets: Saved, found: dict[str, Log], stepped_back: bool
 ) -> dict[str, int]:
     settings, positions = context.settings, {}
     for sensor, log in found.items():

@@ -77,18 +77,18 @@ class Progress:
             self._next[topic] = records[-1].offset + 1
         lag = 0
         for topic, end in list(self._ends.items()):
-            lane, sensor = self._worker.lanes[topic.partition], self._sensors[topic.topic]
+            owned, sensor = self._worker.assigned[topic.partition], self._sensors[topic.topic]
             if self._next[topic] < end.offset:
                 # Aborted messages and a transaction's marker take offsets, and are not delivered.
                 self._next[topic] = await self._consumer.position(topic)
             if self._next[topic] >= end.offset:
-                lane.merge.complete(sensor, end.time_ms)
-            if not (waiting := len(lane.merge.topics[sensor].messages)):
-                lane.partition.skip_to(sensor, self._next[topic])
+                owned.merge.complete(sensor, end.time_ms)
+            if not (waiting := len(owned.merge.topics[sensor].messages)):
+                owned.partition.skip_to(sensor, self._next[topic])
             lag += max(end.offset - self._next[topic], 0) + waiting
         if lag or fetched:
             self._busy_at = time.monotonic()
-        behind = (lane.merge.oldest_ms() for lane in self._worker.lanes.values())
+        behind = (owned.merge.oldest_ms() for owned in self._worker.assigned.values())
         oldest_ms = min((ms for ms in behind if ms), default=math.inf)
         self._worker.context.metrics.lag.measure(lag, max(time.time() - oldest_ms / 1000, 0.0))
         return lag
@@ -96,7 +96,7 @@ class Progress:
     def regulate(self) -> None:
         """Back-pressure: what the worker cannot take yet stays in Kafka."""
         for topic in self._next.keys() & self._consumer.assignment():
-            merge = self._worker.lanes[topic.partition].merge
+            merge = self._worker.assigned[topic.partition].merge
             if (size := merge.topics[self._sensors[topic.topic]].size) > PAUSE_BYTES:
                 self._consumer.pause(topic)
             elif size < RESUME_BYTES:

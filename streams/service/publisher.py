@@ -11,10 +11,10 @@ from aiokafka import errors as kafka
 from fleetfuse.streams.kafka.connection import BATCH_BYTES
 from fleetfuse.streams.kafka.errors import ACL_HINT
 from fleetfuse.streams.runtime import logs
-from fleetfuse.streams.runtime.probes import Pulse
+from fleetfuse.streams.runtime.probes import WorkerHealth
 from fleetfuse.streams.store.layout import bucket_for
 from fleetfuse.streams.worker import outbox
-from fleetfuse.streams.worker.outbox import Letter, Outbox
+from fleetfuse.streams.worker.outbox import Outbox, OutboxMessage
 from fleetfuse.streams.worker.worker import MOST_OUTBOX_BYTES, Worker
 
 RETRY_SECONDS = 1.0
@@ -34,7 +34,7 @@ CURES = {
 class Pending(NamedTuple):
     outbox: Outbox
     number: int
-    letter: Letter
+    message: OutboxMessage
 
 
 def _is_permanent(error: BaseException) -> bool:
@@ -46,10 +46,14 @@ def _is_permanent(error: BaseException) -> bool:
 
 class Publisher:
     def __init__(
-        self, producer: Any, worker: Worker, pulse: Pulse, broker_now_ms: Callable[[], float]
+        self,
+        producer: Any,
+        worker: Worker,
+        health: WorkerHealth,
+        broker_now_ms: Callable[[], float],
     ) -> None:
         self._producer, self._worker, self._broker_now_ms = producer, worker, broker_now_ms
-        self._context, self._pulse = worker.context, pulse
+        self._context, self._health = worker.context, health
         self._wakes = {topic: asyncio.Event() for topic in TOPICS}
         self._locks = {topic: asyncio.Lock() for topic in TOPICS}
         self._failing: set[str] = set()
@@ -93,7 +97,7 @@ class Publisher:
                     self._drop_oldest(topic)
 
     def _outboxes(self) -> list[Outbox]:
-        return [lane.partition.outbox for lane in list(self._worker.lanes.values())]
+        return [owned.partition.outbox for owned in list(self._worker.assigned.values())]
 
     async def _send_all(self, topic: str) -> None:
         waiting = [
@@ -136,9 +140,9 @@ class Publisher:
 
     async def _send_shortened(self, pending: Pending) -> None:
         """A message that is too large by itself would block those behind it for ever."""
-        if (topic := pending.letter.topic) == "rejected":
+        if (topic := pending.message.topic) == "rejected":
             with contextlib.suppress(*TOO_LARGE):
-                shortened = pending._replace(letter=outbox.without_value(pending.letter))
+                shortened = pending._replace(message=outbox.without_value(pending.message))
                 await self._send_window(topic, [shortened])
                 return
         self._drop(topic, pending.outbox, [pending.number], CURES[TOO_LARGE[0]])
@@ -146,8 +150,8 @@ class Publisher:
     def _drop_oldest(self, topic: str) -> None:
         for box in self._outboxes():
             room, oldest = KEPT_BYTES, []
-            for number, letter in reversed(box.pending(topic).items()):
-                if (room := room - letter.size) < 0:
+            for number, message in reversed(box.pending(topic).items()):
+                if (room := room - message.size) < 0:
                     oldest.append(number)
             if oldest:
                 self._drop(topic, box, oldest, "the topic refuses them, and too many are waiting")
@@ -199,4 +203,4 @@ class Publisher:
             self._failing.discard(topic)
         self._context.metrics.publish_failing.labels(topic).set(error is not None)
         names = ", ".join(map(topic_of, sorted(self._failing)))
-        self._pulse.cannot_publish = names and f"Kafka takes no messages for {names}"
+        self._health.cannot_publish = names and f"Kafka takes no messages for {names}"

@@ -61,8 +61,8 @@ def _consumer(
     )
 
 
-async def _stay(
-    worker: Worker, pulse: probes.Pulse, stop: asyncio.Event, until_idle: float | None
+async def _run_session(
+    worker: Worker, health: probes.WorkerHealth, stop: asyncio.Event, until_idle: float | None
 ) -> None:
     settings, clock = worker.context.settings, BrokerClock()
 
@@ -78,9 +78,9 @@ async def _stay(
             for client in (connection.producer(settings), _consumer(settings, assignor))
         ]
         publisher = Publisher(
-            producer, worker, pulse, lambda: max(clock.now_ms(), time.time() * 1000)
+            producer, worker, health, lambda: max(clock.now_ms(), time.time() * 1000)
         )
-        await Session(consumer, assignor, worker, publisher, clock, pulse).run(stop, until_idle)
+        await Session(consumer, assignor, worker, publisher, clock, health).run(stop, until_idle)
 
 
 async def serve(
@@ -90,23 +90,23 @@ async def serve(
     metrics: Metrics | None = None,
 ) -> None:
     """Run a worker until `stop` is set or, with `until_idle`, until nothing new has come."""
-    metrics, pulse = metrics or Metrics(), probes.Pulse()
-    with probes.serving(settings, metrics.registry, pulse), contextlib.suppress(StoppedError):
+    metrics, health = metrics or Metrics(), probes.WorkerHealth()
+    with probes.serving(settings, metrics.registry, health), contextlib.suppress(StoppedError):
         partitions = (await unless_stopped(stop, topics.check(settings)))["imu"]
         store = Store(settings.store, create=True)
         worker = await asyncio.to_thread(Worker, settings, store, metrics, partitions)
         await asyncio.to_thread(compile_all)
         await asyncio.to_thread(load_every_map, settings)
 
-        async def limit_patience() -> None:
+        async def set_store_deadline() -> None:
             await stop.wait()
             store.deadline = time.monotonic() + STOP_SECONDS
 
-        pulse.not_ready = "joining the group"
+        health.not_ready = "joining the group"
         metrics.lag.note_contact()
-        limiting = asyncio.create_task(limit_patience())
+        limiting = asyncio.create_task(set_store_deadline())
         try:
-            while not await _try_to_stay(worker, pulse, stop, until_idle):
+            while not await _try_session(worker, health, stop, until_idle):
                 with contextlib.suppress(TimeoutError):
                     await asyncio.wait_for(stop.wait(), REJOIN_SECONDS)
         finally:
@@ -115,17 +115,17 @@ async def serve(
     logs.info("stopped")
 
 
-async def _try_to_stay(
-    worker: Worker, pulse: probes.Pulse, stop: asyncio.Event, until_idle: float | None
+async def _try_session(
+    worker: Worker, health: probes.WorkerHealth, stop: asyncio.Event, until_idle: float | None
 ) -> bool:
     """False if the worker should join the group afresh."""
     try:
         if not stop.is_set():
-            pulse.beat = time.monotonic()
+            health.last_loop_at = time.monotonic()
             with batches.limited():
-                await _stay(worker, pulse, stop, until_idle)
+                await _run_session(worker, health, stop, until_idle)
     except (FencedError, UnevenTopicsError, ConnectError) as error:
-        pulse.not_ready = str(error) or "joining the group"
+        health.not_ready = str(error) or "joining the group"
         logs.warning("rejoining", reason=type(error).__name__, detail=str(error))
         return False
     return True

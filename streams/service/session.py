@@ -14,14 +14,14 @@ from fleetfuse.schemas.tables import INPUTS
 from fleetfuse.streams.kafka import connection
 from fleetfuse.streams.kafka.errors import UnreachableError
 from fleetfuse.streams.runtime import logs
-from fleetfuse.streams.runtime.heap import Thrift
-from fleetfuse.streams.runtime.probes import Pulse
+from fleetfuse.streams.runtime.heap import HeapTrimmer
+from fleetfuse.streams.runtime.probes import WorkerHealth
 from fleetfuse.streams.service import offsets
 from fleetfuse.streams.service.assignor import StickyAssignor
 from fleetfuse.streams.service.clock import BrokerClock
 from fleetfuse.streams.service.progress import Progress
 from fleetfuse.streams.service.publisher import Publisher
-from fleetfuse.streams.worker.worker import Lane, Worker
+from fleetfuse.streams.worker.worker import OwnedPartition, Worker
 
 TICK_MS = 50  # a fetch costs the same whatever it holds, so let messages gather
 WORK_SECONDS = 0.4
@@ -41,12 +41,12 @@ class Session(ConsumerRebalanceListener):  # type: ignore[misc]
         worker: Worker,
         publisher: Publisher,
         clock: BrokerClock,
-        pulse: Pulse,
+        health: WorkerHealth,
     ) -> None:
         self._consumer, self._assignor, self._publisher = consumer, assignor, publisher
         self._worker, self._context = worker, worker.context
-        self._clock, self._pulse = clock, pulse
-        self._lock, self._thrift = asyncio.Lock(), Thrift()
+        self._clock, self._health = clock, health
+        self._lock, self._trimmer = asyncio.Lock(), HeapTrimmer()
         self._progress: Progress | None = None  # of the assignment, while there is one
         self._fetch: asyncio.Task[Any] | None = None  # under way
         self._fetch_began_in: Progress | None = None
@@ -73,8 +73,8 @@ class Session(ConsumerRebalanceListener):  # type: ignore[misc]
         finally:
             for task in filter(None, (*tasks, self._fetch)):
                 task.cancel()
-            self._thrift.switch(False)
-            self._pulse.not_ready = "stopping"
+            self._trimmer.switch(False)
+            self._health.not_ready = "stopping"
             async with self._lock:
                 self._closed = True
                 await self._tell_kafka(await self._release(), DRAIN_SECONDS)
@@ -89,7 +89,7 @@ class Session(ConsumerRebalanceListener):  # type: ignore[misc]
 
     async def _turn(self, patience_ms: int) -> bool:
         """Says whether more work is waiting."""
-        self._pulse.beat = time.monotonic()
+        self._health.last_loop_at = time.monotonic()
         if self._fetch is None:
             # Also with no assignment, because this is how aiokafka reports the group's errors.
             self._fetch = asyncio.create_task(self._consumer.getmany(timeout_ms=patience_ms))
@@ -109,7 +109,7 @@ class Session(ConsumerRebalanceListener):  # type: ignore[misc]
                     progress.seek()
                 return progress is not None
             lag = await progress.offer(fetched := fetch.result())
-            self._thrift.tend(sum(map(len, fetched.values())), lag)
+            self._trimmer.update(sum(map(len, fetched.values())), lag)
             more = await asyncio.to_thread(self._worker.work, WORK_SECONDS)
             progress.regulate()
         self._publisher.wake()
@@ -122,12 +122,12 @@ class Session(ConsumerRebalanceListener):  # type: ignore[misc]
             if await self._kafka_answers(progress):
                 self._context.metrics.lag.note_contact()
                 if progress and progress is self._progress:
-                    self._pulse.not_ready = ""
-                    await self._tell_kafka(self._worker.lanes, PROBE_TIMEOUT_SECONDS)
+                    self._health.not_ready = ""
+                    await self._tell_kafka(self._worker.assigned, PROBE_TIMEOUT_SECONDS)
                     if self._assignor.is_outdated():
                         connection.request_rebalance(self._consumer)
             elif progress is self._progress:
-                self._pulse.not_ready = "Kafka does not answer"
+                self._health.not_ready = "Kafka does not answer"
                 logs.warning("kafka_unreachable")
                 if not await connection.any_broker_answers(self._consumer, PROBE_TIMEOUT_SECONDS):
                     raise UnreachableError("no broker answers")
@@ -145,19 +145,19 @@ class Session(ConsumerRebalanceListener):  # type: ignore[misc]
             return True
         return False
 
-    async def _tell_kafka(self, lanes: Mapping[int, Lane], seconds: float) -> None:
+    async def _tell_kafka(self, assigned: Mapping[int, OwnedPartition], seconds: float) -> None:
         """Commit offsets to the group. Only lag tools read them; the store is what counts."""
         committed = {
             TopicPartition(self._context.settings.topic(sensor), number): saved["next"]
-            for number, lane in list(lanes.items())
-            for sensor, saved in lane.committed.items()
+            for number, owned in list(assigned.items())
+            for sensor, saved in owned.committed.items()
         }
         if committed and committed != self._reported:
             with contextlib.suppress(KafkaError, TimeoutError):
                 await asyncio.wait_for(self._consumer.commit(committed), seconds)
                 self._reported = committed
 
-    async def _release(self) -> Mapping[int, Lane]:
+    async def _release(self) -> Mapping[int, OwnedPartition]:
         self._progress = None
         with contextlib.suppress(TimeoutError):
             await asyncio.wait_for(self._publisher.drain(), DRAIN_SECONDS)
@@ -183,8 +183,8 @@ class Session(ConsumerRebalanceListener):  # type: ignore[misc]
         self._consumer.pause(*topics)
         await asyncio.to_thread(self._worker.take, numbers, approve)
         for number in numbers:
-            self._worker.lanes[number].partition.resume_at(positions[number])
-            self._clock.saw(self._worker.lanes[number].partition.now_us / 1000)
+            self._worker.assigned[number].partition.resume_at(positions[number])
+            self._clock.saw(self._worker.assigned[number].partition.now_us / 1000)
         self._progress = Progress(self._consumer, self._worker, self._clock, positions)
         self._progress.seek()
         self._progress.regulate()
@@ -193,7 +193,7 @@ class Session(ConsumerRebalanceListener):  # type: ignore[misc]
         async with self._lock:
             try:
                 if self._progress:
-                    self._pulse.not_ready = "rebalancing"
+                    self._health.not_ready = "rebalancing"
                     await self._tell_kafka(await self._release(), DRAIN_SECONDS)
             except Exception as error:
                 self._failure = error

@@ -18,7 +18,7 @@ from fleetfuse.schemas.tables import INPUTS, SOLUTIONS, Samples
 from fleetfuse.streams.kafka import topics
 from fleetfuse.streams.runtime.settings import Settings
 from fleetfuse.streams.simulation import sender
-from fleetfuse.streams.simulation.gateway import Network, Parcel, schedule
+from fleetfuse.streams.simulation.gateway import GatewayMessage, Network, schedule
 
 MOST_SECONDS = 6 * 3600  # of one drive, which is made in one piece
 MOST_HELD_SECONDS = 500_000  # of driving in memory at once: about 2 GB
@@ -85,9 +85,9 @@ async def send_fleet(
 ) -> int:
     """Gives the number of messages. `progress` is told the seconds of driving sent."""
 
-    def count_imu(parcel: Parcel) -> None:
-        if parcel.sensor == "imu":
-            progress(len(parcel.samples) / 100)
+    def count_imu(message: GatewayMessage) -> None:
+        if message.sensor == "imu":
+            progress(len(message.samples) / 100)
 
     await topics.check(settings)
     at_once = max(int(MOST_HELD_SECONDS / seconds), 1)
@@ -101,6 +101,6 @@ async def send_fleet(
             shift_us = round(time.time()) * 1_000_000 - START_US
             for samples in (samples for _, drive in group for samples in drive.samples.values()):
                 samples["time_us"] += shift_us
-        parcels = schedule(as_inputs(group), cellular(seed))
-        count += await sender.send(settings, parcels, pace=float(real_time), progress=count_imu)
+        messages = schedule(as_inputs(group), cellular(seed))
+        count += await sender.send(settings, messages, pace=float(real_time), progress=count_imu)
     return count

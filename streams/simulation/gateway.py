@@ -24,7 +24,7 @@ class Network:
     seed: int = 0
 
 
-class Parcel(NamedTuple):
+class GatewayMessage(NamedTuple):
     due_us: int
     vehicle_id: str
     sensor: str
@@ -34,14 +34,14 @@ class Parcel(NamedTuple):
         return encode(INPUTS[self.sensor], self.samples, form)
 
 
-def _parcels(
+def _messages(
     vehicle_id: str,
     sensor: str,
     samples: Samples,
     network: Network,
     rng: np.random.Generator,
     start_us: int,
-) -> Iterator[Parcel]:
+) -> Iterator[GatewayMessage]:
     if (np.diff(samples["time_us"]) < 0).any():
         samples = samples[np.argsort(samples["time_us"], kind="stable")]
     slots = samples["time_us"] // max(round(network.message_seconds * 1e6), 1)
@@ -55,14 +55,14 @@ def _parcels(
     )
     due_us = samples["time_us"][ends[sent] - 1] - start_us + (delay * 1e6).astype(np.int64)
     for index in np.argsort(due_us, kind="stable"):
-        yield Parcel(
+        yield GatewayMessage(
             int(due_us[index]), vehicle_id, sensor, samples[firsts[sent[index]] : ends[sent[index]]]
         )
 
 
 def schedule(
     vehicles: Iterable[tuple[str, Mapping[str, Sequence[Samples]]]], network: Network
-) -> Iterator[Parcel]:
+) -> Iterator[GatewayMessage]:
     """All messages in the order of sending. Every vehicle starts at zero, whenever it drove."""
     rng, streams = np.random.default_rng(network.seed), []
     for vehicle_id, sensors in vehicles:
@@ -74,6 +74,6 @@ def schedule(
         start_us = min((int(samples["time_us"].min()) for samples in joined.values()), default=0)
         for sensor, samples in joined.items():
             streams.append(
-                _parcels(vehicle_id, sensor, samples, network, rng.spawn(1)[0], start_us)
+                _messages(vehicle_id, sensor, samples, network, rng.spawn(1)[0], start_us)
             )
-    return heapq.merge(*streams, key=lambda parcel: parcel.due_us)
+    return heapq.merge(*streams, key=lambda message: message.due_us)

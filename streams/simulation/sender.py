@@ -11,18 +11,18 @@ from fleetfuse.schemas.errors import FleetfuseError
 from fleetfuse.schemas.messages import CONTENT_TYPES, Format
 from fleetfuse.streams.kafka import connection, topics
 from fleetfuse.streams.runtime.settings import Settings
-from fleetfuse.streams.simulation.gateway import Parcel
+from fleetfuse.streams.simulation.gateway import GatewayMessage
 
 LONGEST_PAUSE_US = 60_000_000  # of a log; paced sending skips the rest of a longer one
-BREATHE_EVERY = 200  # messages; sending never yields by itself until a batch is full
+YIELD_EVERY = 200  # messages; sending never yields by itself until a batch is full
 
 
 async def send(
     settings: Settings,
-    parcels: Iterable[Parcel],
+    messages: Iterable[GatewayMessage],
     form: Format = "protobuf",
     pace: float = 0.0,
-    progress: Callable[[Parcel], None] = lambda _: None,
+    progress: Callable[[GatewayMessage], None] = lambda _: None,
 ) -> int:
     """Send at `pace` times real time, or at full speed if it is zero. Gives the message count."""
     await topics.check(settings)
@@ -36,15 +36,15 @@ async def send(
     async with connection.producer(settings) as producer:
         due = time.monotonic()
         try:
-            for count, parcel in enumerate(parcels, 1):
-                due += min(parcel.due_us - last_us, LONGEST_PAUSE_US) / 1e6 / pace if pace else 0.0
-                last_us = parcel.due_us
-                if due - time.monotonic() > 0.005 or count % BREATHE_EVERY == 0:
+            for count, message in enumerate(messages, 1):
+                due += min(message.due_us - last_us, LONGEST_PAUSE_US) / 1e6 / pace if pace else 0.0
+                last_us = message.due_us
+                if due - time.monotonic() > 0.005 or count % YIELD_EVERY == 0:
                     await asyncio.sleep(due - time.monotonic())
-                topic, key = settings.topic(parcel.sensor), parcel.vehicle_id.encode()
-                sent = await producer.send(topic, parcel.value(form), key, headers=headers)
+                topic, key = settings.topic(message.sensor), message.vehicle_id.encode()
+                sent = await producer.send(topic, message.value(form), key, headers=headers)
                 sent.add_done_callback(confirm)
-                progress(parcel)
+                progress(message)
                 if failures:
                     break
             await producer.flush()

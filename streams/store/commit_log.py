@@ -6,9 +6,8 @@ commit, and the fence: of two workers, one gets each number. `docs/guarantees.md
 
 import secrets
 from collections.abc import Callable, Iterable
-from typing import Any
 
-from fleetfuse.schemas.envelope import DamageError, Draft, unseal
+from fleetfuse.schemas.envelope import DamageError, Draft, Saved, unseal
 from fleetfuse.schemas.errors import FleetfuseError
 from fleetfuse.streams.runtime import logs
 from fleetfuse.streams.store import layout
@@ -17,14 +16,12 @@ from fleetfuse.streams.store.objects import Content, Store
 RETAINED = 3  # checkpoints; all but the newest are there in case it is damaged
 SUFFIX = ".checkpoint"
 
-Plain = dict[str, Any]
-
 
 class FencedError(Exception):
     """Another worker has taken the partition."""
 
 
-def draft_of(content: Plain | None) -> Draft:
+def draft_of(content: Saved | None) -> Draft:
     """A checkpoint's content as it is now, for `commit`."""
     return Draft("content", content)
 
@@ -33,7 +30,7 @@ def _sequence(name: str) -> int:
     return int(name.rpartition("/")[2][:12])
 
 
-class Ledger:
+class CommitLog:
     def __init__(
         self, store: Store, partition: int, on_damage: Callable[[], None] = lambda: None
     ) -> None:
@@ -48,7 +45,7 @@ class Ledger:
         names = self._store.names(f"{self._folder}/checkpoints")
         return [_sequence(name) for name in names if name.endswith(SUFFIX)]
 
-    def newest(self) -> tuple[int, Plain]:
+    def newest(self) -> tuple[int, Saved]:
         """The highest sequence number, and the newest checkpoint that is whole."""
         while True:
             sequences = self.sequences()
@@ -65,7 +62,7 @@ class Ledger:
                     "damaged; restore them from a backup, or start a new store"
                 )
 
-    def claim(self, approve: Callable[[Plain | None, bool], None]) -> Plain | None:
+    def claim(self, approve: Callable[[Saved | None, bool], None]) -> Saved | None:
         """Take the partition, and give the content of its checkpoint.
 
         `approve` sees that content before anything changes, and whether it is a step back.
@@ -84,11 +81,11 @@ class Ledger:
                 self._advance(draft_of(checkpoint["content"]), checkpoint | {"retract": retract})
             except FencedError:
                 continue
-            content: Plain | None = checkpoint["content"]
+            content: Saved | None = checkpoint["content"]
             return content
 
     def commit(
-        self, content: Plain | Draft, files: Iterable[tuple[str, Content]], delete: list[str]
+        self, content: Saved | Draft, files: Iterable[tuple[str, Content]], delete: list[str]
     ) -> None:
         """Raises `FencedError`, with nothing published, if the partition is no longer ours."""
         publish = []
@@ -102,19 +99,19 @@ class Ledger:
     def _name(self, sequence: int) -> str:
         return f"{self._folder}/checkpoints/{sequence:012d}{SUFFIX}"
 
-    def _read(self, sequence: int) -> Plain | None:
+    def _read(self, sequence: int) -> Saved | None:
         name = self._name(sequence)
         if (sealed := self._store.get(name)) is None:
             return None
         try:
-            checkpoint: Plain = unseal(sealed, self._store.url(name))
+            checkpoint: Saved = unseal(sealed, self._store.url(name))
         except DamageError as damage:
             logs.error("checkpoint_damaged", detail=str(damage))
             self._on_damage()
             return None
         return checkpoint
 
-    def _advance(self, content: Draft, checkpoint: Plain) -> None:
+    def _advance(self, content: Draft, checkpoint: Saved) -> None:
         sequence = self.sequence + 1
         checkpoint = {**checkpoint, "sequence": sequence, "owner": self._owner}
         checkpoint.pop("content", None)

@@ -18,7 +18,7 @@ from fleetfuse.schemas import parquet
 from fleetfuse.schemas.errors import FleetfuseError
 from fleetfuse.schemas.tables import INPUTS
 from fleetfuse.streams.store import files, layout
-from fleetfuse.streams.store.commit_log import RETAINED, FencedError, Ledger
+from fleetfuse.streams.store.commit_log import RETAINED, CommitLog, FencedError
 from fleetfuse.streams.store.objects import Store
 from fleetfuse.streams.store.probe import require_put_if_absent
 
@@ -36,13 +36,13 @@ class Tally:
 
 
 @contextmanager
-def maintenance(store: Store) -> Iterator[Ledger]:
+def maintenance(store: Store) -> Iterator[CommitLog]:
     layout.require_identity(store)
     require_put_if_absent(store)
-    ledger = Ledger(store, layout.MAINTENANCE)
+    commit_log = CommitLog(store, layout.MAINTENANCE)
     try:
-        ledger.claim(lambda *_: None)
-        yield ledger
+        commit_log.claim(lambda *_: None)
+        yield commit_log
     except (FencedError, files.VanishedError):
         raise FleetfuseError(
             "another compact or forget has taken over this store; try again after it"
@@ -57,7 +57,7 @@ def _groups(store: Store, root: str, closed_us: int) -> Iterator[list[str]]:
         if (commit := layout.commit_of(name)) is None:
             return True
         if commit[0] not in newest:
-            newest[commit[0]] = max(Ledger(store, commit[0]).sequences(), default=0)
+            newest[commit[0]] = max(CommitLog(store, commit[0]).sequences(), default=0)
         return commit[1] <= newest[commit[0]] - RETAINED
 
     hours = defaultdict(list)
@@ -93,7 +93,7 @@ def compact(
 ) -> Tally:
     """`progress` is told the share of the work done."""
     tally, now_us = Tally(), time.time_ns() // 1000
-    with maintenance(store) as ledger:
+    with maintenance(store) as commit_log:
         if keep_days is not None:
             backfills = (f"{b}/{table}" for b in store.folders("backfills") for table in ROOTS[:2])
             for root in (*ROOTS, layout.HISTORY, layout.LATE, *backfills):
@@ -104,7 +104,7 @@ def compact(
                         and day < now_us // layout.DAY_US - keep_days
                         and (names := store.names(folder))
                     ):
-                        ledger.commit({}, [], names)
+                        commit_log.commit({}, [], names)
                         tally.expired += len(names)
         groups = [
             names for root in ROOTS for names in _groups(store, root, now_us - now_us % HOUR_US)
@@ -116,7 +116,7 @@ def compact(
                 rows = rows.unique()
             rows = rows.sort(rows.columns)
             target = f"{names[0].rpartition('/')[0]}/merged-{ledger.sequence + 1:012d}.parquet"
-            ledger.commit(
+            commit_log.commit(
                 {}, [(target, parquet.to_bytes(rows.to_arrow().cast(table.schema)))], names
             )
             tally.merged, tally.written = tally.merged + len(names), tally.written + 1

@@ -2,29 +2,28 @@
 
 from collections.abc import Iterator
 from contextlib import suppress
-from typing import Any
 
 import pyarrow.compute as pc
 
 from fleetfuse.fusion.vehicle.stored_states import load_states, save_states
 from fleetfuse.schemas import parquet
-from fleetfuse.schemas.envelope import DamageError, seal, unseal
+from fleetfuse.schemas.envelope import DamageError, Saved, seal, unseal
 from fleetfuse.streams.store import files, history, layout, manifests
-from fleetfuse.streams.store.commit_log import RETAINED, FencedError, Ledger
+from fleetfuse.streams.store.commit_log import RETAINED, CommitLog, FencedError
 from fleetfuse.streams.store.compaction import ROOTS, maintenance, read_all
 from fleetfuse.streams.store.objects import Content, Store
 
-Plain = dict[str, Any]
 
-
-def _mentions(content: Plain | None, vehicle_id: str) -> bool:
-    notes, letters = (content["vehicles"]["residents"], content["outbox"]) if content else ((), ())
+def _mentions(content: Saved | None, vehicle_id: str) -> bool:
+    notes, published = (
+        (content["vehicles"]["residents"], content["outbox"]) if content else ((), ())
+    )
     return any(n["vehicle_id"] == vehicle_id for n in notes) or any(
-        x["key"] == vehicle_id.encode() for x in letters
+        x["key"] == vehicle_id.encode() for x in published
     )
 
 
-def _without(content: Plain, vehicle_id: str) -> Plain:
+def _without(content: Saved, vehicle_id: str) -> Saved:
     saved = content["vehicles"]
     kept = [
         index for index, note in enumerate(saved["residents"]) if note["vehicle_id"] != vehicle_id
@@ -33,12 +32,12 @@ def _without(content: Plain, vehicle_id: str) -> Plain:
         name: [saved[name][index] for index in kept] for name in ("residents", "surroundings")
     }
     states = load_states(saved["states"])
-    outbox = [letter for letter in content["outbox"] if letter["key"] != vehicle_id.encode()]
+    outbox = [message for message in content["outbox"] if message["key"] != vehicle_id.encode()]
     memory = [states[index : index + 1].tobytes() for index in kept]
     return {**content, "vehicles": {**vehicles, "states": save_states(memory)}, "outbox": outbox}
 
 
-def _blanked_spills(store: Store, content: Plain) -> Iterator[tuple[str, Content]]:
+def _blanked_spills(store: Store, content: Saved) -> Iterator[tuple[str, Content]]:
     """Each file of waiting samples with zeros wherever no remaining vehicle looks."""
     sensors = (
         s for around in content["vehicles"]["surroundings"] for s in around["sensors"].values()
@@ -64,15 +63,17 @@ def _erase_from_checkpoints(store: Store, partition: int, vehicle_id: str) -> bo
             held = True
     while held:
         with suppress(FencedError):
-            ledger = Ledger(store, partition)
-            content = _without(ledger.claim(_refuse_to_step_back) or {}, vehicle_id)
+            commit_log = CommitLog(store, partition)
+            content = _without(commit_log.claim(_refuse_to_step_back) or {}, vehicle_id)
             for number in range(RETAINED):
-                ledger.commit(content, _blanked_spills(store, content) if number == 0 else (), [])
+                commit_log.commit(
+                    content, _blanked_spills(store, content) if number == 0 else (), []
+                )
             break
     return held
 
 
-def _refuse_to_step_back(_: Plain | None, stepped_back: bool) -> None:
+def _refuse_to_step_back(_: Saved | None, stepped_back: bool) -> None:
     if stepped_back:
         raise DamageError(
             "a partition's newest checkpoint is damaged; let a worker recover it first"
@@ -92,7 +93,7 @@ def forget(store: Store, vehicle_id: str) -> tuple[int, bool]:
     """Gives the number of rows erased, and whether there was any state."""
     identity, rows, had_state = layout.require_identity(store), 0, False
     bucket = layout.bucket_for(vehicle_id, identity.buckets)
-    with maintenance(store) as ledger:
+    with maintenance(store) as commit_log:
         for folder in store.folders(layout.PARTITIONS):
             if (number := folder.rpartition("/")[2]).isdigit():
                 had_state |= _erase_from_checkpoints(store, int(number), vehicle_id)
@@ -113,7 +114,7 @@ def forget(store: Store, vehicle_id: str) -> tuple[int, bool]:
                 kept = table.filter(pc.field("vehicle_id") != vehicle_id)
                 rows += table.num_rows - kept.num_rows
                 if kept.num_rows < table.num_rows:
-                    ledger.commit(
+                    commit_log.commit(
                         {},
                         [(name, parquet.to_bytes(kept))] if kept.num_rows else [],
                         [] if kept.num_rows else [name],
@@ -123,7 +124,7 @@ def forget(store: Store, vehicle_id: str) -> tuple[int, bool]:
         ):
             if snapshots := history.read(store, name, [vehicle_id]):
                 others = [snapshot for snapshot in snapshots if snapshot.vehicle_id != vehicle_id]
-                ledger.commit({}, [(name, seal(history.pack(others)))], [])
+                commit_log.commit({}, [(name, seal(history.pack(others)))], [])
 
         for manifest in manifests.every(store):
             request = manifest["request"]

@@ -7,23 +7,21 @@ on two partitions is never filtered twice, and one that moves partition keeps it
 
 import time
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-from fleetfuse.schemas.envelope import DamageError, unseal
+from fleetfuse.schemas.envelope import DamageError, Saved, unseal
 from fleetfuse.streams.runtime import logs
 from fleetfuse.streams.store import layout
 from fleetfuse.streams.store.objects import Store
-
-Plain = dict[str, Any]
 
 
 class Admission(NamedTuple):
     partition: int  # that holds the lease
     generation: int
-    parked: Plain | None
+    evicted: Saved | None
 
 
-def parked_name(vehicle_id: str) -> str:
+def evicted_name(vehicle_id: str) -> str:
     return f"{layout.vehicle_folder(vehicle_id)}/parked"
 
 
@@ -31,12 +29,12 @@ def lease_name(vehicle_id: str, generation: int) -> str:
     return f"{layout.vehicle_folder(vehicle_id)}/lease-{generation}"
 
 
-def read_parked(store: Store, vehicle_id: str) -> Plain | None:
-    sealed = store.get(parked_name(vehicle_id))
-    parked: Plain | None = (
-        None if sealed is None else unseal(sealed, store.url(parked_name(vehicle_id)))
+def read_evicted(store: Store, vehicle_id: str) -> Saved | None:
+    sealed = store.get(evicted_name(vehicle_id))
+    evicted: Saved | None = (
+        None if sealed is None else unseal(sealed, store.url(evicted_name(vehicle_id)))
     )
-    return parked
+    return evicted
 
 
 def last_lease(store: Store, vehicle_id: str) -> int:
@@ -63,15 +61,15 @@ def admit(
     store: Store, vehicle_id: str, partition: int, on_damage: Callable[[], None]
 ) -> Admission:
     try:
-        parked = read_parked(store, vehicle_id)
-        generation = parked["generation"] if parked else 0
+        evicted = read_evicted(store, vehicle_id)
+        generation = evicted["generation"] if evicted else 0
     except DamageError as damage:
         logs.error(
             "parked_state_damaged", vehicle_id=vehicle_id, detail=f"{damage}; starting afresh"
         )
         on_damage()
-        parked, generation = None, last_lease(store, vehicle_id)
-    return Admission(lease(store, vehicle_id, generation, partition), generation, parked)
+        evicted, generation = None, last_lease(store, vehicle_id)
+    return Admission(lease(store, vehicle_id, generation, partition), generation, evicted)
 
 
 def request_reset(store: Store, vehicle_id: str) -> None:

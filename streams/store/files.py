@@ -11,7 +11,7 @@ import pyarrow.parquet as pq
 
 from fleetfuse.schemas.errors import FleetfuseError, InputError
 from fleetfuse.streams.store import layout
-from fleetfuse.streams.store.commit_log import Ledger
+from fleetfuse.streams.store.commit_log import CommitLog
 from fleetfuse.streams.store.objects import Store
 
 EVER = (-(2**62), 2**62)
@@ -57,7 +57,7 @@ def data_files(store: Store, root: str, span_us: tuple[int, int] = EVER) -> list
 
     names = listing()
     while True:
-        swap = Ledger(store, layout.MAINTENANCE).newest()[1]
+        swap = CommitLog(store, layout.MAINTENANCE).newest()[1]
         before, names = names, listing()
         if set(before) <= set(names) and all(
             (t in before) == (t in names) for _, t in swap["publish"]

@@ -10,7 +10,7 @@ from fleetfuse.schemas import alerts, parquet
 from fleetfuse.schemas.tables import INPUTS, LATE_SPANS, SOLUTIONS, Samples, Table
 from fleetfuse.streams.store import layout
 
-LOT_BYTES = 3 * 2**20
+ROW_GROUP_BYTES = 3 * 2**20
 ROOTS = {table: f"raw/{name}" for name, table in INPUTS.items()}
 ROOTS |= {SOLUTIONS: "solutions", LATE_SPANS: layout.LATE}
 
@@ -37,14 +37,14 @@ def by_day(table: Table, vehicles: Mapping[str, Sequence[bytes]]) -> Iterator[tu
 
 def _encoded(table: Table, vehicles: dict[str, list[bytes]]) -> Iterator[tuple[int, pa.Buffer]]:
     """Each day's file. A row group at a time is taken out of `vehicles`, so as to need no copy."""
-    files, lot, size = defaultdict[int, parquet.InMemory](parquet.InMemory), {}, 0
+    files, row_group, size = defaultdict[int, parquet.InMemory](parquet.InMemory), {}, 0
     for vehicle_id in sorted(vehicles):
-        lot[vehicle_id] = vehicles.pop(vehicle_id)
-        size += sum(map(len, lot[vehicle_id]))
-        if size > LOT_BYTES or not vehicles:
-            for day, rows in by_day(table, lot):
+        row_group[vehicle_id] = vehicles.pop(vehicle_id)
+        size += sum(map(len, row_group[vehicle_id]))
+        if size > ROW_GROUP_BYTES or not vehicles:
+            for day, rows in by_day(table, row_group):
                 files[day].write(rows)
-            lot, size = {}, 0
+            row_group, size = {}, 0
     return ((day, file.finish()) for day, file in files.items())
 
 

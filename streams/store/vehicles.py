@@ -1,35 +1,32 @@
 """What a store knows about one vehicle."""
 
-from typing import Any
-
 from fleetfuse.fusion.model.state import State
 from fleetfuse.fusion.vehicle.calibration import learned
 from fleetfuse.fusion.vehicle.stored_states import load_states
+from fleetfuse.schemas.envelope import Saved
 from fleetfuse.schemas.errors import InputError
 from fleetfuse.schemas.json import iso_time
 from fleetfuse.streams.store import eviction, layout
-from fleetfuse.streams.store.commit_log import Ledger
+from fleetfuse.streams.store.commit_log import CommitLog
 from fleetfuse.streams.store.objects import Store
 
-Plain = dict[str, Any]
 
-
-def _find(store: Store, vehicle_id: str) -> tuple[Plain, int, str]:
+def _find(store: Store, vehicle_id: str) -> tuple[Saved, int, str]:
     """The saved group of vehicles that has this one, its place in it, and where that was."""
     layout.require_identity(store)
     holder = eviction.lease_holder(store, vehicle_id, eviction.last_lease(store, vehicle_id))
-    if holder is not None and (content := Ledger(store, holder).newest()[1]["content"]):
+    if holder is not None and (content := CommitLog(store, holder).newest()[1]["content"]):
         for index, note in enumerate(content["vehicles"]["residents"]):
             if note["vehicle_id"] == vehicle_id:
                 return content["vehicles"], index, f"partition {holder}"
-    if parked := eviction.read_parked(store, vehicle_id):
-        return parked, 0, "parked"
+    if evicted := eviction.read_evicted(store, vehicle_id):
+        return evicted, 0, "parked"
     raise InputError(
         f"{store.location} has no vehicle {vehicle_id!r}; a new one appears with its first commit"
     )
 
 
-def show(store: Store, vehicle_id: str) -> Plain:
+def show(store: Store, vehicle_id: str) -> Saved:
     saved, index, where = _find(store, vehicle_id)
     note, around = saved["residents"][index], saved["surroundings"][index]
     states = load_states(saved["states"])

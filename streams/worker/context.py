@@ -7,7 +7,7 @@ from fleetfuse.schemas.tables import INPUTS
 from fleetfuse.streams.runtime.metrics import Metrics
 from fleetfuse.streams.runtime.settings import Settings
 from fleetfuse.streams.store.objects import Store
-from fleetfuse.streams.worker.fast_path import PlainDecoder
+from fleetfuse.streams.worker.fast_path import FastDecoder
 from fleetfuse.streams.worker.positions import Positions
 
 
@@ -23,4 +23,4 @@ class Context:
 
     def __post_init__(self) -> None:
         self.ahead_us = round(self.settings.max_ahead_seconds * 1e6)
-        self.plain = {sensor: PlainDecoder(table) for sensor, table in INPUTS.items()}
+        self.fast_path = {sensor: FastDecoder(table) for sensor, table in INPUTS.items()}

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from fleetfuse.fusion.ordering.queues import in_order, is_increasing
 from fleetfuse.schemas import registry
 from fleetfuse.schemas.errors import Refusal
-from fleetfuse.schemas.receivers.stream import TROUBLES, Harvest
+from fleetfuse.schemas.receivers.stream import TROUBLES, ParsedOutput
 from fleetfuse.schemas.screening import CAUSES, EARLIEST_US, screen, vehicle_id_of
 from fleetfuse.schemas.tables import INPUTS, Samples
 from fleetfuse.streams.kafka.messages import Message
@@ -50,14 +50,14 @@ def screened(context: Context, sensor: str, samples: Samples, now_us: int) -> by
     return ordered.tobytes()
 
 
-def harvested(
-    context: Context, vehicle_id: str, harvest: Harvest, now_us: int
+def screened_by_sensor(
+    context: Context, vehicle_id: str, parsed: ParsedOutput, now_us: int
 ) -> Iterator[tuple[str, bytes]]:
     """What a receiver's own output held of each sensor."""
-    for trouble, count in harvest.troubles.items():
+    for trouble, count in parsed.troubles.items():
         context.metrics.receiver_troubles.labels(trouble).inc(count)
         logs.warning("receiver", reason=trouble, vehicle_id=vehicle_id, detail=TROUBLES[trouble])
-    for sensor, samples in harvest.samples().items():
+    for sensor, samples in parsed.samples().items():
         try:
             packed = screened(context, sensor, samples, now_us)
         except Refusal as refusal:  # of one sensor; the same bytes may hold others

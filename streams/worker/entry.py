@@ -1,7 +1,6 @@
 """A vehicle in a worker's memory, with what the worker knows of it beside its filter."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import msgspec
 
@@ -9,12 +8,11 @@ from fleetfuse.fusion.model.sensors import NEVER
 from fleetfuse.fusion.ordering.queues import Fetch
 from fleetfuse.fusion.vehicle.saving import load_vehicles, save_vehicles
 from fleetfuse.fusion.vehicle.vehicle import Vehicle
+from fleetfuse.schemas.envelope import Saved
 from fleetfuse.schemas.receivers.stream import Receiver
 from fleetfuse.streams.local.roads import new_vehicle
 from fleetfuse.streams.worker.context import Context
 from fleetfuse.streams.worker.positions import summary
-
-Plain = dict[str, Any]
 
 PUBLISH_EVERY_US = 800_000  # of a vehicle's own time; under a second, to allow for jitter
 IMU_LAG_US = 1_500_000  # behind the fixes, beyond which a position does not wait for it
@@ -22,18 +20,18 @@ FIX_BURST_US = 5_000_000  # of new fixes, which put a position right though it g
 
 
 @dataclass(slots=True)
-class Resident:
+class VehicleEntry:
     vehicle_id: str
     vehicle: Vehicle
     generation: int
-    heard_us: int = NEVER
+    last_message_us: int = NEVER
     checkpoints: int = 0  # that have held it since it was taken up
     reset: str = ""  # the last request for one that was carried out
     snapshot_us: int = NEVER  # of the last state put in the history
     published_us: int = NEVER  # the newest stamp when its position was last published
     published_imu_us: int = NEVER  # and the IMU's
     published_fix_us: int = NEVER  # and the last fix's
-    speaking: bool = False  # until it is flushed for silence
+    active: bool = False  # until it is flushed for silence
     room: int = 0  # for at least this many more waiting samples
     status: str = "no_fix"
     speed: float = 0.0  # m/s, of that position
@@ -42,10 +40,10 @@ class Resident:
 
     def position_is_due(self) -> bool:
         vehicle = self.vehicle
-        lead_us, imu_us = vehicle.watermarks.newest_us, vehicle.imu_watermark.newest_us
+        newest_us, imu_us = vehicle.watermarks.newest_us, vehicle.imu_watermark.newest_us
         imu_is_new = imu_us - self.published_imu_us >= PUBLISH_EVERY_US
-        fix_is_new = lead_us - self.published_us >= PUBLISH_EVERY_US
-        imu_lags = lead_us - imu_us > IMU_LAG_US
+        fix_is_new = newest_us - self.published_us >= PUBLISH_EVERY_US
+        imu_lags = newest_us - imu_us > IMU_LAG_US
         if imu_is_new or (fix_is_new and imu_lags) or self.status == "no_fix":
             return True
         fixes_caught_up = vehicle.fix_watermark.newest_us - self.published_fix_us >= FIX_BURST_US
@@ -75,20 +73,20 @@ _SAVED = (
 )
 
 
-def save_residents(residents: list[Resident]) -> Plain:
-    notes = [{name: getattr(resident, name) for name in _SAVED} for resident in residents]
-    return {"residents": notes, **save_vehicles([resident.vehicle for resident in residents])}
+def save_entries(entries: list[VehicleEntry]) -> Saved:
+    notes = [{name: getattr(entry, name) for name in _SAVED} for entry in entries]
+    return {"residents": notes, **save_vehicles([entry.vehicle for entry in entries])}
 
 
-def _receiver(note: Plain) -> Receiver | None:
+def _receiver(note: Saved) -> Receiver | None:
     return msgspec.convert(note["receiver"], Receiver) if note.get("receiver") else None
 
 
-def load_residents(saved: Plain, context: Context, fetch: Fetch) -> list[Resident]:
+def load_entries(saved: Saved, context: Context, fetch: Fetch) -> list[VehicleEntry]:
     settings = [context.settings.filter_for(note["vehicle_id"]) for note in saved["residents"]]
     vehicles = [new_vehicle(each, fetch) for each in settings]
     load_vehicles(saved, vehicles)
     return [
-        Resident(vehicle=v, **note | {"receiver": _receiver(note)})
+        VehicleEntry(vehicle=v, **note | {"receiver": _receiver(note)})
         for v, note in zip(vehicles, saved["residents"], strict=True)
     ]

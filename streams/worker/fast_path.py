@@ -103,7 +103,7 @@ def unpack(plan: Plan, value: Memory, out: Memory, latest_us: int) -> int:
     return count * row if sound else 0
 
 
-class PlainDecoder:
+class FastDecoder:
     """For one table, and one thread at a time."""
 
     def __init__(self, table: Table) -> None:
@@ -130,4 +130,4 @@ class PlainDecoder:
 
 
 def compile_decoder() -> None:
-    PlainDecoder(GNSS).decode(b"{}", None, 0)
+    FastDecoder(GNSS).decode(b"{}", None, 0)

@@ -9,7 +9,7 @@ from fleetfuse.streams.runtime.metrics import Metrics
 from fleetfuse.streams.runtime.settings import Settings
 from fleetfuse.streams.store.layout import bucket_for
 from fleetfuse.streams.store.objects import Store
-from fleetfuse.streams.worker.outbox import TOPICS, Letter
+from fleetfuse.streams.worker.outbox import TOPICS, OutboxMessage
 from fleetfuse.streams.worker.worker import Worker
 
 
@@ -32,12 +32,12 @@ class Loopback:
         self.worker = Worker(settings, Store(settings.store, create=True), self.metrics, partitions)
         self.worker.take(range(partitions))
         self.positions: dict[str, bytes] = {}  # the newest of each vehicle
-        self.letters: list[Letter] = []
+        self.published: list[OutboxMessage] = []
         self._offsets = Counter(
             {
                 (number, sensor): saved["next"]
-                for number, lane in self.worker.lanes.items()
-                for sensor, saved in lane.partition.offsets.items()
+                for number, owned in self.worker.assigned.items()
+                for sensor, saved in owned.partition.offsets.items()
             }
         )
 
@@ -50,7 +50,7 @@ class Loopback:
         partition: int | None = None,
     ) -> None:
         if partition is None:
-            partition = bucket_for((key or b"").decode(errors="replace"), len(self.worker.lanes))
+            partition = bucket_for((key or b"").decode(errors="replace"), len(self.worker.assigned))
         self.worker.offer(
             partition, sensor, [Record(self._offsets[partition, sensor], time_ms, key, value)]
         )
@@ -58,17 +58,17 @@ class Loopback:
 
     def run_until(self, time_ms: int) -> None:
         """Let the broker's clock reach this time, and do all that is then due."""
-        lanes = self.worker.lanes.values()
-        for lane in lanes:
+        assigned = self.worker.assigned.values()
+        for owned in assigned:
             for sensor in INPUTS:
-                lane.merge.complete(sensor, time_ms)
+                owned.merge.complete(sensor, time_ms)
         while True:
             more = self.worker.work(1.0)
             self._deliver()
             if (
                 not more
                 and not self.worker.wait_for_commits()
-                and not any(len(lane.merge) for lane in lanes)
+                and not any(len(owned.merge) for owned in assigned)
             ):
                 return
 
@@ -80,8 +80,8 @@ class Loopback:
 
     def _deliver(self) -> None:
         self.positions |= {name: value for name, value, _ in self.worker.context.positions.take()}
-        for lane in self.worker.lanes.values():
+        for owned in self.worker.assigned.values():
             for topic in TOPICS:
-                for number, letter in lane.partition.outbox.pending(topic).items():
-                    self.letters.append(letter)
-                    lane.partition.outbox.remove(topic, number)
+                for number, message in owned.partition.outbox.pending(topic).items():
+                    self.published.append(message)
+                    owned.partition.outbox.remove(topic, number)

@@ -11,10 +11,10 @@ from fleetfuse.streams.kafka.messages import Message
 TOPICS = ("alerts", "rejected")
 MOST_VALUE_BYTES = 900_000  # of a refused message; brokers take a megabyte by default
 MOST_KEY_BYTES = 1024
-LETTER_OVERHEAD = 1000  # bytes of memory, with its key and headers
+OVERHEAD_BYTES = 1000  # bytes of memory, with its key and headers
 
 
-class Letter(NamedTuple):
+class OutboxMessage(NamedTuple):
     topic: str  # without the prefix
     key: bytes | None
     value: bytes
@@ -22,40 +22,40 @@ class Letter(NamedTuple):
 
     @property
     def size(self) -> int:
-        return len(self.value) + LETTER_OVERHEAD
+        return len(self.value) + OVERHEAD_BYTES
 
 
 class Outbox:
     """The worker's thread posts; the publisher reads what is pending, and removes it."""
 
     def __init__(self, saved: Iterable[dict[str, Any]] = ()) -> None:
-        self._pending: dict[str, dict[int, Letter]] = {topic: {} for topic in TOPICS}
+        self._pending: dict[str, dict[int, OutboxMessage]] = {topic: {} for topic in TOPICS}
         self._numbers = itertools.count()
         self._posted_bytes = self._removed_bytes = 0  # each is changed by one thread only
-        for letter in saved:
-            self.post(Letter(**letter))
+        for message in saved:
+            self.post(OutboxMessage(**message))
 
     @property
     def size(self) -> int:
         return self._posted_bytes - self._removed_bytes
 
-    def post(self, letter: Letter) -> None:
-        self._posted_bytes += letter.size
-        self._pending[letter.topic][next(self._numbers)] = letter
+    def post(self, message: OutboxMessage) -> None:
+        self._posted_bytes += message.size
+        self._pending[message.topic][next(self._numbers)] = message
 
-    def pending(self, topic: str) -> dict[int, Letter]:
+    def pending(self, topic: str) -> dict[int, OutboxMessage]:
         """By number, oldest first. A copy, since the other thread goes on."""
         return self._pending[topic].copy()
 
     def remove(self, topic: str, number: int) -> None:
-        if letter := self._pending[topic].pop(number, None):
-            self._removed_bytes += letter.size
+        if message := self._pending[topic].pop(number, None):
+            self._removed_bytes += message.size
 
     def save(self) -> list[dict[str, Any]]:
-        return [letter._asdict() for topic in TOPICS for letter in self.pending(topic).values()]
+        return [message._asdict() for topic in TOPICS for message in self.pending(topic).values()]
 
 
-def rejection(message: Message, refusal: Refusal, topic: str, partition: int) -> Letter:
+def dead_letter(message: Message, refusal: Refusal, topic: str, partition: int) -> OutboxMessage:
     """The message as it came, with its reason and origin in headers."""
     value = message.value or b""
     headers = {
@@ -72,10 +72,10 @@ def rejection(message: Message, refusal: Refusal, topic: str, partition: int) ->
         texts = [text for name, text in message.headers if name == kept and text]
         encoded += [(kept, text[:200]) for text in texts[:1]]
     key = message.key and message.key[:MOST_KEY_BYTES]
-    return Letter("rejected", key, value[:MOST_VALUE_BYTES], encoded)
+    return OutboxMessage("rejected", key, value[:MOST_VALUE_BYTES], encoded)
 
 
-def without_value(rejected: Letter) -> Letter:
+def without_value(rejected: OutboxMessage) -> OutboxMessage:
     """For a topic that takes no message this large. The headers still lead to the original."""
     headers = list(rejected.headers)
     if all(name != "truncated-from" for name, _ in headers):

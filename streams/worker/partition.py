@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
@@ -11,7 +10,7 @@ from fleetfuse.fusion.health.causes import Cause
 from fleetfuse.fusion.vehicle.saving import influences
 from fleetfuse.fusion.vehicle.vehicle import Receipt
 from fleetfuse.schemas import alerts, registry
-from fleetfuse.schemas.envelope import Draft, seal
+from fleetfuse.schemas.envelope import Draft, Saved, seal
 from fleetfuse.schemas.errors import Refusal
 from fleetfuse.schemas.json import iso_time
 from fleetfuse.schemas.messages import decode_any
@@ -27,17 +26,15 @@ from fleetfuse.streams.store.sink import Sink
 from fleetfuse.streams.worker.context import Context
 from fleetfuse.streams.worker.decoding import (
     content_type,
-    harvested,
     has_header,
     screened,
+    screened_by_sensor,
     vehicle_id_in,
 )
-from fleetfuse.streams.worker.entry import Resident, save_residents
-from fleetfuse.streams.worker.outbox import Letter, Outbox, rejection
+from fleetfuse.streams.worker.entry import VehicleEntry, save_entries
+from fleetfuse.streams.worker.outbox import Outbox, OutboxMessage, dead_letter
 from fleetfuse.streams.worker.spills import Spills
-from fleetfuse.streams.worker.vehicle_table import MOVING_SPEED, Roster
-
-Plain = dict[str, Any]
+from fleetfuse.streams.worker.vehicle_table import MOVING_SPEED, VehicleTable
 
 HOUR_US = 3_600_000_000
 
@@ -51,33 +48,33 @@ def _stamps(sensor: str, packed: bytes) -> Samples:
 
 
 @dataclass
-class Cut:
+class PartitionSnapshot:
     """A partition at one moment, ready to be committed while it carries on."""
 
     content: Draft
-    offsets: Plain
+    offsets: Saved
     files: Iterator[tuple[str, Content]]  # encoded as they are asked for
     delete: list[str]
     size: int
 
 
 class Partition:
-    def __init__(self, context: Context, number: int, saved: Plain | None) -> None:
+    def __init__(self, context: Context, number: int, saved: Saved | None) -> None:
         saved = saved or {}
         self.number = number
         # For each topic read so far: the next offset, and the broker's time of the one before.
-        self.offsets: dict[str, Plain] = saved.get("offsets", {})
+        self.offsets: dict[str, Saved] = saved.get("offsets", {})
         self.now_us: int = saved.get("now_us", 0)
         self.changed = False  # since the last cut
         self.sink = Sink()
         self.outbox = Outbox(saved.get("outbox", ()))
         self.spills = Spills(context.store, saved.get("spills", {}), context.metrics.damaged.inc)
-        self.roster = Roster(context, number, self.spills.fetch, saved.get("vehicles"))
+        self.vehicles = VehicleTable(context, number, self.spills.fetch, saved.get("vehicles"))
         self._context, self._metrics = context, context.metrics
         self._tallies = context.metrics.tallies
         self._snapshots: list[history.Snapshot] = []
         self._delete: list[str] = []
-        self._moved: dict[str, Resident] = {}  # since positions were last published
+        self._moved: dict[str, VehicleEntry] = {}  # since positions were last published
 
     def resume_at(self, positions: dict[str, int]) -> None:
         """Forget the offsets that Kafka no longer has, so that each loss is reported once."""
@@ -99,14 +96,14 @@ class Partition:
             if isinstance(message.value, Unopened):
                 raise Refusal("too_large", message.value.detail)
             vehicle_id, context = vehicle_id_in(message), self._context
-            plain, latest_us = context.plain[sensor], self.now_us + context.ahead_us
-            if packed := plain.decode(message.value, content_type(message), latest_us):
+            fast_path, latest_us = context.fast_path[sensor], self.now_us + context.ahead_us
+            if packed := fast_path.decode(message.value, content_type(message), latest_us):
                 self._accept(vehicle_id, sensor, packed)
             else:
                 self._read(vehicle_id, sensor, message)
         except Refusal as refusal:
             topic = self._context.settings.topic(sensor)
-            self.outbox.post(rejection(message, refusal, topic, self.number))
+            self.outbox.post(dead_letter(message, refusal, topic, self.number))
             self._metrics.refused_messages.labels(refusal.reason).inc()
             origin = {"topic": topic, "partition": self.number, "offset": message.offset}
             logs.warning("message_refused", reason=refusal.reason, detail=str(refusal), **origin)
@@ -115,49 +112,49 @@ class Partition:
 
     def _read(self, vehicle_id: str, sensor: str, message: Message) -> None:
         """A message that is not plain."""
-        context, resident = self._context, self.roster.residents.get(vehicle_id)
-        sent_raw = bool(resident and resident.receiver)
+        context, entry = self._context, self.vehicles.entries.get(vehicle_id)
+        sent_raw = bool(entry and entry.receiver)
         stated, id_in_header = content_type(message), has_header(message, registry.VALUE_HEADER)
         decoded = decode_any(INPUTS[sensor], message.value, stated, sent_raw, id_in_header)
         if not isinstance(decoded, bytes):
             self._accept(vehicle_id, sensor, screened(context, sensor, decoded, self.now_us))
             return
-        if isinstance(taken := resident or self._take_up(vehicle_id), Resident):
-            self._keep_awake(taken)
+        if isinstance(taken := entry or self._admit(vehicle_id), VehicleEntry):
+            self._mark_active(taken)
             taken.receiver = taken.receiver or Receiver()
-            harvest = taken.receiver.feed(decoded, self.now_us)
+            parsed = taken.receiver.feed(decoded, self.now_us)
         else:
-            harvest = Receiver().feed(decoded, self.now_us, final=True)
-        for held, packed in harvested(context, vehicle_id, harvest, self.now_us):
+            parsed = Receiver().feed(decoded, self.now_us, final=True)
+        for held, packed in screened_by_sensor(context, vehicle_id, parsed, self.now_us):
             self._accept(vehicle_id, held, packed)
 
     def _accept(self, vehicle_id: str, sensor: str, packed: bytes) -> None:
-        resident = self.roster.residents.get(vehicle_id) or self._take_up(vehicle_id)
-        if isinstance(resident, int):
-            self._archive_misplaced(vehicle_id, sensor, packed, resident)
+        entry = self.vehicles.entries.get(vehicle_id) or self._admit(vehicle_id)
+        if isinstance(entry, int):
+            self._archive_misplaced(vehicle_id, sensor, packed, entry)
             return
-        self._keep_awake(resident)
-        self._moved[vehicle_id] = resident
+        self._mark_active(entry)
+        self._moved[vehicle_id] = entry
         count = _count(sensor, packed)
-        if count > resident.room:
-            self._make_room(resident, count)
-        resident.room -= count
-        self._feed(resident, sensor, packed)
+        if count > entry.room:
+            self._make_room(entry, count)
+        entry.room -= count
+        self._feed(entry, sensor, packed)
 
-    def _feed(self, resident: Resident, sensor: str, packed: bytes) -> None:
-        vehicle = resident.vehicle
+    def _feed(self, entry: VehicleEntry, sensor: str, packed: bytes) -> None:
+        vehicle = entry.vehicle
         if sensor in vehicle.settings.sensors:
             receipt = vehicle.add_packed(sensor, packed, self.now_us)
         else:
             receipt = None if vehicle.is_new(sensor, packed) else Receipt(b"", 0, 0)
         if receipt:
-            self._account_for(resident.vehicle_id, sensor, packed, receipt)
+            self._account_for(entry.vehicle_id, sensor, packed, receipt)
             packed = receipt.fresh
-        self._archive(resident.vehicle_id, sensor, packed)
+        self._archive(entry.vehicle_id, sensor, packed)
         if packed and "vehicle_silent" in vehicle.alerts.open:
             vehicle.alerts.clear("vehicle_silent", int(_stamps(sensor, packed)[0]))
         if len(rows := vehicle.settle(self.now_us)) or vehicle.alerts.unread:
-            self._write(resident, rows)
+            self._write(entry, rows)
 
     def _account_for(self, vehicle_id: str, sensor: str, packed: bytes, receipt: Receipt) -> None:
         stamps = _stamps(sensor, receipt.fresh)
@@ -171,26 +168,26 @@ class Partition:
         if receipt.overdue:
             self._mark_for_backfill(vehicle_id, stamps[: receipt.overdue])
 
-    def _keep_awake(self, resident: Resident) -> None:
-        self.roster.hear(resident, self.now_us)
-        if resident.status == "silent":
-            resident.status = "no_fix"
+    def _mark_active(self, entry: VehicleEntry) -> None:
+        self.vehicles.note_message(entry, self.now_us)
+        if entry.status == "silent":
+            entry.status = "no_fix"
 
-    def _take_up(self, vehicle_id: str) -> Resident | int:
+    def _admit(self, vehicle_id: str) -> VehicleEntry | int:
         if self._context.room() <= 0:
             limit = self._context.settings.max_vehicles
             raise Refusal("too_many_vehicles", f"the worker has {limit} vehicles; start another")
-        resident = self.roster.take_up(vehicle_id, self.now_us)
-        if isinstance(resident, Resident):
-            self.reset_if_asked(resident)
-        return resident
+        entry = self.vehicles.admit(vehicle_id, self.now_us)
+        if isinstance(entry, VehicleEntry):
+            self.reset_if_asked(entry)
+        return entry
 
-    def _make_room(self, resident: Resident, count: int) -> None:
+    def _make_room(self, entry: VehicleEntry, count: int) -> None:
         limit = self._context.settings.max_waiting_samples
-        if resident.vehicle.waiting_samples() + count > limit:
-            self._write(resident, resident.vehicle.stop_waiting())
-        resident.room = limit - resident.vehicle.waiting_samples()
-        if count > resident.room:
+        if entry.vehicle.waiting_samples() + count > limit:
+            self._write(entry, entry.vehicle.stop_waiting())
+        entry.room = limit - entry.vehicle.waiting_samples()
+        if count > entry.room:
             raise Refusal(
                 "too_many_waiting", f"over {limit} samples of this vehicle would be waiting"
             )
@@ -214,95 +211,97 @@ class Partition:
         span = stamps[0], stamps[-1]
         self.sink.add(LATE_SPANS, vehicle_id, np.array([span], LATE_SPANS.dtype))
 
-    def _write(self, resident: Resident, rows: Samples) -> None:
-        if resident.vehicle.alerts.unread:
-            self._write_alerts(resident)
+    def _write(self, entry: VehicleEntry, rows: Samples) -> None:
+        if entry.vehicle.alerts.unread:
+            self._write_alerts(entry)
         if len(rows) == 0:
             return
-        self.sink.add(SOLUTIONS, resident.vehicle_id, rows)
+        self.sink.add(SOLUTIONS, entry.vehicle_id, rows)
         self._tallies[self._metrics.solutions] += len(rows)
-        vehicle = resident.vehicle
+        vehicle = entry.vehicle
         time_us = vehicle.state.clock.time_us
-        if time_us > 0 and time_us // HOUR_US != resident.snapshot_us // HOUR_US:
+        if time_us > 0 and time_us // HOUR_US != entry.snapshot_us // HOUR_US:
             state, absorbed = bytes(vehicle.state), influences(vehicle.settings)
-            self._snapshots.append(history.Snapshot(resident.vehicle_id, time_us, state, absorbed))
-            resident.snapshot_us = time_us
+            self._snapshots.append(history.Snapshot(entry.vehicle_id, time_us, state, absorbed))
+            entry.snapshot_us = time_us
             if lack := lack_of_roads(vehicle, rows):
-                logs.warning("off_the_map", vehicle_id=resident.vehicle_id, detail=lack)
+                logs.warning("off_the_map", vehicle_id=entry.vehicle_id, detail=lack)
 
-    def _write_alerts(self, resident: Resident) -> None:
-        for alert in resident.vehicle.alerts.take():
-            row = alerts.alert_row(resident.vehicle_id, *alert)
+    def _write_alerts(self, entry: VehicleEntry) -> None:
+        for alert in entry.vehicle.alerts.take():
+            row = alerts.alert_row(entry.vehicle_id, *alert)
             self.sink.alerts.append(row)
-            self.outbox.post(Letter("alerts", row.vehicle_id.encode(), alerts.to_json(row), ()))
+            self.outbox.post(
+                OutboxMessage("alerts", row.vehicle_id.encode(), alerts.to_json(row), ())
+            )
             if row.state == "raised":
                 self._metrics.alerts.labels(row.kind).inc()
         self.changed = True
 
-    def alert_on_silence(self, resident: Resident) -> None:
+    def alert_on_silence(self, entry: VehicleEntry) -> None:
         """Parking is no alert, so only a vehicle that was last seen moving raises one."""
-        vehicle, seconds = resident.vehicle, (self.now_us - resident.heard_us) / 1e6
-        if seconds >= vehicle.settings.silent_seconds and resident.speed > MOVING_SPEED:
+        vehicle, seconds = entry.vehicle, (self.now_us - entry.last_message_us) / 1e6
+        if seconds >= vehicle.settings.silent_seconds and entry.speed > MOVING_SPEED:
             time_us = vehicle.written_us + round(vehicle.settings.silent_seconds * 1e6)
-            vehicle.alerts.note(Event(time_us, Cause.SILENT, True, seconds, resident.speed))
-            resident.speed = 0.0
-            self._write_alerts(resident)
+            vehicle.alerts.note(Event(time_us, Cause.SILENT, True, seconds, entry.speed))
+            entry.speed = 0.0
+            self._write_alerts(entry)
 
     def flush_next_silent(self, now_us: int) -> bool:
         """Write the last rows of one vehicle that was silent for its wait, if there is one."""
-        resident = self.roster.next_silent(now_us)
-        if resident and resident.receiver:  # its last epoch has no next one to close it
-            harvest = resident.receiver.close(self.now_us)
-            for held in harvested(self._context, resident.vehicle_id, harvest, self.now_us):
-                self._feed(resident, *held)
-        if resident:
-            self._write(resident, resident.vehicle.flush())
-            self._publish(resident, 0)
-            self._moved.pop(resident.vehicle_id, None)
-            resident.status, self.changed = "silent", True
-        return resident is not None
+        entry = self.vehicles.next_silent(now_us)
+        if entry and entry.receiver:  # its last epoch has no next one to close it
+            parsed = entry.receiver.close(self.now_us)
+            for held in screened_by_sensor(self._context, entry.vehicle_id, parsed, self.now_us):
+                self._feed(entry, *held)
+        if entry:
+            self._write(entry, entry.vehicle.flush())
+            self._publish(entry, 0)
+            self._moved.pop(entry.vehicle_id, None)
+            entry.status, self.changed = "silent", True
+        return entry is not None
 
-    def reset_if_asked(self, resident: Resident) -> None:
-        request = self._context.resets.get(layout.vehicle_key(resident.vehicle_id))
-        if request and request > resident.reset:
-            resident.vehicle.forget_calibration()
-            resident.reset = request
-            logs.info("vehicle_reset", vehicle_id=resident.vehicle_id)
+    def reset_if_asked(self, entry: VehicleEntry) -> None:
+        request = self._context.resets.get(layout.vehicle_key(entry.vehicle_id))
+        if request and request > entry.reset:
+            entry.vehicle.forget_calibration()
+            entry.reset = request
+            logs.info("vehicle_reset", vehicle_id=entry.vehicle_id)
         if request and request not in self._delete:
             self._delete.append(request)
             self.changed = True
 
     def publish_positions(self) -> None:
-        for resident in self._moved.values():
-            if resident.position_is_due():
-                self._publish(resident, resident.heard_us)
+        for entry in self._moved.values():
+            if entry.position_is_due():
+                self._publish(entry, entry.last_message_us)
         self._moved.clear()
 
-    def _publish(self, resident: Resident, cause_us: int) -> None:
-        if row := resident.locate(self.now_us):
-            self._context.positions.post(resident.vehicle_id, row, cause_us)
+    def _publish(self, entry: VehicleEntry, cause_us: int) -> None:
+        if row := entry.locate(self.now_us):
+            self._context.positions.post(entry.vehicle_id, row, cause_us)
 
-    def cut(self, sequence: int) -> Cut:
+    def snapshot(self, sequence: int) -> PartitionSnapshot:
         name, buckets = layout.commit_name(self.number, sequence), self._context.buckets
         delete, self._delete = self._delete, []
-        parked = []
-        for resident in self.roster.park(self.now_us):
-            resident.vehicle.unspill()
-            content = {**save_residents([resident]), "generation": resident.generation + 1}
-            parked.append((eviction.parked_name(resident.vehicle_id), seal(content)))
-            if resident.generation:
-                delete.append(eviction.lease_name(resident.vehicle_id, resident.generation - 1))
+        evicted = []
+        for entry in self.vehicles.evict_idle(self.now_us):
+            entry.vehicle.unspill()
+            content = {**save_entries([entry]), "generation": entry.generation + 1}
+            evicted.append((eviction.evicted_name(entry.vehicle_id), seal(content)))
+            if entry.generation:
+                delete.append(eviction.lease_name(entry.vehicle_id, entry.generation - 1))
 
-        residents = list(self.roster.residents.values())
+        entries = list(self.vehicles.entries.values())
         self.spills.begin(name)
-        for resident in residents:
-            resident.vehicle.spill(self.spills.keep)
-        spills = (spill for r in residents for queue in r.vehicle.queues for spill in queue.spills)
+        for entry in entries:
+            entry.vehicle.spill(self.spills.keep)
+        spills = (spill for r in entries for queue in r.vehicle.queues for spill in queue.spills)
         delete += self.spills.unneeded(spills, sequence)
         content = {
             "offsets": self.offsets,
             "now_us": self.now_us,
-            "vehicles": save_residents(residents),
+            "vehicles": save_entries(entries),
             "spills": self.spills.last_needed,
             "outbox": self.outbox.save(),
         }
@@ -312,11 +311,11 @@ class Partition:
         def files() -> Iterator[tuple[str, Content]]:
             yield from sink.files(name, buckets)
             yield from history.files(snapshots, name, buckets)
-            yield from spilled + parked
+            yield from spilled + evicted
 
         size = sink.size + sum(len(data) for _, data in spilled)
-        return Cut(draft_of(content), dict(self.offsets), files(), delete, size)
+        return PartitionSnapshot(draft_of(content), dict(self.offsets), files(), delete, size)
 
     def committed(self) -> None:
         self.spills.written()
-        self.roster.parked()
+        self.vehicles.evictions_committed()

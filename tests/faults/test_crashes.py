@@ -12,7 +12,7 @@ from fleetfuse.fusion.simulator.drive import START_US
 from fleetfuse.fusion.simulator.faults import Fault, with_fault
 from tests.harness import crashing
 from tests.harness.cluster import Cluster
-from tests.harness.fleets import PATIENT, Traffic, drives, parcels
+from tests.harness.fleets import PATIENT, Traffic, drives, gateway_messages
 from tests.harness.stores import alerts_of, assert_store_is_exact, reading_all_the_while
 
 QUICK = {"session_timeout_seconds": 1.5, **PATIENT}
@@ -47,10 +47,10 @@ def test_twenty_kills_at_random_moments_lose_and_double_nothing(cluster):
 
 def test_a_crash_between_any_two_steps_of_a_commit_loses_and_doubles_nothing(broker, tmp_path):
     fleet, crashed_before = drives(2, 400), []
-    messages = parcels(fleet)
+    messages = gateway_messages(fleet)
     with Cluster(broker, tmp_path, partitions=1) as cluster, reading_all_the_while(cluster.store):
         for step in itertools.count(1):
-            cluster.send_parcels(messages[:60])
+            cluster.send_messages(messages[:60])
             del messages[:60]
             command = [sys.executable, "-m", crashing.__name__, str(step)]
             worker = cluster.start("--checkpoint-seconds", 0.7, command=command, **QUICK)
@@ -59,7 +59,7 @@ def test_a_crash_between_any_two_steps_of_a_commit_loses_and_doubles_nothing(bro
             )
             if crashed_before[-1] == "telling Kafka":
                 break
-        cluster.send_parcels(messages)
+        cluster.send_messages(messages)
         cluster.drain(**PATIENT)
 
     assert set(crashed_before) == {"put", "create", "names", "move", "delete", "telling Kafka"}

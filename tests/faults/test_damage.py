@@ -4,9 +4,9 @@ import pytest
 
 from fleetfuse.schemas.envelope import VERSION, seal
 from fleetfuse.schemas.errors import FleetfuseError
-from fleetfuse.streams.store.commit_log import RETAINED, FencedError, Ledger
+from fleetfuse.streams.store.commit_log import RETAINED, CommitLog, FencedError
 from fleetfuse.streams.store.objects import Store
-from tests.harness.fleets import PATIENT, drives, parcels
+from tests.harness.fleets import PATIENT, drives, gateway_messages
 from tests.harness.loopback import idle_until, metric_value, play_messages, split_at, start_worker
 from tests.harness.stores import assert_store_is_exact, read
 
@@ -42,8 +42,8 @@ def test_damaged_checkpoints_are_named_and_stepped_over_without_a_double_row(clu
 
 
 def claimed(store):
-    ledger = Ledger(store, 0)
-    return ledger, ledger.claim(lambda *_: None)
+    commit_log = CommitLog(store, 0)
+    return commit_log, commit_log.claim(lambda *_: None)
 
 
 @pytest.mark.parametrize("commits", range(2 * RETAINED))
@@ -63,9 +63,9 @@ def test_a_zombie_publishes_nothing_however_far_behind_it_is(tmp_path, commits):
 
 
 def test_with_every_checkpoint_damaged_nothing_is_touched(tmp_path):
-    ledger = claimed(store := Store(tmp_path))[0]
+    commit_log = claimed(store := Store(tmp_path))[0]
     for number in range(5):
-        ledger.commit({}, [(f"solutions/p00000-{number + 2:012d}.parquet", b"x")], [])
+        commit_log.commit({}, [(f"solutions/p00000-{number + 2:012d}.parquet", b"x")], [])
     for path in checkpoints(tmp_path):
         flip_a_bit(path)
 
@@ -84,17 +84,17 @@ def test_a_checkpoint_of_a_later_release_is_refused_and_not_taken_for_damage(tmp
         claimed(store)
 
 
-def test_a_damaged_parked_vehicle_is_reported_and_aligns_afresh(tmp_path, caplog):
-    first, second = split_at(parcels({"v1": drives(2, 120)["v1"]}), 50)
+def test_a_damaged_evicted_vehicle_is_reported_and_aligns_afresh(tmp_path, caplog):
+    first, second = split_at(gateway_messages({"v1": drives(2, 120)["v1"]}), 50)
     play_messages(broker := start_worker(tmp_path, idle_seconds=1, silent_seconds=1), first)
     idle_until(broker, 61)
-    (parked,) = tmp_path.glob("_state/vehicles/*/*/parked")
-    flip_a_bit(parked)
+    (evicted,) = tmp_path.glob("_state/vehicles/*/*/parked")
+    flip_a_bit(evicted)
     play_messages(broker, [message for message in second if message.due_us > 62e6])
     broker.close()
 
     assert metric_value(broker, "damaged_files_total") == 1
-    assert str(parked) in caplog.records[-1].fields["detail"]
+    assert str(evicted) in caplog.records[-1].fields["detail"]
     assert read(tmp_path)["time"].is_unique().all()
     assert read(tmp_path)["status"][-1] != "gnss_only"
 
@@ -108,4 +108,4 @@ def test_a_refusal_that_kafka_never_confirmed_is_sent_by_the_next_owner(tmp_path
     successor = start_worker(tmp_path)
     successor.close()
 
-    assert [letter.value for letter in successor.letters] == [b"junk"]
+    assert [message.value for message in successor.published] == [b"junk"]

@@ -10,7 +10,7 @@ from aiokafka.admin import RecordsToDelete
 
 from fleetfuse.streams.kafka import connection
 from tests.harness.cluster import Cluster, tool, wait_until
-from tests.harness.fleets import drives, parcels
+from tests.harness.fleets import drives, gateway_messages
 from tests.harness.stores import assert_store_is_exact, read
 
 
@@ -89,7 +89,7 @@ def test_an_open_transaction_does_not_make_the_messages_behind_it_late(cluster):
         await producer.abort_transaction()
 
     in_transactions(cluster, script)
-    worker.wait_for("messages_total", len(parcels(fleet)))
+    worker.wait_for("messages_total", len(gateway_messages(fleet)))
     worker.wait_for("vehicles", 2, status="silent")
 
     assert not worker.stop().events("samples_late")

@@ -12,10 +12,10 @@ import pytest
 from fleetfuse.streams.kafka import connection
 from fleetfuse.streams.kafka.broker import LocalBroker, free_port
 from fleetfuse.streams.runtime.settings import load_settings
-from fleetfuse.streams.simulation.gateway import Parcel
+from fleetfuse.streams.simulation.gateway import GatewayMessage
 from fleetfuse.streams.store.layout import bucket_for
 from tests.harness.cluster import Cluster, require_kafka, wait_until, wait_until_balanced
-from tests.harness.fleets import FREQUENT_COMMITS, PATIENT, Traffic, drives, parcels
+from tests.harness.fleets import FREQUENT_COMMITS, PATIENT, Traffic, drives, gateway_messages
 from tests.harness.stores import (
     assert_every_vehicle_drove,
     assert_store_is_exact,
@@ -89,10 +89,10 @@ def test_killing_each_of_three_brokers_in_turn_under_load_changes_no_row(three_b
 
 def test_restarting_three_workers_in_turn_pauses_the_others_vehicles_for_under_a_second(cluster):
     """A pause is the time between two positions from one partition, by the broker's clock."""
-    template, count = parcels({"": drives(2, 120)["v1"]}), 240
+    template, count = gateway_messages({"": drives(2, 120)["v1"]}), 240
     messages = sorted(
         (
-            Parcel(m.due_us + n * 1_000_000 // count, f"v{n}", m.sensor, m.samples)
+            GatewayMessage(m.due_us + n * 1_000_000 // count, f"v{n}", m.sensor, m.samples)
             for m in template
             for n in range(count)
         ),
@@ -101,7 +101,7 @@ def test_restarting_three_workers_in_turn_pauses_the_others_vehicles_for_under_a
     del cluster.environment["FLEETFUSE_SESSION_TIMEOUT_SECONDS"]
     workers = {name: cluster.start(group_instance_id=name, **PATIENT) for name in "abc"}
     wait_until(lambda: sorted(w.metric("partitions") for w in workers.values()) == [2, 3, 3], "all")
-    sending, restarts = cluster.in_background(cluster.send_parcels, messages, 1.0), []
+    sending, restarts = cluster.in_background(cluster.send_messages, messages, 1.0), []
     for name in "abc":
         time.sleep(15)
         began_ms, share = time.time() * 1000, workers[name].metric("partitions")

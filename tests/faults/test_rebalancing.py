@@ -7,7 +7,7 @@ from aiokafka.structs import TopicPartition
 from fleetfuse.schemas.tables import INPUTS
 from fleetfuse.streams.kafka.broker import LocalBroker
 from tests.harness.cluster import Cluster, require_kafka, wait_until, wait_until_balanced
-from tests.harness.fleets import FREQUENT_COMMITS, PATIENT, Traffic, drives, parcels
+from tests.harness.fleets import FREQUENT_COMMITS, PATIENT, Traffic, drives, gateway_messages
 from tests.harness.stores import assert_store_is_exact, fused, read, reading_all_the_while
 
 
@@ -103,9 +103,9 @@ def test_a_broker_restart_changes_no_row(tmp_path):
 @pytest.fixture
 def halfway(broker, tmp_path):
     """A store that has the first half of a drive, and the messages of the second."""
-    messages = parcels(drives(4, 120))
+    messages = gateway_messages(drives(4, 120))
     with Cluster(broker, tmp_path, partitions=2) as cluster:
-        cluster.send_parcels(messages[: len(messages) // 2])
+        cluster.send_messages(messages[: len(messages) // 2])
         worker = cluster.start(**PATIENT)
         worker.wait_for("messages_total", len(messages) // 2)
         worker.stop()
@@ -131,7 +131,7 @@ def test_a_recreated_topic_is_refused_until_it_is_accepted(halfway):
     wait_until(
         lambda: topic in cluster.administer(lambda admin: admin.list_topics()), "the new topic"
     )
-    cluster.send_parcels(rest + rest[-100:])  # longer than the old log, so the offset exists
+    cluster.send_messages(rest + rest[-100:])  # longer than the old log, so the offset exists
 
     assert "was recreated" in cluster.start().finish(1).log.read_text()
     assert cluster.drain(accept_recreated_topics=True, **PATIENT).events("topic_recreated")
@@ -141,7 +141,7 @@ def test_a_recreated_topic_is_refused_until_it_is_accepted(halfway):
 
 def test_messages_lost_to_retention_are_reported_once_and_the_rest_is_processed(halfway):
     cluster, rest = halfway
-    cluster.send_parcels(rest)
+    cluster.send_messages(rest)
     last = {record.partition: record.offset for record in cluster.consume("imu")}
     gone = {
         TopicPartition(cluster.settings.topic("imu"), p): RecordsToDelete(o - 20)
@@ -156,14 +156,14 @@ def test_messages_lost_to_retention_are_reported_once_and_the_rest_is_processed(
     assert read(cluster.store).select("vehicle_id", "time").is_unique().all()
 
 
-def test_partitions_may_grow_while_the_fleet_is_parked(halfway):
+def test_partitions_may_grow_while_the_fleet_is_evicted(halfway):
     cluster, rest = halfway
     worker = cluster.start(wait_seconds=1, idle_seconds=1, silent_seconds=1, checkpoint_seconds=0.2)
     worker.wait_for("commits_total")
-    wait_until(lambda: worker.metric("vehicles") == 0, "all to be parked")
+    wait_until(lambda: worker.metric("vehicles") == 0, "all to be evicted")
     worker.stop()
     grow(cluster, 5)
-    cluster.send_parcels(rest)
+    cluster.send_messages(rest)
 
     assert len(cluster.drain(**PATIENT).events("partition_taken")) == 5
     assert {record.partition for record in cluster.consume("imu")} - {0, 1}

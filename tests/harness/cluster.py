@@ -174,12 +174,14 @@ class Cluster:
         return self.start("--until-idle", 1, **settings).finish()
 
     def send(self, drives, pace=0.0, form="protobuf", **network):
-        parcels = gateway.schedule(fleet.as_inputs(drives.items()), gateway.Network(**network))
-        return self.send_parcels(parcels, pace, form)
+        gateway_messages = gateway.schedule(
+            fleet.as_inputs(drives.items()), gateway.Network(**network)
+        )
+        return self.send_messages(gateway_messages, pace, form)
 
-    def send_parcels(self, parcels, pace=0.0, form="protobuf", **changes):
+    def send_messages(self, gateway_messages, pace=0.0, form="protobuf", **changes):
         settings = self.settings.model_copy(update=changes)
-        return asyncio.run(sender.send(settings, parcels, form, pace))
+        return asyncio.run(sender.send(settings, gateway_messages, form, pace))
 
     def in_background(self, function, *arguments, **options):
         return self._background.submit(function, *arguments, **options)

@@ -5,7 +5,7 @@ import sys
 import threading
 
 from fleetfuse.streams.cli import main
-from fleetfuse.streams.store.commit_log import Ledger
+from fleetfuse.streams.store.commit_log import CommitLog
 from fleetfuse.streams.store.objects import Store
 
 STATUS = 77
@@ -29,7 +29,7 @@ def sabotage(steps_left):
 
         return count
 
-    def commit(*arguments, whole=Ledger.commit):
+    def commit(*arguments, whole=CommitLog.commit):
         committing.now = True
         whole(*arguments)
         nonlocal steps_left
@@ -38,7 +38,7 @@ def sabotage(steps_left):
 
     for name in ("put", "create", "names", "move", "delete"):
         setattr(Store, name, counted(getattr(Store, name)))
-    Ledger.commit = commit
+    CommitLog.commit = commit
 
 
 if __name__ == "__main__":

@@ -27,7 +27,7 @@ def drives(count, seconds, imu_hz=50):
     }
 
 
-def parcels(drives, **network):
+def gateway_messages(drives, **network):
     return list(gateway.schedule(fleet.as_inputs(drives.items()), gateway.Network(**network)))
 
 
@@ -36,7 +36,7 @@ class Traffic:
 
     def __init__(self, cluster, drives, seconds):
         self._cluster, self._finish = cluster, threading.Event()
-        self._left = parcels(drives, gnss_delay=1, jitter=1, duplicates=0.02)
+        self._left = gateway_messages(drives, gnss_delay=1, jitter=1, duplicates=0.02)
         self._sending = cluster.in_background(
             self._trickle, math.ceil(len(self._left) * 0.2 / seconds)
         )
@@ -44,13 +44,13 @@ class Traffic:
     def _trickle(self, count):
         while not self._finish.wait(0.2) and self._left:
             with suppress(FleetfuseError, KafkaError):  # a gateway tries again
-                self._cluster.send_parcels(self._left[:count])
+                self._cluster.send_messages(self._left[:count])
                 del self._left[:count]
 
     def _send_the_rest(self):
         self._sending.result()
         assert self._left, "the faults outlasted the traffic"
-        self._cluster.send_parcels(self._left)
+        self._cluster.send_messages(self._left)
 
     def __enter__(self):
         return self

@@ -35,7 +35,7 @@ def idle_until(broker, until_seconds):
     """Move the broker's clock on with no new messages."""
     for _ in range(5):  # enough commits to evict a vehicle
         time.sleep(0.02)
-        broker.worker._chores_at = 0
+        broker.worker._housekeeping_at = 0
         broker.run_until(START_MS + round(until_seconds * 1000))
 
 

@@ -94,7 +94,7 @@ class Bucket:
         return self.inject(lambda _: error(status, code), **options)
 
     def lose_answers(self, **options):
-        """The request takes effect, and the client hears that it failed."""
+        """The request takes effect, and the client is told that it failed."""
         return self.inject(lambda serve: serve() and error(500, "InternalError"), **options)
 
     def fall_silent(self, **options):

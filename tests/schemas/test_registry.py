@@ -12,7 +12,7 @@ from fleetfuse.fusion.simulator.drive import START_US, simulate_drive
 from fleetfuse.schemas.errors import Refusal
 from fleetfuse.schemas.messages import CONTENT_TYPES, decode, encode
 from fleetfuse.schemas.tables import GNSS, INPUTS
-from fleetfuse.streams.worker.fast_path import PlainDecoder
+from fleetfuse.streams.worker.fast_path import FastDecoder
 from fleetfuse.streams.worker.loopback import Record
 from tests.harness.loopback import START_MS, metric_value, start_worker
 from tests.harness.stores import read
@@ -58,7 +58,7 @@ def through_a_worker(store, *messages):
 def test_a_framed_value_gives_the_samples_of_a_bare_one_on_both_paths(prefix, form, indexes):
     for sensor, samples in SAMPLES.items():
         table, bare = INPUTS[sensor], encode(INPUTS[sensor], samples, form)
-        framed, fast = prefix + indexes + bare, PlainDecoder(table).decode
+        framed, fast = prefix + indexes + bare, FastDecoder(table).decode
         expected = decode(table, bare).tobytes()
 
         for stated in (None, CONTENT_TYPES[form], b"application/octet-stream"):
@@ -87,7 +87,7 @@ def test_every_framing_of_a_key_names_the_same_vehicle(tmp_path):
 
     broker = through_a_worker(tmp_path, *((k, fix(n), h) for n, (k, h) in enumerate(keys)))
 
-    assert not broker.letters
+    assert not broker.published
     assert broker.positions.keys() == set(IDS)
     assert read(tmp_path, "raw/gnss").height == len(keys)
 
@@ -104,10 +104,10 @@ def test_a_key_that_is_not_framed_is_taken_as_it_is(tmp_path):
     "body", [b'{"fleet": "a", "id": "b"}', b"\x02a\x02b", b"\x00\x0a\x01a\x12\x01b", b'""']
 )
 def test_a_framed_key_that_is_not_one_id_is_refused_with_the_cure(tmp_path, body):
-    (letter,) = through_a_worker(tmp_path, (BY_ID + body, fix(), [])).letters
+    (message,) = through_a_worker(tmp_path, (BY_ID + body, fix(), [])).published
 
-    assert dict(letter.headers)["reason"] == b"bad_key"
-    assert b"send the vehicle id alone" in dict(letter.headers)["detail"]
+    assert dict(message.headers)["reason"] == b"bad_key"
+    assert b"send the vehicle id alone" in dict(message.headers)["detail"]
 
 
 def test_avro_is_refused_by_name_and_kept(tmp_path):
@@ -121,8 +121,8 @@ def test_avro_is_refused_by_name_and_kept(tmp_path):
 
     broker = through_a_worker(tmp_path, *messages)
 
-    assert [letter.value for letter in broker.letters] == [value for _, value, _ in messages]
-    assert all(b"Avro is not read" in dict(each.headers)["detail"] for each in broker.letters)
+    assert [message.value for message in broker.published] == [value for _, value, _ in messages]
+    assert all(b"Avro is not read" in dict(each.headers)["detail"] for each in broker.published)
 
 
 def test_a_fault_in_framed_json_is_not_blamed_on_avro():
@@ -158,7 +158,7 @@ def idle_broker(tmp_path_factory):
     headers=st.sampled_from([[], [KEY_HEADER, VALUE_HEADER]]),
 )
 def test_any_bytes_in_a_frame_cost_one_message_at_most(idle_broker, prefix, body, headers):
-    partition = idle_broker.worker.lanes[0].partition
+    partition = idle_broker.worker.assigned[0].partition
     refused = len(partition.outbox.pending("rejected"))
 
     partition.handle("imu", Record(0, START_MS, prefix + body, fix(), headers))

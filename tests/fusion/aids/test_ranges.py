@@ -22,7 +22,7 @@ from fleetfuse.schemas.tables import INPUTS
 from fleetfuse.streams.local.fuse import fuse_vehicle
 from tests.harness.cluster import fleetfuse
 from tests.harness.devices import convert, rawx
-from tests.harness.fleets import parcels
+from tests.harness.fleets import gateway_messages
 from tests.harness.loopback import play_messages, split_at, start_worker
 from tests.harness.recorded import FORMATS, needs_formats
 from tests.harness.stores import fused, read
@@ -99,7 +99,7 @@ def test_an_epoch_of_many_satellites_is_smoothed_across(drive):
 
 
 def test_run_fuse_and_backfill_agree_across_a_checkpoint(drive, tmp_path):
-    messages = parcels({"van": drive}, jitter=1, duplicates=0.05)
+    messages = gateway_messages({"van": drive}, jitter=1, duplicates=0.05)
     for last, part in enumerate(split_at(messages, 100)):
         play_messages(broker := start_worker(tmp_path, coupling="tight"), part)
         broker.close(flush=last)

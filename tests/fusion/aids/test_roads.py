@@ -17,7 +17,7 @@ from fleetfuse.schemas.maps import read_map
 from fleetfuse.streams.local.fuse import fuse_vehicle, loaded
 from fleetfuse.streams.simulation.fleet import write_fleet
 from tests.harness.cluster import fleetfuse
-from tests.harness.fleets import parcels
+from tests.harness.fleets import gateway_messages
 from tests.harness.loopback import play_messages, split_at, start_worker
 from tests.harness.recorded import needs_formats
 from tests.harness.stores import fused, read
@@ -78,7 +78,7 @@ def test_off_the_map_nothing_changes_and_the_user_is_told(drive, tmp_path):
 
 def test_run_fuse_and_backfill_agree_across_a_checkpoint(drive, tmp_path):
     roads, store = write_map(tmp_path / "m.json", road_of(drive)), tmp_path / "store"
-    for last, messages in enumerate(split_at(parcels({"van": drive}), 200)):
+    for last, messages in enumerate(split_at(gateway_messages({"van": drive}), 200)):
         play_messages(broker := start_worker(store, roads=roads, wait_seconds=300), messages)
         broker.close(flush=last)
     fleetfuse("backfill", "--store", store, "--name", "x", "--roads", roads, "--processes", 1)
@@ -90,7 +90,7 @@ def test_run_fuse_and_backfill_agree_across_a_checkpoint(drive, tmp_path):
 
 
 def test_a_backfill_warns_off_the_map_and_notices_a_changed_one(drive, tmp_path):
-    play_messages(broker := start_worker(tmp_path / "store"), parcels({"van": drive}))
+    play_messages(broker := start_worker(tmp_path / "store"), gateway_messages({"van": drive}))
     broker.close()
     roads = write_map(tmp_path / "m.json", road_of(drive, north=9000))
     command = "backfill", "--store", tmp_path / "store", "--name", "x", "--roads", roads

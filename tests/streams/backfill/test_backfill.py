@@ -23,7 +23,7 @@ from fleetfuse.streams.store import compaction, vehicles
 from fleetfuse.streams.store.objects import Store
 from tests.harness import crashing
 from tests.harness.cluster import COMMAND, fleetfuse, wait_until
-from tests.harness.fleets import PATIENT, Traffic, drives, parcels
+from tests.harness.fleets import PATIENT, Traffic, drives, gateway_messages
 from tests.harness.loopback import idle_until, play_messages, retimed, split_at, start_worker
 from tests.harness.stores import KEY, assert_store_is_exact, fused, read
 
@@ -54,7 +54,7 @@ def history():
 @pytest.fixture(scope="module")
 def written(history, tmp_path_factory):
     store = tmp_path_factory.mktemp("written")
-    play_messages(broker := start_worker(store, 2), parcels(history), commit_every=400)
+    play_messages(broker := start_worker(store, 2), gateway_messages(history), commit_every=400)
     broker.close()
     return store
 
@@ -149,7 +149,7 @@ def test_other_settings_warm_up_and_the_newest_finished_backfill_wins(store, his
 
 def test_late_fixes_are_taken_in_and_the_track_has_no_seam(tmp_path):
     both = {"held": simulate_drive(3, 1500, speed_hz=2, imu_hz=50), "prompt": drives(2, 60)["v1"]}
-    messages = parcels(both)
+    messages = gateway_messages(both)
 
     def is_held(m):
         return (m.vehicle_id, m.sensor) == ("held", "gnss") and 200e6 <= m.due_us < 500e6
@@ -277,7 +277,7 @@ HOSTILE = ["=1+1", '<b>&"\x01']
 @pytest.mark.parametrize("form", ["parquet", "csv", "geojson", "gpx", "kml"])
 def test_every_export_has_every_row_and_keeps_ids_as_text(tmp_path, form):
     both = dict.fromkeys(HOSTILE, drives(2, 20)["v1"])
-    play_messages(broker := start_worker(tmp_path / "store"), parcels(both))
+    play_messages(broker := start_worker(tmp_path / "store"), gateway_messages(both))
     broker.close()
     out, count = tmp_path / f"track.{form}", fused(both).height
 
@@ -352,7 +352,7 @@ def test_compacting_that_dies_at_any_step_is_exact_for_our_readers_and_is_finish
 def test_keep_days_deletes_old_days_only(tmp_path):
     today = simulate_drive(1, 10, start_us=(int(time.time()) - 3600) * 10**6)
     broker = start_worker(tmp_path, max_ahead_seconds=1e10)
-    play_messages(broker, parcels({"old": drives(2, 20)["v1"], "new": today}))
+    play_messages(broker, gateway_messages({"old": drives(2, 20)["v1"], "new": today}))
     broker.close()
 
     assert compaction.compact(Store(tmp_path), keep_days=1).expired
@@ -381,12 +381,12 @@ def test_compacting_and_forgetting_are_safe_beside_a_running_worker(cluster):
     ]
 
 
-@pytest.mark.parametrize("parked", [False, True])
-def test_forgetting_leaves_no_trace_of_one_vehicle_and_all_of_the_others(tmp_path, parked):
+@pytest.mark.parametrize("evicted", [False, True])
+def test_forgetting_leaves_no_trace_of_one_vehicle_and_all_of_the_others(tmp_path, evicted):
     fleet = {"secret-van": drives(2, 120)["v1"], "other": drives(2, 120)["v0"]}
-    first, second = split_at(parcels(fleet), 60)
+    first, second = split_at(gateway_messages(fleet), 60)
     play_messages(broker := start_worker(tmp_path), first)
-    idle_until(broker, 500 if parked else 60)
+    idle_until(broker, 500 if evicted else 60)
     broker.close(flush=False)
     backfill(tmp_path, "b")
 
@@ -408,4 +408,4 @@ def test_forgetting_leaves_no_trace_of_one_vehicle_and_all_of_the_others(tmp_pat
         [message for message in second if message.vehicle_id == "other"],
     )
     broker.close()
-    assert_store_is_exact(tmp_path, {"other": fleet["other"]}, except_flushes=parked)
+    assert_store_is_exact(tmp_path, {"other": fleet["other"]}, except_flushes=evicted)

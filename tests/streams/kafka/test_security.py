@@ -8,7 +8,7 @@ from aiokafka.admin.config_resource import ConfigResource, ConfigResourceType
 
 from tests.harness import managed as kafka
 from tests.harness.cluster import Cluster, wait_until
-from tests.harness.fleets import PATIENT, drives, parcels
+from tests.harness.fleets import PATIENT, drives, gateway_messages
 from tests.harness.managed import PASSWORD, log_in
 from tests.harness.stores import assert_store_is_exact, read
 
@@ -71,21 +71,21 @@ def test_a_wrong_password_or_certificate_gets_a_clear_message(managed, tmp_path,
 
 def test_a_worker_outlives_its_tokens_and_an_outage_of_their_service(managed, tmp_path):
     fleet, tokens = drives(2, 20), managed.tokens
-    messages = parcels(fleet)
+    messages = gateway_messages(fleet)
     with Cluster(managed.broker, tmp_path, partitions=1) as cluster:
         log_in(cluster, managed.ways["oauth"])
         worker = cluster.start(**PATIENT)
         worker.wait_for("partitions")
         before = len(tokens.issued)
-        cluster.send_parcels(messages[:-40], pace=3)
+        cluster.send_messages(messages[:-40], pace=3)
         wait_until(lambda: len(tokens.issued) >= before + 2, "the first token to expire")
-        cluster.send_parcels(messages[-40:-20])
+        cluster.send_messages(messages[-40:-20])
         worker.wait_for("messages_total", len(messages) - 20)
         assert not worker.events("rejoining")
 
         tokens.is_down = True
         wait_until(lambda: worker.events("kafka_unreachable"), "the last token to expire")
-        cluster.send_parcels(messages[-20:])
+        cluster.send_messages(messages[-20:])
         tokens.is_down = False
         worker.wait_for("messages_total", len(messages))
         said = worker.stop().log.read_text() + cluster.drain(**PATIENT).log.read_text()
@@ -95,7 +95,7 @@ def test_a_worker_outlives_its_tokens_and_an_outage_of_their_service(managed, tm
     assert not any(secret in said for secret in ("horse", *tokens.issued))
 
 
-def test_a_rotated_password_is_taken_up_and_until_then_the_worker_says_that_it_is_cut_off(
+def test_a_rotated_password_is_reloaded_and_until_then_the_worker_says_that_it_is_cut_off(
     managed, tmp_path
 ):
     (file := tmp_path / "password").write_text(PASSWORD)
@@ -140,7 +140,7 @@ def configure(cluster, name, **configs):
 def test_a_topic_with_the_producers_stamps_in_any_order_is_named_and_survives_restarts(limited):
     configure(limited, "imu", message_timestamp_type="CreateTime")
     fleet, now_ms = drives(2, 20), time.time_ns() // 1_000_000
-    messages = parcels(fleet)
+    messages = gateway_messages(fleet)
     for part, last_ms in ((messages[:40], now_ms - 5000), (messages[40:80], 0)):
         stamps = [now_ms + 3_000_000, *[now_ms] * 5, *[last_ms] * 34]
         limited.produce(
@@ -150,7 +150,7 @@ def test_a_topic_with_the_producers_stamps_in_any_order_is_named_and_survives_re
         worker = limited.start(**PATIENT)
         worker.wait_for("messages_total", 40)
         worker.stop()
-    limited.send_parcels(messages[80:], accept_create_time=True)
+    limited.send_messages(messages[80:], accept_create_time=True)
     limited.drain(**PATIENT)
 
     assert_store_is_exact(limited.store, fleet)

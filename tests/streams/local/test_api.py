@@ -15,7 +15,7 @@ from fleetfuse import FilterSettings, InputError, Tracker
 from fleetfuse.fusion.simulator.drive import START_US, simulate_drive
 from fleetfuse.fusion.simulator.satellites import simulate_ranges
 from fleetfuse.schemas.tables import INPUTS
-from tests.harness.fleets import parcels
+from tests.harness.fleets import gateway_messages
 from tests.harness.loopback import play_messages, start_worker
 from tests.harness.stores import fused
 
@@ -184,7 +184,9 @@ def test_load_settings_takes_its_file_by_name_or_by_place(tmp_path):
 
 def test_best_track_takes_its_arguments_by_place(tmp_path):
     play_messages(
-        broker := start_worker(tmp_path), parcels({"v": DRIVE, "w": DRIVE}), commit_every=1000
+        broker := start_worker(tmp_path),
+        gateway_messages({"v": DRIVE, "w": DRIVE}),
+        commit_every=1000,
     )
     broker.close()
 

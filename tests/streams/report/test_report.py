@@ -7,7 +7,7 @@ from fleetfuse.streams.simulation import fleet
 from tests.harness.browser import HTML_ID, browsing
 from tests.harness.cluster import fleetfuse
 from tests.harness.driving import drive_with_fault
-from tests.harness.fleets import drives, parcels
+from tests.harness.fleets import drives, gateway_messages
 from tests.harness.loopback import play_messages, start_worker
 from tests.harness.recorded import needs_drives
 
@@ -34,7 +34,7 @@ def test_the_real_outage_and_the_real_clock_offset_are_among_the_findings(tmp_pa
 def test_a_vehicle_in_a_store_is_reported_with_its_alert_and_its_id_as_text(tmp_path):
     play_messages(
         broker := start_worker(tmp_path / "store"),
-        parcels({HTML_ID: drive_with_fault(150, at=70), "b": drives(2, 20)["v1"]}),
+        gateway_messages({HTML_ID: drive_with_fault(150, at=70), "b": drives(2, 20)["v1"]}),
     )
     broker.close()
     command = ["report", tmp_path / "store", "--out", tmp_path / "report.html"]

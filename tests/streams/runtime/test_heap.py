@@ -20,21 +20,21 @@ def machine(monkeypatch):
     return fake
 
 
-def work(machine, thrift, lag, read, arriving):
+def work(machine, trimmer, lag, read, arriving):
     """For half a minute, with these numbers of messages in each of four turns a second."""
     for _ in range(120):
         machine.now, lag = machine.now + 0.25, lag + arriving - read
-        thrift.tend(read, lag)
+        trimmer.update(read, lag)
     return lag
 
 
-def test_a_worker_is_thrifty_while_it_gains_on_a_backlog_and_no_longer(machine):
-    thrift = heap.Thrift()
+def test_a_worker_trims_its_heap_while_it_gains_on_a_backlog_and_no_longer(machine):
+    trimmer = heap.HeapTrimmer()
 
-    lag = work(machine, thrift, 120_000, read=2000, arriving=1000)
+    lag = work(machine, trimmer, 120_000, read=2000, arriving=1000)
     assert (machine.thresholds, len(machine.trims)) == ([heap.LARGEST_WHILE_BEHIND], 21)
 
-    work(machine, thrift, lag, read=1000, arriving=1000)
+    work(machine, trimmer, lag, read=1000, arriving=1000)
     assert machine.thresholds == [heap.LARGEST_WHILE_BEHIND, heap.LARGEST_IN_HEAP]
     assert len(machine.trims) == 25
 
@@ -51,7 +51,7 @@ def test_a_worker_is_thrifty_while_it_gains_on_a_backlog_and_no_longer(machine):
 def test_no_cpu_is_spent_where_it_is_scarce_or_would_gain_nothing(machine, read, arriving, gaps):
     machine.gaps = gaps
 
-    work(machine, heap.Thrift(), 1_000_000, read, arriving)
+    work(machine, heap.HeapTrimmer(), 1_000_000, read, arriving)
 
     assert machine.thresholds == machine.trims == []
 

@@ -18,7 +18,7 @@ from dashboards import build
 from fleetfuse.streams.kafka.broker import LocalBroker, free_port
 from tests.harness.cluster import Cluster, fetch, require_kafka, tool, wait_until
 from tests.harness.driving import drive_with_fault
-from tests.harness.fleets import parcels
+from tests.harness.fleets import gateway_messages
 from tests.harness.loopback import (
     idle_until,
     metric_value,
@@ -166,7 +166,7 @@ def test_the_number_of_series_does_not_grow_with_the_fleet(tmp_path):
         broker = start_worker(tmp_path / str(vehicles), max_alert_series=3)
         play_messages(
             broker,
-            parcels({f"v{n}": drive_with_fault(80, at=70) for n in range(vehicles)}),
+            gateway_messages({f"v{n}": drive_with_fault(80, at=70) for n in range(vehicles)}),
             commit_every=999,
         )
         idle_until(broker, 81)
@@ -178,15 +178,15 @@ def test_the_number_of_series_does_not_grow_with_the_fleet(tmp_path):
 
 @pytest.mark.parametrize(("stops_at", "story"), [(20, ["raised", "cleared"]), (3, [])])
 def test_silence_is_an_alert_only_while_moving(tmp_path, stops_at, story):
-    before, after = split_at(parcels({"v": drive_with_fault(40, at=999)}), stops_at)
+    before, after = split_at(gateway_messages({"v": drive_with_fault(40, at=999)}), stops_at)
     play_messages(broker := start_worker(tmp_path), before)
     idle_until(broker, stops_at + 25)
-    assert not broker.letters
+    assert not broker.published
     idle_until(broker, stops_at + 35)
     play_messages(broker, retimed(after, lambda _, message: 40 + message.due_us / 1e6))
     broker.close()
 
-    published = [json.loads(letter.value) for letter in broker.letters]
+    published = [json.loads(message.value) for message in broker.published]
     assert [(alert["kind"], alert["state"]) for alert in published] == [
         ("vehicle_silent", s) for s in story
     ]

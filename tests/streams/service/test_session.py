@@ -4,7 +4,7 @@ from types import SimpleNamespace
 import pytest
 
 from fleetfuse.streams.runtime.metrics import Metrics
-from fleetfuse.streams.runtime.probes import Pulse
+from fleetfuse.streams.runtime.probes import WorkerHealth
 from fleetfuse.streams.runtime.settings import load_settings
 from fleetfuse.streams.service import session
 
@@ -12,16 +12,16 @@ from fleetfuse.streams.service import session
 async def readiness_while_the_worker_is_busy(probe):
     """After many times the probe's patience."""
     context = SimpleNamespace(settings=load_settings(), metrics=Metrics())
-    worker, pulse = SimpleNamespace(context=context, lanes={}), Pulse()
+    worker, health = SimpleNamespace(context=context, assigned={}), WorkerHealth()
     consumer = SimpleNamespace(_client=SimpleNamespace(force_metadata_update=answering))
     assignor = SimpleNamespace(is_outdated=lambda: False)
-    stay = session.Session(consumer, assignor, worker, None, None, pulse)
-    stay._progress = SimpleNamespace(probe=probe, is_empty=lambda: False)
-    async with stay._lock:
-        probing = asyncio.create_task(stay._keep_probing())
+    member = session.Session(consumer, assignor, worker, None, None, health)
+    member._progress = SimpleNamespace(probe=probe, is_empty=lambda: False)
+    async with member._lock:
+        probing = asyncio.create_task(member._keep_probing())
         await asyncio.sleep(20 * session.PROBE_TIMEOUT_SECONDS)
         assert probing.cancel()
-    return pulse.not_ready
+    return health.not_ready
 
 
 async def answering():

@@ -6,7 +6,7 @@ from typer.testing import CliRunner
 
 from fleetfuse.schemas.errors import FleetfuseError, InputError
 from fleetfuse.streams.cli import app
-from tests.harness.fleets import drives, parcels
+from tests.harness.fleets import drives, gateway_messages
 from tests.harness.loopback import play_messages, retimed, start_worker
 from tests.harness.s3 import Bucket, Server
 
@@ -40,7 +40,7 @@ def fleet():
 @pytest.fixture(scope="session")
 def written(fleet, tmp_path_factory):
     """A small store with files to merge, in which ten of v2's fixes came late."""
-    store, messages = tmp_path_factory.mktemp("written"), parcels(fleet)
+    store, messages = tmp_path_factory.mktemp("written"), gateway_messages(fleet)
 
     def due(_, message):
         held = (message.vehicle_id, message.sensor) == ("v2", "gnss")

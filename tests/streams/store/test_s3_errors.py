@@ -15,7 +15,7 @@ from fleetfuse.streams.kafka.broker import free_port
 from fleetfuse.streams.store import eviction, files, objects
 from fleetfuse.streams.store.objects import Store
 from tests.harness.cluster import wait_until
-from tests.harness.fleets import PATIENT, Traffic, drives, parcels
+from tests.harness.fleets import PATIENT, Traffic, drives, gateway_messages
 from tests.harness.loopback import play_messages, start_worker
 from tests.harness.s3 import TOKEN
 from tests.harness.stores import KEY, assert_store_is_exact, read
@@ -151,7 +151,7 @@ def test_a_worker_is_exact_although_answers_of_every_kind_are_lost(bucket, fleet
     ]
     faults = [bucket.lose_answers(when=kind, times=2) for kind in kinds]
 
-    play_messages(broker := start_worker(bucket.url), parcels(fleet), commit_every=1000)
+    play_messages(broker := start_worker(bucket.url), gateway_messages(fleet), commit_every=1000)
     broker.close()
 
     assert [fault.fired for fault in faults] == [2] * len(kinds)

@@ -14,7 +14,7 @@ from fleetfuse.streams.kafka.broker import free_port
 from tests.harness.browser import HTML_ID, browsing
 from tests.harness.cluster import Cluster, fetch, wait_until
 from tests.harness.driving import drive_with_fault, without
-from tests.harness.fleets import drives, parcels
+from tests.harness.fleets import drives, gateway_messages
 from tests.harness.live_map import position_message, serving_map
 from tests.harness.loopback import split_at
 
@@ -35,12 +35,12 @@ def test_the_page_shows_motion_a_tunnel_an_alert_and_the_chosen_vehicle(cluster)
     tunnel = replace(
         sound, samples=sound.samples | {"gnss": without(sound.samples["gnss"], 60, 999)}
     )
-    messages = parcels(
+    messages = gateway_messages(
         {HTML_ID: drive_with_fault(110, at=70), "tunnel-van": tunnel, "other": drives(2, 110)["v1"]}
     )
     early, late = split_at(messages, 50)
     cluster.start(wait_seconds=120).wait_for("partitions", 8)
-    cluster.send_parcels(early)
+    cluster.send_messages(early)
     with serving_map(cluster) as (address, _), browsing() as page:
         expect.set_options(timeout=60_000)
         page.goto(address)
@@ -56,7 +56,7 @@ def test_the_page_shows_motion_a_tunnel_an_alert_and_the_chosen_vehicle(cluster)
             page.locator("#map").screenshot(),
         )
 
-        cluster.in_background(cluster.send_parcels, [m for m in late if m.due_us < 82e6]).result()
+        cluster.in_background(cluster.send_messages, [m for m in late if m.due_us < 82e6]).result()
 
         expect(page.locator("#facts")).to_contain_text("bridging")
         expect(page.locator(".trail-bridging")).to_be_attached()

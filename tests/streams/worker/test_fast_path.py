@@ -12,16 +12,16 @@ from fleetfuse.fusion.simulator.drive import START_US, simulate_drive
 from fleetfuse.schemas.messages import CONTENT_TYPES, decode, encode
 from fleetfuse.schemas.screening import EARLIEST_US, numbers_of, screen
 from fleetfuse.schemas.tables import GNSS, IMU, INPUTS
-from fleetfuse.streams.worker.fast_path import MOST_BYTES, PlainDecoder
+from fleetfuse.streams.worker.fast_path import MOST_BYTES, FastDecoder
 
 LATEST_US = START_US + 10**9
 SAMPLES = simulate_drive(1, 6, speed_hz=1).samples
-DECODERS = {sensor: PlainDecoder(INPUTS[sensor]) for sensor in SAMPLES}
+DECODERS = {sensor: FastDecoder(INPUTS[sensor]) for sensor in SAMPLES}
 sensors, forms = st.sampled_from(list(SAMPLES)), st.sampled_from(list(CONTENT_TYPES))
 
 
 def check(sensor, value):
-    """Says whether the message was plain."""
+    """Says whether the message took the fast path."""
     if packed := DECODERS[sensor].decode(value, None, LATEST_US):
         samples, dropped = screen(
             INPUTS[sensor], decode(INPUTS[sensor], value), (EARLIEST_US, LATEST_US)
@@ -34,11 +34,11 @@ def check(sensor, value):
 @pytest.mark.parametrize("form", CONTENT_TYPES)
 @pytest.mark.parametrize("sensor", SAMPLES)
 @pytest.mark.parametrize("count", [1, 5, 100])
-def test_what_a_gateway_usually_sends_is_plain(sensor, form, count):
+def test_what_a_gateway_usually_sends_takes_the_fast_path(sensor, form, count):
     assert check(sensor, encode(INPUTS[sensor], SAMPLES[sensor][:count], form))
 
 
-def test_a_fix_of_plain_numbers_and_nulls_is_plain():
+def test_a_fix_of_bare_numbers_and_nulls_takes_the_fast_path():
     fix = {"time_us": START_US, "lat": 48, "lon": -0.0, "height": None, "vel_down": [None]}
     assert check("gnss", json.dumps(fix).encode())
     assert not check("gnss", json.dumps(fix | {"lat": 0}).encode())

@@ -10,7 +10,7 @@ from fleetfuse.fusion.simulator.drive import START_US
 from fleetfuse.streams.store import vehicles
 from fleetfuse.streams.store.objects import Store
 from tests.harness.cluster import fleetfuse
-from tests.harness.fleets import drives, parcels
+from tests.harness.fleets import drives, gateway_messages
 from tests.harness.loopback import (
     idle_until,
     metric_value,
@@ -24,13 +24,17 @@ from tests.harness.stores import assert_store_is_exact, fused, read
 
 def test_ten_minutes_of_imu_and_then_of_gnss_are_waited_for_outside_memory(tmp_path):
     fleet = drives(2, 640)
-    live, backlog = split_at(parcels({"v1": fleet["v1"]}), 40)
+    live, backlog = split_at(gateway_messages({"v1": fleet["v1"]}), 40)
     backlog = retimed(sorted(backlog, key=lambda m: m.sensor != "imu"), lambda n, _: 640 + n / 20)
-    messages = sorted(parcels({"v0": fleet["v0"]}) + live + backlog, key=lambda m: m.due_us)
+    messages = sorted(
+        gateway_messages({"v0": fleet["v0"]}) + live + backlog, key=lambda m: m.due_us
+    )
     first, second = split_at(messages, 669)
     play_messages(broker := start_worker(tmp_path), first)
 
-    assert broker.worker.lanes[0].partition.roster.residents["v1"].vehicle.waiting_bytes() < 100_000
+    assert (
+        broker.worker.assigned[0].partition.vehicles.entries["v1"].vehicle.waiting_bytes() < 100_000
+    )
     assert list((tmp_path / "_state/waiting").iterdir())
     broker.close(flush=False)
     play_messages(broker := start_worker(tmp_path), second)
@@ -43,7 +47,7 @@ def test_ten_minutes_of_imu_and_then_of_gnss_are_waited_for_outside_memory(tmp_p
 
 
 def test_the_live_position_is_put_right_when_a_lagging_imu_catches_up(tmp_path):
-    live, burst = split_at(parcels({"v1": drives(2, 110)["v1"]}), 50)
+    live, burst = split_at(gateway_messages({"v1": drives(2, 110)["v1"]}), 50)
     burst = retimed(sorted(split_at(burst, 80)[0], key=lambda m: m.sensor == "imu"), lambda *_: 80)
     play_messages(broker := start_worker(tmp_path, wait_seconds=120), live + burst, commit_every=10)
     assert json.loads(broker.positions["v1"])["status"] in ("fused", "bridging")
@@ -52,7 +56,7 @@ def test_the_live_position_is_put_right_when_a_lagging_imu_catches_up(tmp_path):
 
 def test_a_silent_vehicle_s_last_rows_appear_once_the_wait_is_over(tmp_path):
     fleet = drives(2, 40)
-    play_messages(broker := start_worker(tmp_path), messages := parcels(fleet))
+    play_messages(broker := start_worker(tmp_path), messages := gateway_messages(fleet))
     last = messages[-1].due_us / 1e6
 
     idle_until(broker, last + 8)
@@ -63,7 +67,7 @@ def test_a_silent_vehicle_s_last_rows_appear_once_the_wait_is_over(tmp_path):
 
 @pytest.mark.parametrize("year_us", [1, 3_471_292_800_000_000])
 def test_a_clock_that_says_1970_or_2080_once_costs_that_message_only(tmp_path, year_us):
-    messages = parcels(fleet := drives(2, 40))
+    messages = gateway_messages(fleet := drives(2, 40))
     for place in (0, 70):
         wild = messages[place].samples.copy()
         wild["time_us"] += year_us - START_US + 10**7
@@ -71,12 +75,12 @@ def test_a_clock_that_says_1970_or_2080_once_costs_that_message_only(tmp_path, y
     play_messages(broker := start_worker(tmp_path), messages)
     broker.close()
 
-    assert [dict(letter.headers)["reason"] for letter in broker.letters] == [b"bad_time"] * 2
+    assert [dict(message.headers)["reason"] for message in broker.published] == [b"bad_time"] * 2
     assert_store_is_exact(tmp_path, fleet)
 
 
 def test_what_is_too_late_is_archived_counted_and_marked(tmp_path):
-    messages = parcels(fleet := drives(2, 60))
+    messages = gateway_messages(fleet := drives(2, 60))
     late = [m for m in messages if (m.vehicle_id, m.sensor) == ("v1", "gnss")][20:25]
     others = [m for m in messages if not any(m is one for one in late)]
     play_messages(broker := start_worker(tmp_path), others + retimed(late, lambda *_: 61))
@@ -90,11 +94,11 @@ def test_what_is_too_late_is_archived_counted_and_marked(tmp_path):
 
 def test_an_idle_vehicle_leaves_memory_and_comes_back_on_any_partition_as_it_was(tmp_path):
     fleet = drives(2, 120)
-    first, second = split_at(parcels(fleet), 60)
+    first, second = split_at(gateway_messages(fleet), 60)
     play_messages(broker := start_worker(tmp_path, 2), first, partition=0)
     idle_until(broker, 400)
 
-    assert not broker.worker.lanes[0].partition.roster.residents
+    assert not broker.worker.assigned[0].partition.vehicles.entries
     known = json.loads(fleetfuse("vehicle", "show", "v1", "--store", tmp_path).stdout)
     assert (known["where"], known["aligned"], known["sensors"]) == (
         "parked",
@@ -110,7 +114,7 @@ def test_an_idle_vehicle_leaves_memory_and_comes_back_on_any_partition_as_it_was
 
 
 def test_sensors_on_two_partitions_are_kept_and_reported_but_never_filtered_twice(tmp_path):
-    broker, messages = start_worker(tmp_path, 2), parcels({"v1": drives(2, 40)["v1"]})
+    broker, messages = start_worker(tmp_path, 2), gateway_messages({"v1": drives(2, 40)["v1"]})
     for message in messages:
         play_messages(broker, [message], partition=int(message.sensor == "imu"))
     broker.close()
@@ -124,15 +128,15 @@ def test_sensors_on_two_partitions_are_kept_and_reported_but_never_filtered_twic
     assert read(tmp_path, "_state/late").height >= 40
 
 
-@pytest.mark.parametrize("parked", [False, True])
-def test_a_reset_drops_the_calibration_once_while_the_worker_runs(tmp_path, parked):
+@pytest.mark.parametrize("evicted", [False, True])
+def test_a_reset_drops_the_calibration_once_while_the_worker_runs(tmp_path, evicted):
     fleet, store = drives(2, 300), Store(tmp_path)
-    first, second = split_at(parcels(fleet), 100)
+    first, second = split_at(gateway_messages(fleet), 100)
     play_messages(broker := start_worker(tmp_path), first)
-    idle_until(broker, 500 if parked else 100)
+    idle_until(broker, 500 if evicted else 100)
     fleetfuse("vehicle", "reset", "v1", "--store", tmp_path)
     assert vehicles.show(store, "v1")["reset_pending"]
-    wait = 400 if parked else 0
+    wait = 400 if evicted else 0
     idle_until(broker, 100 + wait)
     play_messages(broker, retimed(second, lambda _, m: wait + m.due_us / 1e6))
     broker.close()
@@ -152,13 +156,13 @@ def test_a_reset_drops_the_calibration_once_while_the_worker_runs(tmp_path, park
 
 def test_vehicles_past_the_limit_are_refused_and_the_others_are_untouched(tmp_path):
     fleet = drives(2, 40)
-    more = retimed(parcels({"extra": fleet["v0"]})[:5], lambda *_: 41)
-    play_messages(broker := start_worker(tmp_path, max_vehicles=2), parcels(fleet) + more)
+    more = retimed(gateway_messages({"extra": fleet["v0"]})[:5], lambda *_: 41)
+    play_messages(broker := start_worker(tmp_path, max_vehicles=2), gateway_messages(fleet) + more)
     broker.close()
 
     assert (
         metric_value(broker, "refused_messages_total", reason="too_many_vehicles")
-        == len(broker.letters)
+        == len(broker.published)
         == 5
     )
     assert_store_is_exact(tmp_path, fleet)
@@ -167,12 +171,17 @@ def test_vehicles_past_the_limit_are_refused_and_the_others_are_untouched(tmp_pa
 def test_a_vehicle_s_waiting_samples_are_capped_by_settling_and_then_by_refusing(tmp_path):
     fleet = {"v0": drives(2, 120)["v0"]}
     broker = start_worker(tmp_path, max_waiting_samples=1000)
-    huge = max(parcels(fleet, message_seconds=30), key=lambda message: len(message.samples))
+    huge = max(
+        gateway_messages(fleet, message_seconds=30), key=lambda message: len(message.samples)
+    )
     play_messages(
-        broker, [*retimed(parcels(fleet), lambda n, _: n / 1000), *retimed([huge], lambda *_: 1)]
+        broker,
+        [*retimed(gateway_messages(fleet), lambda n, _: n / 1000), *retimed([huge], lambda *_: 1)],
     )
 
-    assert broker.worker.lanes[0].partition.roster.residents["v0"].vehicle.waiting_samples() <= 1000
+    assert (
+        broker.worker.assigned[0].partition.vehicles.entries["v0"].vehicle.waiting_samples() <= 1000
+    )
     assert metric_value(broker, "refused_messages_total", reason="too_many_waiting") == 1
     broker.close()
     assert_store_is_exact(tmp_path, fleet)
@@ -182,9 +191,9 @@ def test_flushing_a_fleet_commits_for_the_size_of_its_rows_and_not_for_each_vehi
     drive = drives(2, 20)["v1"]
     many, large = dict.fromkeys(map(str, range(30)), drive), {"large": drives(2, 640)["v1"]}
     broker = start_worker(tmp_path, 2, checkpoint_seconds=1e9, buffer_megabytes=1000)
-    play_messages(broker, parcels(many), partition=0)
-    play_messages(broker, retimed(parcels(large), lambda *_: 21), partition=1)
-    first, second = broker.worker.lanes.values()
+    play_messages(broker, gateway_messages(many), partition=0)
+    play_messages(broker, retimed(gateway_messages(large), lambda *_: 21), partition=1)
+    first, second = broker.worker.assigned.values()
     broker.worker._start_commit(first)
     broker.worker.wait_for_commits()
     broker.worker._budget = second.partition.sink.size * 1.2
@@ -198,7 +207,7 @@ def test_flushing_a_fleet_commits_for_the_size_of_its_rows_and_not_for_each_vehi
 def test_an_id_is_never_part_of_a_path(tmp_path):
     drive, store = drives(2, 20)["v1"], tmp_path / "deep" / "store"
     fleet = dict.fromkeys(["../../evil", "a/b\\c\x00", "date=evil", "ü" * 128], drive)
-    play_messages(broker := start_worker(store, idle_seconds=1), parcels(fleet))
+    play_messages(broker := start_worker(store, idle_seconds=1), gateway_messages(fleet))
     idle_until(broker, 100)
 
     assert_store_is_exact(store, fleet)
@@ -207,7 +216,7 @@ def test_an_id_is_never_part_of_a_path(tmp_path):
 
 
 def test_changed_settings_take_effect_without_doubling_a_row(tmp_path):
-    first, second = split_at(parcels(drives(2, 120)), 60)
+    first, second = split_at(gateway_messages(drives(2, 120)), 60)
     play_messages(broker := start_worker(tmp_path), first)
     broker.close()
     play_messages(broker := start_worker(tmp_path, output_period_ms=1000, speed_scale=1.05), second)

@@ -19,7 +19,7 @@ from fleetfuse.fusion.vehicle.saving import load_vehicles, save_vehicles
 from fleetfuse.fusion.vehicle.vehicle import Vehicle
 from fleetfuse.streams.local.fuse import fuse_vehicle
 from tests.harness.driving import without
-from tests.harness.fleets import parcels
+from tests.harness.fleets import gateway_messages
 from tests.harness.loopback import START_MS, idle_until, play_messages, retimed, start_worker
 from tests.harness.stores import fused, read
 
@@ -36,7 +36,7 @@ def with_gaps(drive, **gaps):
 
 def sent(drive, pace, burst=0, order=(), **network):
     """With `burst`, the gateway gathers that many seconds, and sends one sensor after another."""
-    messages = parcels({"v": drive}, **network)
+    messages = gateway_messages({"v": drive}, **network)
     if burst:
         messages.sort(key=lambda m: (m.due_us // (burst * 10**6), order.index(m.sensor)))
         messages = retimed(
@@ -89,11 +89,11 @@ WAYS_OF_SENDING = {
     "order": st.permutations(range(3)),
     "jitter": st.sampled_from([0, 1.5]),
     "restart_at": st.integers(1, 8),  # of 7 steps, so perhaps never
-    "park_at": st.integers(1, 14),
+    "evict_at": st.integers(1, 14),
 }
 
 
-def check_positions(imu, speed, sky_gap, sky, pace, burst, order, jitter, restart_at, park_at):
+def check_positions(imu, speed, sky_gap, sky, pace, burst, order, jitter, restart_at, evict_at):
     if ALWAYS not in (imu, speed):
         sky_gap = ALWAYS  # after a gap in all its data, a vehicle's first stamp awaits a witness
     drive = with_gaps(DRIVE, imu=imu, speed=speed, **{sky: sky_gap})
@@ -105,16 +105,16 @@ def check_positions(imu, speed, sky_gap, sky, pace, burst, order, jitter, restar
             positions.append(json.loads(broker.positions.pop("v")))
 
     with tempfile.TemporaryDirectory() as folder:
-        broker, pause_us, parked_us = start_worker(store := Path(folder), coupling=coupling), 0, 0
+        broker, pause_us, evicted_us = start_worker(store := Path(folder), coupling=coupling), 0, 0
         for step, numbers in enumerate(np.array_split(range(len(messages)), 7), 1):
             batch = [messages[n]._replace(due_us=messages[n].due_us + pause_us) for n in numbers]
             play_messages(broker, batch, commit_every=len(batch))
             collect()
             newest_us |= {m.sensor: m.samples["time_us"][-1] for m in batch}
-            if positions or newest_us.get(sky, 0) > parked_us:  # earlier fixes would be late
+            if positions or newest_us.get(sky, 0) > evicted_us:  # earlier fixes would be late
                 assert positions[-1]["time_us"] > max(newest_us.values()) - 3_000_000
-            if step == park_at:
-                pause_us, parked_us = 400_000_000, max(newest_us.values())
+            if step == evict_at:
+                pause_us, evicted_us = 400_000_000, max(newest_us.values())
                 idle_until(broker, (batch[-1].due_us + pause_us) / 1e6)
                 collect()
             if step == restart_at:
