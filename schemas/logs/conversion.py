@@ -112,7 +112,7 @@ class Conversion:
     def _read_receiver(self, file: Path, pieces: Iterator[bytes]) -> None:
         absolute = (part.first_us for part in self._parts if part.rows and not part.relative)
         clock_us = self._hints.start_us or next(absolute, None)
-        receiver, troubles = Receiver(patience=10**6), Counter[str]()
+        receiver, troubles = Receiver(most_undated=10**6), Counter[str]()
         own = {kind: self._part(kind, str(file)) for kind in ("accel", "gyro", "gnss", "speed")}
         final = False
         while not final:

@@ -6,6 +6,8 @@ from datetime import date
 
 import msgspec
 
+from fleetfuse.schemas import stored_names
+
 KNOT = 1852 / 3600
 METRES_PER_DOP = 3.0  # a stand-in where there is no GST; the filter learns the real accuracy
 TIME_FIELD = {"GGA": 1, "RMC": 1, "GNS": 1, "GST": 1, "ZDA": 1, "GLL": 5}
@@ -50,7 +52,7 @@ def day_of(fields: list[str]) -> int | None:
     return None
 
 
-class Epoch(msgspec.Struct):
+class Epoch(msgspec.Struct, rename=stored_names.key_of(stored_names.NMEA_EPOCH)):
     time_of_day_us: int
     day: int | None = None
     rank: int = 0  # of the sentence that gave the position

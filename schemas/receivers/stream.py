@@ -6,6 +6,7 @@ from collections import Counter
 import msgspec
 import numpy as np
 
+from fleetfuse.schemas import stored_names
 from fleetfuse.schemas.receivers import nmea, ubx
 from fleetfuse.schemas.receivers.framing import Frame, Sentence, split
 from fleetfuse.schemas.tables import IMU, INPUTS, Samples
@@ -46,10 +47,10 @@ class ParsedOutput:
         return found
 
 
-class Receiver(msgspec.Struct):
+class Receiver(msgspec.Struct, rename=stored_names.key_of(stored_names.RECEIVER)):
     """All its fields are plain data, so that a checkpoint can hold it in mid-sentence."""
 
-    patience: int = 30  # fixes that wait for a date before the other clock gives one
+    most_undated: int = 30  # fixes that wait for a date before the other clock gives one
     tail: bytes = b""
     epoch: nmea.Epoch | None = None
     closed_us: int | None = None  # the time of day of the last fix, which is not given twice
@@ -116,7 +117,7 @@ class Receiver(msgspec.Struct):
             self.dated_us = self._repaired(stated_us, clock_us, parsed)
         elif epoch.day is not None:
             self.dated_us = None
-        if self.dated_us is not None or len(self.undated) > self.patience:
+        if self.dated_us is not None or len(self.undated) > self.most_undated:
             self._find_a_date(clock_us, parsed)
 
     def _find_a_date(self, clock_us: int | None, parsed: ParsedOutput) -> None:

@@ -4,13 +4,15 @@ import json
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager, nullcontext, suppress
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass
 from datetime import UTC, datetime
 from functools import partial
 from importlib.metadata import version
 from typing import Any
 
+from fleetfuse.fusion.vehicle.saving import stored_fields
 from fleetfuse.fusion.vehicle.vehicle import CLOCK_REACH_US
+from fleetfuse.schemas import stored_names
 from fleetfuse.schemas.envelope import DamageError, seal, unseal
 from fleetfuse.schemas.errors import InputError
 from fleetfuse.schemas.frames import Warn
@@ -48,7 +50,7 @@ class Backfill:
     def run(self) -> Manifest | None:
         """The finished manifest; None if late data was asked for and there is none."""
         described = {
-            "request": asdict(self.request),
+            "request": stored_fields(self.request, stored_names.BACKFILL_REQUEST),
             "settings": self.settings.filter_description(),
             "maps": {
                 "road map": [digest_of(s.roads) for s in self.settings.every_filter() if s.roads]

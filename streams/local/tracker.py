@@ -14,7 +14,7 @@ from fleetfuse.fusion.model.settings import FilterSettings
 from fleetfuse.fusion.ordering.watermarks import BELIEVABLE_JUMP_US, JUMP_US
 from fleetfuse.fusion.vehicle.calibration import learned
 from fleetfuse.fusion.vehicle.saving import load_vehicles, save_vehicles
-from fleetfuse.schemas import alerts
+from fleetfuse.schemas import alerts, stored_names
 from fleetfuse.schemas.envelope import seal, unseal
 from fleetfuse.schemas.errors import InputError
 from fleetfuse.schemas.frames import conform, to_samples
@@ -152,12 +152,15 @@ class Tracker:
         if not isinstance(saved, bytes | bytearray | memoryview):
             raise InputError(f"saved is a {type(saved).__name__}; give the bytes of Tracker.save()")
         content = unseal(saved, "the saved tracker")
-        if not (isinstance(content, dict) and {"vehicle_id", "surroundings"} <= content.keys()):
+        if not (
+            isinstance(content, dict)
+            and {"vehicle_id", stored_names.VEHICLE_BUFFERS} <= content.keys()
+        ):
             raise InputError("this is not a saved tracker; give the bytes of Tracker.save()")
         tracker = cls(content["vehicle_id"], settings)
         tracker.late_samples = content.get("late_samples", 0)
         load_vehicles(content, [vehicle := tracker._vehicle])
-        for sensor, queue in content["surroundings"][0]["sensors"].items():
+        for sensor, queue in content[stored_names.VEHICLE_BUFFERS][0]["sensors"].items():
             if queue["samples"] and sensor not in vehicle.settings.sensors:
                 warnings.warn(
                     f"the saved tracker's waiting {sensor} samples are left out, as coupling is "

@@ -10,8 +10,10 @@ from aiokafka.coordinator.protocol import (
     ConsumerProtocolMemberMetadata,
 )
 
+from fleetfuse.schemas import stored_names
 
-class Subscription(msgspec.Struct):
+
+class Subscription(msgspec.Struct, rename=stored_names.key_of(stored_names.SUBSCRIPTION)):
     """What a worker tells the group's leader."""
 
     held: list[int] = []  # the partitions that it has in memory

@@ -9,6 +9,7 @@ from typing import Any
 from aiokafka import ConsumerRebalanceListener, TopicPartition
 from aiokafka.errors import KafkaError, NoOffsetForPartitionError, OffsetOutOfRangeError
 
+from fleetfuse.schemas import stored_names
 from fleetfuse.schemas.errors import FleetfuseError
 from fleetfuse.schemas.tables import INPUTS
 from fleetfuse.streams.kafka import connection
@@ -171,7 +172,7 @@ class Session(ConsumerRebalanceListener):  # type: ignore[misc]
         positions: dict[int, dict[str, int]] = {}
 
         def approve(number: int, content: dict[str, Any] | None, stepped_back: bool) -> None:
-            saved = content["offsets"] if content else {}
+            saved = content[stored_names.OFFSETS] if content else {}
             asking = offsets.inspect(self._consumer, self._context, number, saved)
             try:
                 limited = asyncio.wait_for(asking, INSPECT_SECONDS)

@@ -115,7 +115,7 @@ def compact(
             if names[0].startswith("raw/"):  # a gateway's resend from far back
                 rows = rows.unique()
             rows = rows.sort(rows.columns)
-            target = f"{names[0].rpartition('/')[0]}/merged-{ledger.sequence + 1:012d}.parquet"
+            target = f"{names[0].rpartition('/')[0]}/merged-{commit_log.sequence + 1:012d}.parquet"
             commit_log.commit(
                 {}, [(target, parquet.to_bytes(rows.to_arrow().cast(table.schema)))], names
             )

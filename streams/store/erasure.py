@@ -6,7 +6,7 @@ from contextlib import suppress
 import pyarrow.compute as pc
 
 from fleetfuse.fusion.vehicle.stored_states import load_states, save_states
-from fleetfuse.schemas import parquet
+from fleetfuse.schemas import parquet, stored_names
 from fleetfuse.schemas.envelope import DamageError, Saved, seal, unseal
 from fleetfuse.streams.store import files, history, layout, manifests
 from fleetfuse.streams.store.commit_log import RETAINED, CommitLog, FencedError
@@ -15,35 +15,48 @@ from fleetfuse.streams.store.objects import Content, Store
 
 
 def _mentions(content: Saved | None, vehicle_id: str) -> bool:
-    notes, published = (
-        (content["vehicles"]["residents"], content["outbox"]) if content else ((), ())
+    entries, outbox = (
+        (content[stored_names.VEHICLES][stored_names.ENTRIES], content[stored_names.OUTBOX])
+        if content
+        else ((), ())
     )
-    return any(n["vehicle_id"] == vehicle_id for n in notes) or any(
-        x["key"] == vehicle_id.encode() for x in published
+    return any(entry["vehicle_id"] == vehicle_id for entry in entries) or any(
+        message["key"] == vehicle_id.encode() for message in outbox
     )
 
 
 def _without(content: Saved, vehicle_id: str) -> Saved:
-    saved = content["vehicles"]
+    saved = content[stored_names.VEHICLES]
     kept = [
-        index for index, note in enumerate(saved["residents"]) if note["vehicle_id"] != vehicle_id
+        index
+        for index, entry in enumerate(saved[stored_names.ENTRIES])
+        if entry["vehicle_id"] != vehicle_id
     ]
     vehicles = {
-        name: [saved[name][index] for index in kept] for name in ("residents", "surroundings")
+        name: [saved[name][index] for index in kept]
+        for name in (stored_names.ENTRIES, stored_names.VEHICLE_BUFFERS)
     }
-    states = load_states(saved["states"])
-    outbox = [message for message in content["outbox"] if message["key"] != vehicle_id.encode()]
+    states = load_states(saved[stored_names.FILTER_STATES])
+    outbox = [
+        message for message in content[stored_names.OUTBOX] if message["key"] != vehicle_id.encode()
+    ]
     memory = [states[index : index + 1].tobytes() for index in kept]
-    return {**content, "vehicles": {**vehicles, "states": save_states(memory)}, "outbox": outbox}
+    return {
+        **content,
+        stored_names.VEHICLES: {**vehicles, stored_names.FILTER_STATES: save_states(memory)},
+        stored_names.OUTBOX: outbox,
+    }
 
 
 def _blanked_spills(store: Store, content: Saved) -> Iterator[tuple[str, Content]]:
     """Each file of waiting samples with zeros wherever no remaining vehicle looks."""
     sensors = (
-        s for around in content["vehicles"]["surroundings"] for s in around["sensors"].values()
+        s
+        for buffers in content[stored_names.VEHICLES][stored_names.VEHICLE_BUFFERS]
+        for s in buffers["sensors"].values()
     )
     addresses = [spill["address"] for sensor in sensors for spill in sensor["spills"]]
-    for name in content["spills"]:
+    for name in content[stored_names.SPILLS]:
         if old := store.get(name):
             new = bytearray(len(old))
             for start, size in ((a["start"], a["size"]) for a in addresses if a["name"] == name):

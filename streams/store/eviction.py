@@ -9,6 +9,7 @@ import time
 from collections.abc import Callable
 from typing import NamedTuple
 
+from fleetfuse.schemas import stored_names
 from fleetfuse.schemas.envelope import DamageError, Saved, unseal
 from fleetfuse.streams.runtime import logs
 from fleetfuse.streams.store import layout
@@ -22,7 +23,7 @@ class Admission(NamedTuple):
 
 
 def evicted_name(vehicle_id: str) -> str:
-    return f"{layout.vehicle_folder(vehicle_id)}/parked"
+    return f"{layout.vehicle_folder(vehicle_id)}/{stored_names.EVICTED_FILE}"
 
 
 def lease_name(vehicle_id: str, generation: int) -> str:
@@ -62,7 +63,7 @@ def admit(
 ) -> Admission:
     try:
         evicted = read_evicted(store, vehicle_id)
-        generation = evicted["generation"] if evicted else 0
+        generation = evicted[stored_names.NEXT_GENERATION] if evicted else 0
     except DamageError as damage:
         logs.error(
             "parked_state_damaged", vehicle_id=vehicle_id, detail=f"{damage}; starting afresh"

@@ -5,6 +5,7 @@ from collections.abc import Collection, Iterator, Sequence
 from typing import Any, NamedTuple
 
 from fleetfuse.fusion.vehicle.stored_states import load_states, save_states
+from fleetfuse.schemas import stored_names
 from fleetfuse.schemas.envelope import seal, unseal
 from fleetfuse.streams.store import layout
 from fleetfuse.streams.store.objects import Store
@@ -19,13 +20,26 @@ class Snapshot(NamedTuple):
 
 def pack(snapshots: Sequence[Snapshot]) -> dict[str, Any]:
     ids, times, states, settings = zip(*snapshots, strict=True) if snapshots else [()] * 4
-    return {"ids": ids, "times_us": times, "settings": settings, "states": save_states(states)}
+    return {
+        stored_names.HISTORY_IDS: ids,
+        stored_names.HISTORY_TIMES_US: times,
+        stored_names.HISTORY_SETTINGS: settings,
+        stored_names.FILTER_STATES: save_states(states),
+    }
 
 
 def unpack(content: dict[str, Any]) -> list[Snapshot]:
-    states = load_states(content["states"])
+    states = load_states(content[stored_names.FILTER_STATES])
     memory = (states[index : index + 1].tobytes() for index in range(len(states)))
-    return list(map(Snapshot, content["ids"], content["times_us"], memory, content["settings"]))
+    return list(
+        map(
+            Snapshot,
+            content[stored_names.HISTORY_IDS],
+            content[stored_names.HISTORY_TIMES_US],
+            memory,
+            content[stored_names.HISTORY_SETTINGS],
+        )
+    )
 
 
 def files(
@@ -47,7 +61,9 @@ def read(store: Store, name: str, vehicle_ids: Collection[str]) -> list[Snapshot
     sealed = store.get(name)
     content = None if sealed is None else unseal(sealed, store.url(name))
     return (
-        unpack(content) if content and any(each in vehicle_ids for each in content["ids"]) else []
+        unpack(content)
+        if content and any(each in vehicle_ids for each in content[stored_names.HISTORY_IDS])
+        else []
     )
 
 

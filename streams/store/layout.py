@@ -4,11 +4,12 @@ import functools
 import hashlib
 import json
 import re
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass
 from datetime import date, timedelta
 
 from aiokafka.partitioner import murmur2
 
+from fleetfuse.schemas import stored_names
 from fleetfuse.schemas.errors import FleetfuseError, InputError
 from fleetfuse.streams.store.objects import Store
 from fleetfuse.streams.store.probe import require_put_if_absent
@@ -97,7 +98,9 @@ def read_identity(store: Store) -> Identity | None:
         fields = json.loads(bytes(content))
         if fields["version"] > VERSION:
             raise FleetfuseError(f"{store.location} was written by a newer fleetfuse; upgrade")
-        return Identity(**fields)
+        return Identity(
+            **{stored_names.STORE_IDENTITY[key]: value for key, value in fields.items()}
+        )
     except (ValueError, TypeError, KeyError):
         raise FleetfuseError(
             f"{store.url(IDENTITY)} is damaged; restore it from a backup"
@@ -114,7 +117,8 @@ def require_identity(store: Store) -> Identity:
 def enter(store: Store, wanted: Identity) -> Identity:
     """Make an empty store ours. One that belongs to other workers is refused."""
     require_put_if_absent(store)
-    store.create(IDENTITY, json.dumps(asdict(wanted), indent=1).encode())
+    fields = {key: getattr(wanted, name) for key, name in stored_names.STORE_IDENTITY.items()}
+    store.create(IDENTITY, json.dumps(fields, indent=1).encode())
     identity = require_identity(store)
     for name in ("group_id", "topic_prefix"):
         if (theirs := getattr(identity, name)) != getattr(wanted, name):

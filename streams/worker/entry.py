@@ -6,8 +6,14 @@ import msgspec
 
 from fleetfuse.fusion.model.sensors import NEVER
 from fleetfuse.fusion.ordering.queues import Fetch
-from fleetfuse.fusion.vehicle.saving import load_vehicles, save_vehicles
+from fleetfuse.fusion.vehicle.saving import (
+    load_vehicles,
+    loaded_fields,
+    save_vehicles,
+    stored_fields,
+)
 from fleetfuse.fusion.vehicle.vehicle import Vehicle
+from fleetfuse.schemas import stored_names
 from fleetfuse.schemas.envelope import Saved
 from fleetfuse.schemas.receivers.stream import Receiver
 from fleetfuse.streams.local.roads import new_vehicle
@@ -60,33 +66,17 @@ class VehicleEntry:
         return b"" if row == published else row
 
 
-_SAVED = (
-    "vehicle_id",
-    "generation",
-    "heard_us",
-    "checkpoints",
-    "reset",
-    "snapshot_us",
-    "status",
-    "speed",
-    "receiver",
-)
-
-
 def save_entries(entries: list[VehicleEntry]) -> Saved:
-    notes = [{name: getattr(entry, name) for name in _SAVED} for entry in entries]
-    return {"residents": notes, **save_vehicles([entry.vehicle for entry in entries])}
-
-
-def _receiver(note: Saved) -> Receiver | None:
-    return msgspec.convert(note["receiver"], Receiver) if note.get("receiver") else None
+    fields = [stored_fields(entry, stored_names.ENTRY) for entry in entries]
+    return {stored_names.ENTRIES: fields, **save_vehicles([entry.vehicle for entry in entries])}
 
 
 def load_entries(saved: Saved, context: Context, fetch: Fetch) -> list[VehicleEntry]:
-    settings = [context.settings.filter_for(note["vehicle_id"]) for note in saved["residents"]]
-    vehicles = [new_vehicle(each, fetch) for each in settings]
-    load_vehicles(saved, vehicles)
-    return [
-        VehicleEntry(vehicle=v, **note | {"receiver": _receiver(note)})
-        for v, note in zip(vehicles, saved["residents"], strict=True)
-    ]
+    entries = []
+    for stored in saved[stored_names.ENTRIES]:
+        vehicle = new_vehicle(context.settings.filter_for(stored["vehicle_id"]), fetch)
+        entry = VehicleEntry(vehicle=vehicle, **loaded_fields(stored, stored_names.ENTRY))
+        entry.receiver = msgspec.convert(entry.receiver, Receiver) if entry.receiver else None
+        entries.append(entry)
+    load_vehicles(saved, [entry.vehicle for entry in entries])
+    return entries

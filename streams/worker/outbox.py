@@ -4,7 +4,9 @@ import itertools
 from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
-from fleetfuse.schemas import registry
+from fleetfuse.fusion.vehicle.saving import loaded_fields, stored_fields
+from fleetfuse.schemas import registry, stored_names
+from fleetfuse.schemas.envelope import Saved
 from fleetfuse.schemas.errors import Refusal
 from fleetfuse.streams.kafka.messages import Message
 
@@ -28,12 +30,12 @@ class OutboxMessage(NamedTuple):
 class Outbox:
     """The worker's thread posts; the publisher reads what is pending, and removes it."""
 
-    def __init__(self, saved: Iterable[dict[str, Any]] = ()) -> None:
+    def __init__(self, saved: Iterable[Saved] = ()) -> None:
         self._pending: dict[str, dict[int, OutboxMessage]] = {topic: {} for topic in TOPICS}
         self._numbers = itertools.count()
         self._posted_bytes = self._removed_bytes = 0  # each is changed by one thread only
         for message in saved:
-            self.post(OutboxMessage(**message))
+            self.post(OutboxMessage(**loaded_fields(message, stored_names.OUTBOX_MESSAGE)))
 
     @property
     def size(self) -> int:
@@ -51,8 +53,12 @@ class Outbox:
         if message := self._pending[topic].pop(number, None):
             self._removed_bytes += message.size
 
-    def save(self) -> list[dict[str, Any]]:
-        return [message._asdict() for topic in TOPICS for message in self.pending(topic).values()]
+    def save(self) -> list[Saved]:
+        return [
+            stored_fields(message, stored_names.OUTBOX_MESSAGE)
+            for topic in TOPICS
+            for message in self.pending(topic).values()
+        ]
 
 
 def dead_letter(message: Message, refusal: Refusal, topic: str, partition: int) -> OutboxMessage:

@@ -1,16 +1,13 @@
 """What one message does to its partition, and what the partition then has to commit."""
 
-from collections.abc import Iterator
-from dataclasses import dataclass
-
 import numpy as np
 
 from fleetfuse.fusion.health.alerts import Event
 from fleetfuse.fusion.health.causes import Cause
 from fleetfuse.fusion.vehicle.saving import influences
 from fleetfuse.fusion.vehicle.vehicle import Receipt
-from fleetfuse.schemas import alerts, registry
-from fleetfuse.schemas.envelope import Draft, Saved, seal
+from fleetfuse.schemas import alerts, registry, stored_names
+from fleetfuse.schemas.envelope import Saved
 from fleetfuse.schemas.errors import Refusal
 from fleetfuse.schemas.json import iso_time
 from fleetfuse.schemas.messages import decode_any
@@ -19,9 +16,7 @@ from fleetfuse.schemas.tables import INPUTS, LATE_SPANS, SOLUTIONS, Samples
 from fleetfuse.streams.kafka.messages import Message, Unopened, logged_ms
 from fleetfuse.streams.local.roads import lack_of_roads
 from fleetfuse.streams.runtime import logs
-from fleetfuse.streams.store import eviction, history, layout
-from fleetfuse.streams.store.commit_log import draft_of
-from fleetfuse.streams.store.objects import Content
+from fleetfuse.streams.store import history, layout
 from fleetfuse.streams.store.sink import Sink
 from fleetfuse.streams.worker.context import Context
 from fleetfuse.streams.worker.decoding import (
@@ -31,7 +26,7 @@ from fleetfuse.streams.worker.decoding import (
     screened_by_sensor,
     vehicle_id_in,
 )
-from fleetfuse.streams.worker.entry import VehicleEntry, save_entries
+from fleetfuse.streams.worker.entry import VehicleEntry
 from fleetfuse.streams.worker.outbox import Outbox, OutboxMessage, dead_letter
 from fleetfuse.streams.worker.spills import Spills
 from fleetfuse.streams.worker.vehicle_table import MOVING_SPEED, VehicleTable
@@ -47,32 +42,25 @@ def _stamps(sensor: str, packed: bytes) -> Samples:
     return np.frombuffer(packed, INPUTS[sensor].dtype)["time_us"]
 
 
-@dataclass
-class PartitionSnapshot:
-    """A partition at one moment, ready to be committed while it carries on."""
-
-    content: Draft
-    offsets: Saved
-    files: Iterator[tuple[str, Content]]  # encoded as they are asked for
-    delete: list[str]
-    size: int
-
-
 class Partition:
     def __init__(self, context: Context, number: int, saved: Saved | None) -> None:
         saved = saved or {}
         self.number = number
         # For each topic read so far: the next offset, and the broker's time of the one before.
-        self.offsets: dict[str, Saved] = saved.get("offsets", {})
-        self.now_us: int = saved.get("now_us", 0)
+        self.offsets: dict[str, Saved] = saved.get(stored_names.OFFSETS, {})
+        self.now_us: int = saved.get(stored_names.BROKER_TIME_US, 0)
         self.changed = False  # since the last cut
         self.sink = Sink()
-        self.outbox = Outbox(saved.get("outbox", ()))
-        self.spills = Spills(context.store, saved.get("spills", {}), context.metrics.damaged.inc)
-        self.vehicles = VehicleTable(context, number, self.spills.fetch, saved.get("vehicles"))
+        self.outbox = Outbox(saved.get(stored_names.OUTBOX, ()))
+        self.spills = Spills(
+            context.store, saved.get(stored_names.SPILLS, {}), context.metrics.damaged.inc
+        )
+        self.vehicles = VehicleTable(
+            context, number, self.spills.fetch, saved.get(stored_names.VEHICLES)
+        )
         self._context, self._metrics = context, context.metrics
         self._tallies = context.metrics.tallies
-        self._snapshots: list[history.Snapshot] = []
+        self._past_states: list[history.Snapshot] = []
         self._delete: list[str] = []
         self._moved: dict[str, VehicleEntry] = {}  # since positions were last published
 
@@ -222,7 +210,7 @@ class Partition:
         time_us = vehicle.state.clock.time_us
         if time_us > 0 and time_us // HOUR_US != entry.snapshot_us // HOUR_US:
             state, absorbed = bytes(vehicle.state), influences(vehicle.settings)
-            self._snapshots.append(history.Snapshot(entry.vehicle_id, time_us, state, absorbed))
+            self._past_states.append(history.Snapshot(entry.vehicle_id, time_us, state, absorbed))
             entry.snapshot_us = time_us
             if lack := lack_of_roads(vehicle, rows):
                 logs.warning("off_the_map", vehicle_id=entry.vehicle_id, detail=lack)
@@ -281,41 +269,8 @@ class Partition:
         if row := entry.locate(self.now_us):
             self._context.positions.post(entry.vehicle_id, row, cause_us)
 
-    def snapshot(self, sequence: int) -> PartitionSnapshot:
-        name, buckets = layout.commit_name(self.number, sequence), self._context.buckets
-        delete, self._delete = self._delete, []
-        evicted = []
-        for entry in self.vehicles.evict_idle(self.now_us):
-            entry.vehicle.unspill()
-            content = {**save_entries([entry]), "generation": entry.generation + 1}
-            evicted.append((eviction.evicted_name(entry.vehicle_id), seal(content)))
-            if entry.generation:
-                delete.append(eviction.lease_name(entry.vehicle_id, entry.generation - 1))
-
-        entries = list(self.vehicles.entries.values())
-        self.spills.begin(name)
-        for entry in entries:
-            entry.vehicle.spill(self.spills.keep)
-        spills = (spill for r in entries for queue in r.vehicle.queues for spill in queue.spills)
-        delete += self.spills.unneeded(spills, sequence)
-        content = {
-            "offsets": self.offsets,
-            "now_us": self.now_us,
-            "vehicles": save_entries(entries),
-            "spills": self.spills.last_needed,
-            "outbox": self.outbox.save(),
-        }
-        sink, snapshots, spilled = self.sink, self._snapshots, self.spills.file()
-        self.sink, self._snapshots, self.changed = Sink(), [], False
-
-        def files() -> Iterator[tuple[str, Content]]:
-            yield from sink.files(name, buckets)
-            yield from history.files(snapshots, name, buckets)
-            yield from spilled + evicted
-
-        size = sink.size + sum(len(data) for _, data in spilled)
-        return PartitionSnapshot(draft_of(content), dict(self.offsets), files(), delete, size)
-
-    def committed(self) -> None:
-        self.spills.written()
-        self.vehicles.evictions_committed()
+    def take_uncommitted(self) -> tuple[Sink, list[history.Snapshot], list[str]]:
+        """Hand over the rows, past states and names to delete that gathered since the last call."""
+        uncommitted = self.sink, self._past_states, self._delete
+        self.sink, self._past_states, self._delete, self.changed = Sink(), [], [], False
+        return uncommitted

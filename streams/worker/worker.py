@@ -8,6 +8,7 @@ from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import suppress
 from dataclasses import dataclass, field
 
+from fleetfuse.schemas import stored_names
 from fleetfuse.schemas.envelope import Saved
 from fleetfuse.schemas.errors import Refusal
 from fleetfuse.streams.kafka.messages import Message
@@ -21,7 +22,8 @@ from fleetfuse.streams.worker import gauges
 from fleetfuse.streams.worker.context import Context
 from fleetfuse.streams.worker.decoding import vehicle_id_in
 from fleetfuse.streams.worker.merge import Merge
-from fleetfuse.streams.worker.partition import Partition, PartitionSnapshot
+from fleetfuse.streams.worker.partition import Partition
+from fleetfuse.streams.worker.snapshot import PartitionSnapshot, release_snapshot, take_snapshot
 
 Approve = Callable[[int, Saved | None, bool], None]
 
@@ -81,7 +83,7 @@ class Worker:
             if owned and owned.commit_log.sequences()[-1:] == [
                 owned.commit_log.sequence
             ]:  # nobody had it
-                approve(number, {"offsets": owned.partition.offsets}, False)
+                approve(number, {stored_names.OFFSETS: owned.partition.offsets}, False)
                 logs.info("partition_kept", partition=number)
                 owned.merge = Merge(slack_ms)  # what it held is fetched again
                 return owned
@@ -206,7 +208,9 @@ class Worker:
             self._start_commit(owned)
 
     def _start_commit(self, owned: OwnedPartition) -> None:
-        snapshot = owned.partition.snapshot(owned.commit_log.sequence + 1)
+        snapshot = take_snapshot(
+            owned.partition, owned.commit_log.sequence + 1, self.context.buckets
+        )
         owned.snapshot_at, owned.commit_bytes = time.monotonic(), snapshot.size
         owned.commit_changed_at, owned.changed_at = owned.changed_at, math.inf
         owned.commit = self._committer.submit(self._commit, owned, snapshot)
@@ -229,7 +233,7 @@ class Worker:
             del self.assigned[owned.partition.number]
             raise
         owned.commit, owned.commit_bytes, owned.commit_changed_at = None, 0, math.inf
-        owned.partition.committed()
+        release_snapshot(owned.partition)
 
     def _do_housekeeping(self) -> None:
         self._housekeeping_at, context = time.monotonic(), self.context

@@ -1,0 +1,88 @@
+"""The names under which a worker stores things. Users' stores hold them, so none may change.
+
+Each mapping gives, for a stored key, the attribute that holds its value. After renaming an
+attribute, change the right side only. The filter's own names are in `fusion/vehicle/saving.py`.
+"""
+
+from collections.abc import Callable, Mapping
+
+# A partition's checkpoint.
+OFFSETS = "offsets"
+BROKER_TIME_US = "now_us"
+VEHICLES = "vehicles"
+SPILLS = "spills"
+OUTBOX = "outbox"
+
+# A group of vehicles, in a checkpoint or an evicted vehicle's file. Each has one item per vehicle.
+ENTRIES = "residents"
+VEHICLE_BUFFERS = "surroundings"  # queues, watermarks and open alerts
+FILTER_STATES = "states"
+
+# An evicted vehicle: its file's name, and the key of the generation whose lease comes next.
+EVICTED_FILE = "parked"
+NEXT_GENERATION = "generation"
+
+ENTRY = {
+    "vehicle_id": "vehicle_id",
+    "generation": "generation",
+    "heard_us": "last_message_us",
+    "checkpoints": "checkpoints",
+    "reset": "reset",
+    "snapshot_us": "snapshot_us",
+    "status": "status",
+    "speed": "speed",
+    "receiver": "receiver",
+}
+OUTBOX_MESSAGE = {"topic": "topic", "key": "key", "value": "value", "headers": "headers"}
+RECEIVER = {
+    "patience": "most_undated",
+    "tail": "tail",
+    "epoch": "epoch",
+    "closed_us": "closed_us",
+    "undated": "undated",
+    "doubtful_us": "doubtful_us",
+    "dated_us": "dated_us",
+    "solved_us": "solved_us",
+    "tag_ms": "tag_ms",
+    "tag_origin_us": "tag_origin_us",
+    "has_raw": "has_raw",
+    "partial": "partial",
+    "untimed": "untimed",
+}
+NMEA_EPOCH = {
+    "time_of_day_us": "time_of_day_us",
+    "day": "day",
+    "rank": "rank",
+    "dead_reckoned": "dead_reckoned",
+    "values": "values",
+}
+
+# A file of history snapshots has one list under each of these keys, and `FILTER_STATES`.
+HISTORY_IDS, HISTORY_TIMES_US, HISTORY_SETTINGS = "ids", "times_us", "settings"
+
+# store.json
+STORE_IDENTITY = {
+    "group_id": "group_id",
+    "topic_prefix": "topic_prefix",
+    "buckets": "buckets",
+    "version": "version",
+}
+
+# The request in a backfill's manifest.
+BACKFILL_REQUEST = {
+    "from_us": "from_us",
+    "to_us": "to_us",
+    "vehicles": "vehicles",
+    "inputs": "inputs",
+    "smooth": "smooth",
+    "late": "late",
+    "warm_up_seconds": "warm_up_seconds",
+}
+
+# What a worker tells its group's leader, which may run another release.
+SUBSCRIPTION = {"held": "held", "partitions": "partitions"}
+
+
+def key_of(names: Mapping[str, str]) -> Callable[[str], str]:
+    """For msgspec's `rename`. A struct with a field that has no stored key fails on import."""
+    return {attribute: key for key, attribute in names.items()}.__getitem__
