@@ -1,4 +1,5 @@
 import os
+from contextlib import nullcontext
 
 import pytest
 from hypothesis import settings
@@ -27,12 +28,12 @@ def pytest_collection_modifyitems(items):
 
 
 @pytest.hookimpl(wrapper=True)
-def pytest_runtest_protocol(item):
-    """Guard a quick test from the set-up of its fixtures to their teardown."""
-    with pytest.MonkeyPatch.context() as monkeypatch:
-        if selection.is_quick(item):
-            selection.forbid_servers(monkeypatch)
+def pytest_runtest_call(item):
+    with selection.forbidding_servers() if selection.is_quick(item) else nullcontext():
         return (yield)
+
+
+pytest_runtest_setup = pytest_runtest_call  # fixtures run under the same guard
 
 
 @pytest.fixture(autouse=True)

@@ -9,6 +9,7 @@ import inspect
 import multiprocessing.process
 import socket
 import subprocess
+from contextlib import contextmanager
 from types import CodeType
 
 import pytest
@@ -79,9 +80,21 @@ def start_rank(item):
     return LONGEST_FILES.index(name) if name in LONGEST_FILES else len(LONGEST_FILES)
 
 
-def forbid_servers(monkeypatch):
-    def refuse(*_, **__):
-        pytest.fail("this test starts a server or a subprocess; mark it `@pytest.mark.server`")
+@contextmanager
+def forbidding_servers():
+    """Fails at the block's end, because Dask hangs on an exception while it starts a server."""
+    started = []
 
-    for owner, name in GUARDED:
-        monkeypatch.setattr(owner, name, refuse)
+    def noting(start):
+        def note(*arguments, **options):
+            started.append(start.__qualname__)
+            return start(*arguments, **options)
+
+        return note
+
+    with pytest.MonkeyPatch.context() as monkeypatch:
+        for owner, name in GUARDED:
+            monkeypatch.setattr(owner, name, noting(getattr(owner, name)))
+        yield
+    if started:
+        pytest.fail(f"a quick test called {started[0]}; mark it `@pytest.mark.server`")

@@ -11,11 +11,17 @@ import pytest
 from tests.harness.cluster import Cluster, fleetfuse
 from tests.harness.loopback import start_worker
 from tests.harness.s3 import Server
-from tests.harness.selection import LONGEST_FILES, forbid_servers, is_quick, leads_to_a_starter
+from tests.harness.selection import LONGEST_FILES, forbidding_servers, is_quick, leads_to_a_starter
 
 
 def run_a_command_indirectly():
     return [fleetfuse(name) for name in ("config",)]
+
+
+def run_a_process():
+    process = multiprocessing.get_context("spawn").Process()
+    process.start()
+    process.join()
 
 
 def listen():
@@ -41,18 +47,18 @@ def test_a_fixture_that_can_run_a_command_makes_its_test_not_quick(command, requ
     assert not is_quick(request.node)
 
 
+@pytest.mark.server
 @pytest.mark.parametrize(
     "start",
     [
         lambda: subprocess.run([sys.executable, "-c", ""], check=True),
-        lambda: multiprocessing.get_context("spawn").Process().start(),
+        run_a_process,
         listen,
     ],
     ids=["subprocess", "multiprocessing", "server"],
 )
-def test_the_guard_fails_a_test_that_starts_something(start, monkeypatch):
-    forbid_servers(monkeypatch)
-    with pytest.raises(pytest.fail.Exception, match="mark it"):
+def test_the_guard_fails_a_test_that_starts_something(start):
+    with pytest.raises(pytest.fail.Exception, match="mark it"), forbidding_servers():
         start()
 
 

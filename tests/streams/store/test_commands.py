@@ -207,6 +207,7 @@ def test_every_command_and_route_that_takes_a_store_has_a_case():
     assert sorted(found) == sorted(CASES)
 
 
+@pytest.mark.server  # its cases ask for their servers as they run
 @pytest.mark.parametrize("kind", ["disk", "s3"])
 @pytest.mark.parametrize(
     "case", list(dict.fromkeys(case for cases in CASES.values() for case in cases))
