@@ -63,7 +63,7 @@ def input_files(path: Path) -> list[tuple[Table, Path]]:
 
 
 class Inputs:
-    """Opening checks the columns and ids of every file. Vehicles are then read a few at a time."""
+    """Folders of input. Every file is checked on opening; vehicles are read a few at a time."""
 
     def __init__(
         self, paths: Sequence[Path], warn: Warn, tables: Sequence[str] = (*INPUTS,)

@@ -95,6 +95,6 @@ def to_samples_with(
     warn: Warn,
     earliest_us: int = EARLIEST_US,
 ) -> tuple[Samples, Samples]:
-    """The same, with the labels of the rows that are kept."""
+    """Like `to_samples`, with the labels of the rows that are kept."""
     samples, dropped = _screened(table, frame, source, warn, earliest_us)
     return samples, np.delete(labels, np.concatenate(list(dropped.values()))) if dropped else labels

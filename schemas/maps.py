@@ -13,7 +13,7 @@ from fleetfuse.schemas.errors import FleetfuseError, InputError
 from fleetfuse.schemas.tables import Samples
 from fleetfuse.schemas.text import decode_text
 
-MOST_GEOJSON_BYTES = 500 * 2**20
+MOST_GEOJSON_BYTES = 500 * 2**20  # since the file is parsed in one piece
 MAIN_ROADS = ("motorway", "trunk", "primary", "secondary", "tertiary")
 DRIVABLE = {*MAIN_ROADS, *(f"{kind}_link" for kind in MAIN_ROADS), "unclassified", "residential"}
 DRIVABLE |= {"living_street", "service", "road", "busway", "track"}

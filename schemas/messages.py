@@ -15,7 +15,7 @@ from fleetfuse.schemas.tables import GNSS, NAME_BYTES, Samples, Table
 Format = Literal["protobuf", "json"]
 
 MOST_BYTES = 8 * 2**20  # also once decompressed
-MOST_SAMPLES = 100_000
+MOST_SAMPLES = 100_000  # in one message, which bounds the time and memory that it takes
 CONTENT_TYPES = {"protobuf": b"application/x-protobuf", "json": b"application/json"}
 GZIP_MAGIC = b"\x1f\x8b"
 AVRO_MAGIC = (b"Obj\x01", b"\xc3\x01")  # of a container file, and of a single object
@@ -34,7 +34,7 @@ def decode_any(
     sent_raw: bool,
     id_in_header: bool = False,
 ) -> Samples | bytes:
-    """Samples, or a piece of a receiver's own output. `sent_raw` says that such came before."""
+    """Samples, or the bytes of NMEA or UBX. `sent_raw` says that the vehicle sent such before."""
     stated = _stated(content_type)
     if table is not GNSS or stated in CONTENT_TYPES or id_in_header:
         return decode(table, value, content_type, id_in_header)
@@ -89,7 +89,7 @@ def _stated(content_type: bytes | None) -> str | None:
 
 
 def format_of(value: bytes, content_type: bytes | None) -> str | None:
-    """As stated, or else as it looks. None if it is stated to be a receiver's own output."""
+    """The format by the content type, or else by the bytes. None if stated to be NMEA or UBX."""
     if form := _stated(content_type):
         return None if form == "receiver" else form
     return "json" if registry.JSON_START.match(value) else "protobuf"
@@ -148,7 +148,7 @@ def satellite_names(names: list[str | None]) -> list[str]:
 
 
 def _times(values: Any) -> Samples:
-    """One that is null or no integer of 64 bits becomes zero, which screening drops."""
+    """Stamps as int64. One that is null or does not fit becomes zero, which screening drops."""
     times = np.asarray(values)
     if times.dtype.kind == "i":
         return times

@@ -12,12 +12,12 @@ import pyarrow.parquet as pq
 
 from fleetfuse.schemas.errors import FleetfuseError, InputError
 
-ROW_GROUP = 250_000
+ROW_GROUP = 250_000  # rows; a reader skips or loads a group as a whole
 PAGE_ROWS = 2**17  # a third quicker to write than the default, and a little smaller
 
 
 def options(schema: pa.Schema) -> dict[str, Any]:
-    """Noisy floats compress best, and ten times faster, split into byte streams."""
+    """The writer's options. Noisy floats compress best, and ten times faster, as byte streams."""
     encodings = {
         field.name: "BYTE_STREAM_SPLIT" for field in schema if pa.types.is_floating(field.type)
     }

@@ -17,7 +17,7 @@ from fleetfuse.schemas.tables import INPUTS, Samples, Table
 
 Field = descriptor_pb2.FieldDescriptorProto
 TYPES = {"<i8": Field.TYPE_SFIXED64, "<f4": Field.TYPE_FLOAT, "<f8": Field.TYPE_DOUBLE}
-FIRST_FIELD = 2
+FIRST_FIELD = 2  # the field number of `time_us`; the other columns follow it
 
 
 def describe(as_bytes: bool = False) -> descriptor_pb2.FileDescriptorProto:

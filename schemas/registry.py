@@ -88,7 +88,7 @@ def _varint(data: bytes) -> tuple[int, bytes]:
 
 
 def _protobuf_key(body: bytes) -> bytes | None:
-    """Of a message whose field 1 is a string or an unsigned number, and that has no other."""
+    """The id in a Protobuf key whose only field is 1, a string or an unsigned number."""
     number, rest = _varint(body[1:])
     if number >= 0 and body[0] == 1 << 3 | _VARINT and not rest:
         return b"%d" % number

@@ -8,7 +8,7 @@ import numpy as np
 from fleetfuse.schemas.errors import Refusal
 from fleetfuse.schemas.tables import GNSS, IMU, RANGES, Samples, Table
 
-MOST_ID_BYTES = 256
+MOST_ID_BYTES = 256  # of a vehicle id, which is repeated in logs, labels and positions
 EARLIEST_US = 978_307_200_000_000  # 2001; a clock that was never set says 1970, 1980 or 2000
 _MINUS_ZERO = np.uint32(0x8000_0000)
 _SMALLEST_BOUND = np.float32(min(column.high for column in IMU.columns)).view(np.uint32)
@@ -37,7 +37,7 @@ def numbers_of(table: Table, samples: Samples) -> Samples:
 
 
 def _is_in_bounds_by_bits(imu: Samples) -> bool:
-    """The usual case, decided on the values' bits and so far more quickly."""
+    """A fast check for the usual case, in which no IMU value needs to be dropped or changed."""
     bits = imu.view(np.uint32).reshape(-1, 8).T[2:].copy()
     if len(imu) == 0 or (bits == _MINUS_ZERO).any():
         return False

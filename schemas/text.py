@@ -13,7 +13,7 @@ MARKS = (
 
 
 def encoding_of(start: bytes) -> str:
-    """From a file's first bytes: by its byte-order mark, or by the zeros that UTF-16 has."""
+    """A file's encoding, by its byte-order mark or by the zeros that UTF-16 has."""
     for mark, encoding in MARKS:
         if start.startswith(mark):
             return encoding
@@ -25,7 +25,7 @@ def encoding_of(start: bytes) -> str:
 
 
 def decode_text(content: bytes, name: str) -> str:
-    """With line feeds for line ends."""
+    """A file's text, with line feeds for line ends."""
     try:
         text = content.decode(encoding_of(content))
     except UnicodeDecodeError as error:

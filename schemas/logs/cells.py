@@ -32,7 +32,7 @@ def complaint(frame: pl.DataFrame, header: str, at: int, source: str, cause: str
 
 
 def numbers(frame: pl.DataFrame, header: str, source: str) -> pl.Series:
-    """With null for what is missing. Other text is refused."""
+    """A column as numbers, with null for what is missing. Other text is refused."""
     values = frame[header]
     if not (values.dtype.is_numeric() or values.dtype in (pl.String, pl.Null)):
         raise InputError(f"{source}: column {header} is {values.dtype}, not numbers")

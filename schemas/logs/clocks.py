@@ -193,7 +193,7 @@ def clock_of(
 
 
 def _counted(counter: Meaning | None, rate: float, at: str) -> Clock:
-    """By the counter, which may wrap at 16 bits, or else by the rows."""
+    """A clock from the sample counter, which may wrap at 16 bits, or else from the row number."""
     last = [-1.0, 0.0]  # the count as written, and what its wraps add
 
     def read(frame: pl.DataFrame) -> pl.Series:

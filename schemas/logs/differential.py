@@ -13,7 +13,7 @@ FARTHEST = 100_000.0  # m; further off, the two look through different air
 
 
 def corrected(rover: Samples, base: Samples, position: Samples, warn: Warn) -> Samples:
-    """Ranges without a correction are left out: among corrected ones they would be outliers."""
+    """The rover's corrected ranges. Any with no correction is dropped, as a likely outlier."""
     satellites = np.column_stack([base[name] for name in POSITION])
     error = base["pseudorange"] - np.linalg.norm(satellites - position, axis=1)
     seen = pl.DataFrame({"at": base["time_us"], "satellite": base["satellite"], "error": error})

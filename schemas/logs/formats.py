@@ -17,7 +17,7 @@ from fleetfuse.schemas.logs.sheets import Sheet
 from fleetfuse.schemas.receivers.framing import Frame, split
 from fleetfuse.schemas.text import encoding_of
 
-HEAD_BYTES = 2**18
+HEAD_BYTES = 2**18  # by which a file's kind is told, and that are read at once
 GPX_FIELDS = ("time", "lat", "lon", "ele", "geoidheight", "speed", "course")
 SPREADSHEET_MAGICS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
 
@@ -79,7 +79,7 @@ def _gnss_logger(path: Path, text: str) -> list[Sheet]:
 
 
 def _satellites_only(sheet: Sheet) -> Sheet:
-    """The other providers blend in Wi-Fi and the phone's own dead reckoning."""
+    """Keep the GNSS fixes. Other providers blend in Wi-Fi and the phone's own dead reckoning."""
     wanted = pl.col("Provider").str.to_uppercase() == "GPS"
     return replace(sheet, batches=lambda: (frame.filter(wanted) for frame in sheet.batches()))
 

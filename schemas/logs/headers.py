@@ -10,7 +10,7 @@ from typing import NamedTuple
 from fleetfuse.schemas.errors import InputError
 from fleetfuse.schemas.logs.hints import Hints
 
-GRAVITY = 9.80665
+GRAVITY = 9.80665  # m/s², standard gravity: the unit g
 DEGREE = math.pi / 180
 # Factors to the tables' units. An IMU's m/s, rad and deg are increments over one sample.
 UNITS: dict[str, dict[str, float]] = {
@@ -192,7 +192,7 @@ def candidates(headers: Sequence[str], hints: Hints, file: str = "") -> dict[str
 
 
 def checked(hints: Hints) -> Hints:
-    """With each unit under its usual name."""
+    """The hints, with each unit under its usual name."""
     for role in hints.columns:
         if role not in ROLES:
             raise InputError(f"--column {role}: no such role; choose from {', '.join(ROLES)}")

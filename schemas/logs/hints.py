@@ -19,4 +19,4 @@ class Hints:
     vehicle_id: str | None = None
     base: Path | None = None  # a base station's observations
     base_position: tuple[float, float, float] | None = None  # ECEF
-    counts_allowed: bool = False  # on a bench, an IMU in no known unit is still of use
+    counts_allowed: bool = False  # for calibration, an IMU in no known unit is still of use

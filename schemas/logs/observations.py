@@ -19,7 +19,7 @@ from fleetfuse.schemas.logs.physics import geodetic
 from fleetfuse.schemas.tables import RANGES, Samples
 
 LIGHT, EARTH_RATE, L1 = 299_792_458.0, 7.292_115_146_7e-5, 1_575.42e6
-HUMIDITY = 0.7
+HUMIDITY = 0.7  # relative; assumed for the troposphere's delay, since no log states it
 RELOCATE_US = 30_000_000  # the atmosphere needs the receiver's place only roughly
 POSITION, VELOCITY = ([f"sat_{kind}{axis}" for axis in "xyz"] for kind in ("", "v"))
 _ROW = np.dtype([*RANGES.dtype.descr, ("frequency", "f8")])
@@ -45,7 +45,7 @@ def _rtklib(path: Path) -> Any:
 
 
 def receiver_position(rows: Samples) -> Samples | None:
-    """Of one epoch, by least squares with one clock."""
+    """The receiver's position in one epoch, by least squares with one clock."""
     satellites, state = np.column_stack([rows[name] for name in POSITION]), np.zeros(4)
     for _ in range(8 if len(rows) >= 4 else 0):
         lines = state[:3] - satellites
@@ -151,7 +151,7 @@ class Observations:
         return array
 
     def _corrected(self, rows: Samples, here: Samples, navigation: Any) -> Samples:
-        """Turned with the Earth during the signal's flight, and without the atmosphere's delay."""
+        """The ranges, corrected for the Earth's rotation and the atmosphere's delay."""
         lines = np.column_stack([rows[name] for name in POSITION]) - here
         lengths = np.linalg.norm(lines, axis=1)
         turn = np.exp(-1j * EARTH_RATE * lengths / LIGHT)

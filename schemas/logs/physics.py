@@ -1,4 +1,4 @@
-"""Holding a log's units and clocks against what is physically possible."""
+"""Checking a log's units and clocks against what is physically possible."""
 
 from typing import NamedTuple
 
@@ -7,7 +7,7 @@ import numpy as np
 from fleetfuse.schemas.logs.headers import GRAVITY, UNITS
 from fleetfuse.schemas.tables import Samples
 
-EARTH_RADIUS = 6_371_000.0
+EARTH_RADIUS = 6_371_000.0  # m, the mean
 SLOWEST = 3.0  # m/s at which the fixes show a course
 LEAST_TURN = 1.0  # rad, in all, for the course to say anything about the gyro
 WINDOW = 4  # s over which turns and distances are compared
@@ -33,7 +33,7 @@ def accel_units(accel: Samples, step: float) -> list[str]:
 
 
 def _each_second(times: Samples, values: Samples) -> tuple[Samples, Samples]:
-    """With NaN in gaps."""
+    """The values resampled to one a second, with NaN in gaps."""
     grid = np.arange(np.ceil(times[0]), min(times[-1], times[0] + LONGEST_SECONDS))
     after = np.searchsorted(times, grid).clip(1, len(times) - 1)
     sampled = np.interp(grid, times, values)
@@ -48,7 +48,7 @@ def _motion(times: Samples, lat: Samples, lon: Samples) -> tuple[Samples, Sample
 
 
 def speed_ratio(fixes: Samples, times: Samples, speeds: Samples) -> float | None:
-    """Of a reported speed to that of the positions. `fixes` has seconds, latitude, longitude."""
+    """Reported speed over that of the positions. `fixes` has seconds, latitude and longitude."""
     if len(fixes) < 5 or len(times) < 5:
         return None
     grid, velocity = _motion(*fixes.T)

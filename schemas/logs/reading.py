@@ -26,7 +26,7 @@ class NothingUsefulError(InputError):
 
 
 class Reading:
-    """Decides everything from the first batch, and says what it decided."""
+    """Reads a sheet. It chooses columns, units and clock from the first batch, and says which."""
 
     def __init__(self, sheet: Sheet, hints: Hints, warn: Callable[[str], None]) -> None:
         self.source, self._hints, self._warn = sheet.source, hints, warn
@@ -133,7 +133,7 @@ class Reading:
         self._step = float(steps[steps < 1.8 * np.median(steps)].mean()) if len(steps) else np.nan
 
     def frames(self) -> Iterator[pl.DataFrame]:
-        """Each has `ROW`, `time_us`, and whichever columns the sheet gives."""
+        """The sheet in batches, with `ROW`, `time_us`, and whichever columns the sheet gives."""
         for frame in itertools.chain([self._first], filter(len, self._batches)):
             times_us = self.clock.read(frame)
             if frame is self._first:

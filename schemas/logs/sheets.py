@@ -26,9 +26,9 @@ from fleetfuse.schemas.messages import GZIP_MAGIC
 from fleetfuse.schemas.text import encoding_of
 
 BATCH_CHARACTERS, BATCH_ROWS = 8_000_000, 100_000
-MOST_LINE_CHARACTERS = 100_000
-MOST_TITLE_LINES = 200
-MOST_CELL_LINES = 20
+MOST_LINE_CHARACTERS = 100_000  # so that a file without line ends cannot fill memory
+MOST_TITLE_LINES = 200  # searched for the line of headers
+MOST_CELL_LINES = 20  # of a quoted cell; more mean that a quote was never closed
 UNREADABLE = "\ufffd"
 DELIMITERS = (",", ";", "\t", "|", " ")
 COMMENT = r"#|%|//"
@@ -107,7 +107,7 @@ def distinct(headers: Sequence[str]) -> list[str]:
 
 
 def _rejoined(frame: pl.DataFrame, source: str) -> pl.DataFrame:
-    """A quoted cell may hold line breaks."""
+    """Join the lines of a row whose quoted cell holds line breaks."""
     is_open = frame["line"].str.count_matches('"', literal=True).cum_sum() % 2 == 1
     if not is_open.any():
         return frame

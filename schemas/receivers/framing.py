@@ -11,7 +11,7 @@ from operator import xor
 from typing import NamedTuple
 
 MOST_SENTENCE_BYTES = 256  # the standard says 82, and receivers with more digits ignore it
-MOST_PAYLOAD_BYTES = 8192
+MOST_PAYLOAD_BYTES = 8192  # of a UBX frame, so that a false start is not waited for long
 SYNC = b"\xb5\x62"
 
 _BODY = rb"[^$*\x00-\x1f\x7f-\xff]{0,%d}" % MOST_SENTENCE_BYTES
@@ -41,7 +41,7 @@ def fletcher(content: bytes) -> bytes:
 
 
 def split(data: bytes, final: bool = False) -> tuple[list[Sentence | Frame], bytes]:
-    """What is whole, and the tail that may yet become so. If `final`, nothing is waited for."""
+    """The whole sentences and frames, and the unfinished tail, which is not kept if `final`."""
     found: list[Sentence | Frame] = []
     at, allowance = 0, 4 * len(data) + 8 * MOST_PAYLOAD_BYTES
     while match := _START.search(data, at):

@@ -8,7 +8,7 @@ import msgspec
 
 from fleetfuse.schemas import stored_names
 
-KNOT = 1852 / 3600
+KNOT = 1852 / 3600  # m/s
 METRES_PER_DOP = 3.0  # a stand-in where there is no GST; the filter learns the real accuracy
 TIME_FIELD = {"GGA": 1, "RMC": 1, "GNS": 1, "GST": 1, "ZDA": 1, "GLL": 5}
 POSITION_RANK = {"GLL": 1, "RMC": 2, "GNS": 3, "GGA": 4}

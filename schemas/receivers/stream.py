@@ -12,12 +12,13 @@ from fleetfuse.schemas.receivers.framing import Frame, Sentence, split
 from fleetfuse.schemas.tables import IMU, INPUTS, Samples
 
 DAY_US = 86_400_000_000
-ROLLOVER_US = 1024 * 7 * DAY_US
+ROLLOVER_US = 1024 * 7 * DAY_US  # GPS counts its weeks in ten bits
 ROLLOVER_REACH_US = 7 * DAY_US  # how near the other clock a repaired date has to come
 SUPERSEDED_US = 2_000_000  # NMEA this near a NAV-PVT is the same fix with fewer digits
 DATES_TO_AGREE = 3  # damaged sentences that must agree before their date is believed
 MOST_UNTIMED = 2000  # sensor rows that wait for the first NAV-PVT
-CLOCK_JUMP_US, CLOCK_GAIN = 1_000_000, 0.01
+CLOCK_JUMP_US = 1_000_000  # a larger step in the sensor clock's offset is taken at once
+CLOCK_GAIN = 0.01  # the share of a smaller step that each fix applies, which smooths jitter
 TROUBLES = {
     "bad_checksum": "sentences with a wrong checksum were left out",
     "doubtful_date": "the only date is from sentences with a wrong checksum, which agree",
@@ -31,13 +32,15 @@ Row = dict[str, float]
 
 
 class ParsedOutput:
+    """The rows and faults that were found in a piece of a receiver's output."""
+
     def __init__(self) -> None:
         self.rows: dict[str, list[tuple[int, Row]]] = {name: [] for name in INPUTS}
         self.troubles: Counter[str] = Counter()
         self.has_ranges = False  # which are for `convert` to read
 
     def samples(self) -> dict[str, Samples]:
-        """Not yet screened."""
+        """Each sensor's samples, not yet screened."""
         found = {}
         for name, rows in self.rows.items():
             if rows:
@@ -48,7 +51,7 @@ class ParsedOutput:
 
 
 class Receiver(msgspec.Struct, rename=stored_names.key_of(stored_names.RECEIVER)):
-    """All its fields are plain data, so that a checkpoint can hold it in mid-sentence."""
+    """The parser's state. It is plain data, so that a checkpoint can hold it in mid-sentence."""
 
     most_undated: int = 30  # fixes that wait for a date before the other clock gives one
     tail: bytes = b""
@@ -76,7 +79,7 @@ class Receiver(msgspec.Struct, rename=stored_names.key_of(stored_names.RECEIVER)
         return self.close(clock_us, parsed) if final else parsed
 
     def close(self, clock_us: int | None, parsed: ParsedOutput | None = None) -> ParsedOutput:
-        """Give all that waits for more. A sentence that is cut short may still be finished."""
+        """Return all that is held back. A sentence that is cut short may still be finished."""
         parsed = parsed or ParsedOutput()
         self._close_epoch(clock_us, parsed)
         self._find_a_date(clock_us, parsed)

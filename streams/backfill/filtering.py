@@ -1,4 +1,4 @@
-"""The second kind of task: run some vehicles' filters over their sorted samples."""
+"""A backfill's second stage: run some vehicles' filters over their sorted samples."""
 
 import itertools
 from collections.abc import Iterator, Sequence
@@ -22,7 +22,7 @@ from fleetfuse.streams.store.objects import Store
 from fleetfuse.streams.store.sink import Sink
 
 FILE_BYTES = 64 * 2**20  # of rows held before they are written
-JOINED_WITHIN_M = 0.02  # m from the live track
+JOINED_WITHIN_M = 0.02  # a track this near the live one has joined it
 
 
 class Job(NamedTuple):
@@ -58,7 +58,7 @@ def _rows(store: Store, job: Job, vehicle: Vehicle) -> Iterator[Samples]:
 
 
 def _until_it_joins_live(store: Store, job: Job, rows: Samples) -> Samples:
-    """Cut the rows where they have met the live track for good, so that there is no seam."""
+    """Cut the rows where they have joined the live track for good, so that there is no seam."""
     parts = [
         _fetch(store, segment, job.window) for segment in job.segments if segment.table == LIVE
     ]
@@ -75,7 +75,7 @@ def _until_it_joins_live(store: Store, job: Job, rows: Samples) -> Samples:
 
 
 class _Output:
-    """Files are named by the task, so doing it again replaces them with the same."""
+    """A task's output files. They are named by the task, so a retry overwrites them."""
 
     def __init__(self, store: Store, below: str, name: str, buckets: int) -> None:
         self.store, self.sink, self.rows = store, Sink(), 0
@@ -100,7 +100,7 @@ class _Output:
 
 
 def _filter_job(job: Job, smooth: bool, output: _Output) -> list[int]:
-    """Gives the first and last stamp of its rows, if it has any."""
+    """Filter one window of a vehicle. Returns the first and last stamp of its rows, if any."""
     check_id(job.vehicle_id)
     vehicle = new_vehicle(job.settings, smooth=smooth)
     window = job.window

@@ -21,7 +21,7 @@ from fleetfuse.streams.store.objects import Store
 
 CHUNK_ROWS = 3_000_000  # that one task sorts
 RUN_ON_US = 7_200_000_000  # after late data, in which the track must meet the live one again
-LIVE = "solutions"  # read like a sensor, to find where that is
+LIVE = "solutions"  # the live track is read like a sensor, to find where the two meet
 
 
 @dataclass(frozen=True)
@@ -62,6 +62,8 @@ class Piece(NamedTuple):
 
 
 class Plan(NamedTuple):
+    """Stored by position until the backfill ends, as are `Window` and `Piece`: keep the order."""
+
     chunks: list[list[Piece]]
     windows: dict[str, list[Window]]
     usual: Window | None  # for the vehicles that are not in `windows`
@@ -107,7 +109,7 @@ def _survey(
 def _late_spans(
     store: Store, request: Request
 ) -> tuple[dict[str, list[tuple[int, int]]], list[str]]:
-    """The marked spans of each vehicle, and the files of marks that this request uses up."""
+    """The marked spans of each vehicle, and the files of such marks that this request covers."""
     done = {name for manifest in manifests.finished(store) for name in manifest["late_files"]}
     names = [name for name in files.data_files(store, layout.LATE) if name not in done]
     spans, used_up, (from_us, to_us) = defaultdict(list), [], request.span_us

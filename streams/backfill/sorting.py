@@ -1,4 +1,4 @@
-"""The first kind of task: read some input once, and lay it out so that a vehicle can fetch its own.
+"""A backfill's first stage: read some input once, and group its samples by vehicle.
 
 A *run* is one file of packed samples, grouped by vehicle. Its index says where each group is.
 """
@@ -20,7 +20,7 @@ from fleetfuse.streams.backfill.plan import CHUNK_ROWS, LIVE, Piece
 from fleetfuse.streams.store import files
 from fleetfuse.streams.store.objects import Store
 
-BATCH_ROWS = 250_000
+BATCH_ROWS = 250_000  # read from a file at once, which bounds memory
 SEGMENT_ROWS = 250_000  # that a vehicle fetches at once
 TABLES = {**INPUTS, LIVE: Table(LIVE, (Column("lat", "f8"), Column("lon", "f8")))}
 

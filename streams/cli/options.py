@@ -14,7 +14,7 @@ from fleetfuse.schemas.errors import InputError
 if TYPE_CHECKING:
     from fleetfuse.streams.runtime.settings import Settings
 
-MOST_WARNINGS = 20
+MOST_WARNINGS = 20  # printed by one command, so that they do not bury its result
 
 
 def finite(value: float | None) -> float | None:

@@ -1,1 +1,1 @@
-"""The commands for an IMU on a bench: its noise, and its calibration."""
+"""IMU calibration and noise analysis: the commands `calibrate` and `noise`."""

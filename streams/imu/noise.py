@@ -15,7 +15,7 @@ from fleetfuse.schemas.parquet import whole_or_nothing
 from fleetfuse.streams.imu.recording import Recording
 
 SI = {"accel": "m/s²", "gyro": "rad/s"}
-MOVED = {"accel": 0.5, "gyro": 0.05}  # a range of the means over a second that is no rest
+MOVED = {"accel": 0.5, "gyro": 0.05}  # in SI; one-second means that range wider show motion
 
 
 class Axis(NamedTuple):
@@ -78,8 +78,11 @@ def summary(axes: Sequence[Axis]) -> str:
 
 
 def settings(axes: Sequence[Axis]) -> dict[str, float]:
-    """Of each sensor's worst axis. A filter's bias can only walk, so instability counts as a walk
-    that covers it by the time at which the curve is lowest."""
+    """The filter's noise settings, from each sensor's worst axis.
+
+    The filter models a bias as a random walk. So bias instability counts as the walk that grows
+    as large by the averaging time at which the Allan deviation is lowest.
+    """
     values: dict[str, float] = {}
     for axis in (axis for axis in axes if axis.unit != "counts"):
         lowest = axis.curve.tau[axis.curve.deviation.argmin()]

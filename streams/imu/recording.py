@@ -18,8 +18,8 @@ from fleetfuse.schemas.logs.hints import Hints
 from fleetfuse.schemas.logs.reading import AXES, NothingUsefulError, Reading
 from fleetfuse.schemas.parquet import whole_or_nothing
 
-FEWEST_ROWS = 100
-MOST_ROWS = 20_000_000
+FEWEST_ROWS = 100  # samples of a sensor; fewer are refused as too few to fit
+MOST_ROWS = 20_000_000  # samples of a sensor, which are all held in memory
 
 
 class Recording:
@@ -74,7 +74,7 @@ class Recording:
 
 
 def write_settings(values: Mapping[str, Any], vehicle_id: str | None, out: Path) -> None:
-    """As TOML for `--config`: for one vehicle, or else for all."""
+    """Write settings as TOML for `--config`: for one vehicle, or else for all."""
     quoted = json.dumps(vehicle_id, ensure_ascii=False).replace("\x7f", "\\u007f")
     lines = [f"[vehicles.{quoted}]"] if vehicle_id else []
     lines += [f"{name} = {json.dumps(value)}" for name, value in values.items()]

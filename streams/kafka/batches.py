@@ -35,7 +35,7 @@ _room: contextvars.ContextVar[memoryview] = contextvars.ContextVar("room to deco
 
 
 def _decompressed(packed: bytes, codec: int, room: memoryview) -> bytes | memoryview | None:
-    """None if there is more than room for, or it was packed wrongly."""
+    """A batch's body, or None if it does not fit in `room` or cannot be decompressed."""
     try:
         if codec == SNAPPY:  # shrinks nothing over 22 times, so it is safe to look afterwards
             body: bytes = snappy_decode(packed)
@@ -60,7 +60,7 @@ def _uncompressed(header: bytes, body: bytes | memoryview) -> Any:
 
 
 def _records(batch: Any, body: bytes | memoryview, count: int) -> list[Any] | None:
-    """Of a batch that is not compressed. None if they are malformed."""
+    """The records of an uncompressed batch, or None if they are malformed."""
     with contextlib.suppress(CorruptRecordException, ValueError):
         return list(batch)
     with contextlib.suppress(IndexError):
@@ -97,7 +97,7 @@ class _Opened:
 
 
 class Batches:
-    """What one fetch brought of one topic's partition."""
+    """The record batches that one fetch returned for one topic's partition."""
 
     def __init__(self, content: bytes, room: memoryview) -> None:
         self._content, self._batches, self._room = content, MemoryRecords(content), room
@@ -146,7 +146,7 @@ def _batches(content: bytes) -> Any:
 
 @contextlib.contextmanager
 def limited() -> Iterator[None]:
-    """For the consumers that are started in this block. A program's others stay as they are."""
+    """Apply the limits to the consumers that start in this block, and to no others."""
     fetcher.MemoryRecords = _batches
     token = _room.set(np.empty(MOST_BYTES, np.uint8).data)  # takes memory only as far as it is used
     try:

@@ -132,7 +132,7 @@ async def _first_to_answer(
 
 
 async def find_broker(settings: Settings, login: Mapping[str, Any]) -> Broker:
-    """One that answers at the address that it advertises."""
+    """A broker that answers at the address that it advertises."""
     address, brokers = await _first_to_answer(servers(settings), settings, login)
     advertised = {broker.address: broker for broker in brokers}
     if address not in advertised:

@@ -22,9 +22,9 @@ from fleetfuse.streams.runtime.settings import Settings
 
 Client = TypeVar("Client")
 
-BATCH_BYTES = 2**19
+BATCH_BYTES = 2**19  # of a producer's batch; half of what a broker takes by default
 METADATA_AGE_MS = 15_000  # so that new partitions are seen soon
-RETRY_SECONDS = 0.5
+RETRY_SECONDS = 0.5  # between attempts to connect
 CLOSE_SECONDS = 3.0  # that a caller waits for a client to close
 RELOAD_SECONDS = 1.0  # between looks at the files of credentials
 
@@ -37,7 +37,7 @@ def _transport(client: Any) -> Any:
 
 
 async def _close(client: Any) -> None:
-    """With no broker, closing takes until the requests expire. It then goes on unwatched."""
+    """Close a client. With no broker that takes long, and finishes in the background."""
 
     async def close() -> None:
         try:

@@ -69,7 +69,7 @@ def _client_credentials(settings: Settings) -> tokens.ClientCredentials:
 
 @functools.lru_cache(maxsize=8)
 def _token_cache(issue: Callable[[], tokens.Token], extensions: str | None) -> tokens.TokenCache:
-    """One for all the clients of a process that log in alike."""
+    """One token cache for all the clients of a process that log in alike."""
     return tokens.TokenCache(issue, tokens.parse_extensions(extensions))
 
 
@@ -100,7 +100,7 @@ def login(settings: Settings) -> dict[str, Any]:
 
 
 def file_contents(settings: Settings) -> list[bytes | None]:
-    """Of the files that `login` reads, to tell when one has been replaced."""
+    """The contents of the files that `login` reads, to tell when one has been replaced."""
 
     def read(file: Path | None) -> bytes | None:
         try:

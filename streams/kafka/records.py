@@ -10,7 +10,7 @@ LOG_APPEND_TIME = 1
 
 
 class Record(NamedTuple):
-    """With the fields that aiokafka's fetcher reads."""
+    """A record, with the fields that aiokafka's fetcher reads."""
 
     offset: int
     timestamp: int
@@ -22,7 +22,7 @@ class Record(NamedTuple):
 
 
 class _Cursor:
-    """Raises `IndexError` at the end of its bytes."""
+    """Reads a batch's body. Raises `IndexError` at the end of its bytes."""
 
     def __init__(self, content: bytes | memoryview) -> None:
         self._content, self.at = content, 0
@@ -71,7 +71,7 @@ def read(batch: Any, body: bytes | memoryview, count: int) -> Iterator[Record]:
 
 
 def count_headers(body: bytes | memoryview, count: int) -> int:
-    """Without building them. Raises `IndexError` if the body ends within a record."""
+    """Count the headers without building them. Raises `IndexError` on a truncated record."""
     cursor, headers = _Cursor(body), 0
     for _ in range(count):
         end, _, _ = cursor.record_start()

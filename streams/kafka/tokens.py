@@ -26,8 +26,8 @@ from fleetfuse.streams.runtime import logs
 REQUEST_SECONDS = 3.0  # for the provider to answer; a whole login has 8 s
 RENEW_AFTER = 0.8  # of a token's life, as in Kafka's own client
 RETRY_SECONDS = 1.0  # between requests to a provider that fails
-UNSTATED_LIFE_SECONDS = 60.0
-MOST_ANSWER_BYTES = 2**20
+UNSTATED_LIFE_SECONDS = 60.0  # assumed of a token whose provider gives no expiry
+MOST_ANSWER_BYTES = 2**20  # read from the provider, so that a wrong URL cannot fill memory
 _BEARER = re.compile(r"[\w.~+/-]+=*", re.ASCII)  # RFC 6750, section 2.1
 _EXTENSION = re.compile(r"([A-Za-z]+)=([ -~]+)")  # RFC 7628, section 3.1
 _MSK_HOST = re.compile(r"\.kafka(?:-serverless)?\.([a-z0-9-]+)\.amazonaws\.com")

@@ -16,7 +16,7 @@ NATIVE = {f"{name}.parquet" for name in INPUTS}
 
 
 def _is_native(path: Path) -> bool:
-    """A folder of input may hold anything else, unless that is where its fixes are."""
+    """Whether it is a folder of input. Other files may be there, unless they hold its fixes."""
     if not path.is_dir():
         return path.name.lower() in NATIVE
     names = {file.name.lower() for file in path.iterdir()}
@@ -27,7 +27,7 @@ def _is_native(path: Path) -> bool:
 
 
 def open_any(paths: Sequence[Path], warn: Warn, tables: Sequence[str] = (*INPUTS,)) -> Inputs:
-    """Logs that name no vehicle are of one that is called after their folder."""
+    """Open folders or logs. A log that names no vehicle gets its folder's name as the id."""
     if all(map(_is_native, paths)):
         return Inputs(paths, warn, tables)
     drives = [[path] for path in paths if path.is_dir() and not _is_native(path)]

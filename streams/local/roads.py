@@ -21,8 +21,8 @@ from fleetfuse.schemas.tables import Samples
 from fleetfuse.streams.runtime.settings import Settings
 
 MOST_SEGMENTS = 20_000_000  # 1 GB
-PLACES_CHECKED = 100
-LEAST_COVERAGE = 0.5
+PLACES_CHECKED = 100  # solutions that are looked up on the map, at most, to keep that cheap
+LEAST_COVERAGE = 0.5  # share of them on the map, below which the user is warned
 
 
 def _indexed(path: Path) -> Samples:
@@ -53,7 +53,7 @@ def load_roads(name: str) -> Samples:
 
 
 def load_every_map(settings: Settings) -> None:
-    """At the start, so that a bad one stops the command and not a vehicle."""
+    """Load the road maps at the start, so that a bad one stops the command and not a vehicle."""
     for each in settings.every_filter():
         if each.roads:
             load_roads(each.roads)
@@ -62,7 +62,7 @@ def load_every_map(settings: Settings) -> None:
 def new_vehicle(
     settings: FilterSettings, fetch: Fetch = no_spills, smooth: bool = False
 ) -> Vehicle:
-    """With the map that its settings name, if any."""
+    """A new vehicle, with the road map that its settings name, if any."""
     indexed = load_roads(settings.roads) if settings.roads else roads.NO_ROADS
     return SmoothedVehicle(settings, indexed) if smooth else Vehicle(settings, fetch, indexed)
 

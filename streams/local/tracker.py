@@ -180,7 +180,7 @@ class Tracker:
             )
 
     def _confirm_time_jump(self, sensor: str, samples: Samples, now_us: int) -> None:
-        """A stamp far ahead needs a second message as witness, but one portion can be a drive."""
+        """A watermark jumps only once a second message confirms it, so feed one sample early."""
         newest_us, stamps = self._vehicle.watermarks.newest_us, samples["time_us"]
         later = stamps[stamps >= newest_us + BELIEVABLE_JUMP_US]
         if newest_us != NEVER and len(later) and np.ptp(later) > JUMP_US:

@@ -26,7 +26,7 @@ TITLES = {
     "vel_east": "East, m/s",
     "vel_down": "Down, m/s",
 }
-MOST_POINTS = 20_000
+MOST_POINTS = 20_000  # in one curve; more are thinned out to keep the page small
 INK, FAINT = "#0f172a", "#94a3b8"
 
 

@@ -176,7 +176,7 @@ def _honesty(analysis: Analysis) -> Iterator[Finding]:
 
 
 def findings(analysis: Analysis) -> list[Finding]:
-    """The worst first."""
+    """What the report says about the drive, the worst first."""
     first = {alert.kind: alert for alert in reversed(analysis.alerts) if alert.state == "raised"}
     alerts = [
         Finding("bad", f"At {clock(alert.time_us)} {alert.detail}.")

@@ -27,7 +27,7 @@ LEARNED = {
     "gnss_sigma": "Real sigma of the last fix (m)",
 }
 POLICY = "default-src 'none'; style-src 'unsafe-inline'; img-src data:"
-MOST_TABLE_ROWS = 200
+MOST_TABLE_ROWS = 200  # shown, to keep the page readable
 
 
 def _tag(name: str, text: object, style: str = "") -> str:

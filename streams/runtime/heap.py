@@ -1,4 +1,4 @@
-"""A process's memory, set up for a fleet: many small objects that stay, and large ones that go."""
+"""Tuning malloc and the garbage collector for many lasting small objects and brief large ones."""
 
 import ctypes
 import gc
@@ -9,9 +9,9 @@ import pyarrow as pa
 
 M_TRIM_THRESHOLD, M_MMAP_THRESHOLD, M_ARENA_MAX = -1, -3, -8  # from glibc's malloc.h
 LARGEST_IN_HEAP, LARGEST_WHILE_BEHIND = 4 * 2**20, 2**17  # bytes; larger blocks are mapped apart
-DECIDE_SECONDS, TRIM_SECONDS = 5.0, 1.0
+DECIDE_SECONDS, TRIM_SECONDS = 5.0, 1.0  # between decisions to trim, and between trims
 SPARE_SHARE = 1 / 3  # of the messages read, that must go to shrinking the backlog
-GAP_SHARE = 1 / 4  # of the heap
+GAP_SHARE = 1 / 4  # of the heap that must be free for trimming to be worth its CPU
 
 _libc = ctypes.CDLL(None) if platform.libc_ver()[0] == "glibc" else None
 
@@ -58,7 +58,7 @@ class HeapTrimmer:
     def __init__(self) -> None:
         self.is_on = False
         self._decided_at = self._trimmed_at = time.monotonic()
-        self._read = self._lag = 0  # messages: since the last judgement, and waiting at it
+        self._read = self._lag = 0  # messages: read since the last decision, and the lag then
 
     def update(self, read: int, lag: int) -> None:
         """Takes the number of messages read since the last call, and of those that still wait."""

@@ -11,7 +11,7 @@ from typing import Any
 
 BURST = 10  # lines of one cause in each period
 PERIOD = 60.0  # s
-MOST_CAUSES = 1000
+MOST_CAUSES = 1000  # that the rate limit remembers, which bounds its memory
 
 _logger = logging.getLogger("fleetfuse")
 _NOWHERE = logging.NullHandler()

@@ -33,6 +33,7 @@ REFUSALS = (
     "too_many_vehicles",
 )
 CUT_OFF_SECONDS = 8.0  # without an answer; the worker asks four times a second
+# The histograms' buckets.
 METRES = (0.1, 0.3, 1, 2, 3, 5, 10, 20, 50, 100, 300, 1000)
 SQUARES = (0.1, 0.25, 0.5, 1, 2, 4, 8, 16)
 SECONDS = (0.01, 0.025, 0.05, 0.1, 0.15, 0.25, 0.5, 1, 2.5, 5, 10, 30, 60, 300)
@@ -88,7 +89,7 @@ class Metrics:
         disable_created_metrics()  # type: ignore[no-untyped-call]
         self.registry = CollectorRegistry()
         ProcessCollector(registry=self.registry)
-        # For the worker's thread to count in, message by message; a counter takes a lock each time.
+        # Counts not yet added to their counters, which would take a lock for every message.
         self.tallies: dict[Counter, int] = defaultdict(int)
         by_sensor = self._by_sensor
         self.messages = by_sensor("messages", "Messages read")

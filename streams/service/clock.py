@@ -12,7 +12,7 @@ from fleetfuse.streams.runtime import logs
 
 
 class BrokerClock:
-    """A lower bound on the broker's time that owes nothing to this machine's wall clock."""
+    """A lower bound on the broker's time that does not depend on this machine's wall clock."""
 
     def __init__(self) -> None:
         self._ahead_ms = -math.inf
@@ -33,7 +33,7 @@ class BrokerClock:
         return records
 
     def _without_impossible_times(self, records: Sequence[Any]) -> list[Message]:
-        """One producer's wrong clock must not make every vehicle of its partition seem silent."""
+        """Replace impossible stamps, so that one wrong clock makes no other vehicle seem silent."""
         detail = (
             "the topic keeps the producers' time stamps, so their clocks decide what is late; "
             "set message.timestamp.type=LogAppendTime on it"

@@ -19,7 +19,7 @@ class Log:
     """What Kafka holds of one topic's partition."""
 
     start: int
-    is_another: bool  # not the log that the checkpoint's offset counts in
+    is_another: bool  # recreated or truncated, so the checkpoint's offset does not apply
 
 
 def _last_read(saved: Saved) -> int:

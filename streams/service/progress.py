@@ -20,7 +20,7 @@ class End(NamedTuple):
 
 
 class Progress:
-    """Lasts for one assignment of partitions."""
+    """The fetch positions and end offsets of one assignment of partitions."""
 
     def __init__(
         self,
@@ -44,7 +44,7 @@ class Progress:
         return not self._next
 
     def idle_seconds(self) -> float:
-        """For which it is known that there was nothing to do."""
+        """How long there is known to have been nothing to do."""
         return self._probed_at - self._busy_at
 
     def seek(self) -> None:
@@ -65,7 +65,7 @@ class Progress:
         self._probed_at = started
 
     def _may_be_in_transaction(self, topic: TopicPartition) -> bool:
-        """An open one hides every later message, so the partition's other topics must wait."""
+        """An open transaction hides later messages, so the partition's other topics wait."""
         stable = self._consumer.last_stable_offset(topic)
         return stable is None or bool(stable < self._consumer.highwater(topic))
 

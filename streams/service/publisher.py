@@ -17,7 +17,7 @@ from fleetfuse.streams.worker import outbox
 from fleetfuse.streams.worker.outbox import Outbox, OutboxMessage
 from fleetfuse.streams.worker.worker import MOST_OUTBOX_BYTES, Worker
 
-RETRY_SECONDS = 1.0
+RETRY_SECONDS = 1.0  # between sends to a topic that fails
 BATCH_POSITIONS = BATCH_BYTES // 2500  # that fit even with the longest ids, fully escaped
 MOST_IN_FLIGHT = 4096  # messages of one topic
 # What a partition keeps for a topic that refuses it. A full outbox would halt the partition.
@@ -57,8 +57,8 @@ class Publisher:
         self._wakes = {topic: asyncio.Event() for topic in TOPICS}
         self._locks = {topic: asyncio.Lock() for topic in TOPICS}
         self._failing: set[str] = set()
-        # One after a failure, then doubled with each success. That also finds how large a batch
-        # the topic takes.
+        # Messages sent at once: one after a failure, then doubled with each success. That also
+        # finds how large a batch the topic takes.
         self._windows = dict.fromkeys(outbox.TOPICS, MOST_IN_FLIGHT)
         self._positions_in_flight: set[asyncio.Future[Any]] = set()
         for topic in TOPICS:
@@ -139,7 +139,7 @@ class Publisher:
                 raise result
 
     async def _send_shortened(self, pending: Pending) -> None:
-        """A message that is too large by itself would block those behind it for ever."""
+        """Shorten or drop a message that is too large, since it would block those behind it."""
         if (topic := pending.message.topic) == "rejected":
             with contextlib.suppress(*TOO_LARGE):
                 shortened = pending._replace(message=outbox.without_value(pending.message))
@@ -157,7 +157,7 @@ class Publisher:
                 self._drop(topic, box, oldest, "the topic refuses them, and too many are waiting")
 
     def _drop(self, topic: str, box: Outbox, numbers: list[int], detail: str) -> None:
-        """Alerts are also in the store, and refused messages still in their input topics."""
+        """Give messages up. Alerts remain in the store, and dead letters in their topics."""
         for number in numbers:
             box.remove(topic, number)
         name = self._context.settings.topic(topic)

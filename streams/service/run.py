@@ -27,12 +27,12 @@ from fleetfuse.streams.worker.fast_path import compile_decoder
 from fleetfuse.streams.worker.worker import Worker
 
 STOP_SECONDS = 20.0  # that a stopping worker goes on trying to reach the store
-REJOIN_SECONDS = 1.0
-HEARTBEAT_MS = 250  # workers hear of a rebalance by it, and all stand still until the last has
+REJOIN_SECONDS = 1.0  # between attempts to join, so that a lasting fault is no busy loop
+HEARTBEAT_MS = 250  # short, because a rebalance stalls all workers until each has had a heartbeat
 
 
 def compile_all(smoother: bool = False) -> None:
-    """All the machine code that a worker runs, so that no message has to wait for it."""
+    """Compile all that a worker runs, so that no message has to wait for the compiler."""
     warm_up(smoother)
     compile_decoder()
 
@@ -67,7 +67,7 @@ async def _run_session(
     settings, clock = worker.context.settings, BrokerClock()
 
     def count_partitions() -> int:
-        """Those that every input topic has, since topics are grown one at a time."""
+        """The fewest that an input topic has, since topics are grown one at a time."""
         return min(len(consumer.partitions_for_topic(settings.topic(t)) or ()) for t in INPUTS)
 
     assignor = StickyAssignor(worker.held, count_partitions)
@@ -118,7 +118,7 @@ async def serve(
 async def _try_session(
     worker: Worker, health: probes.WorkerHealth, stop: asyncio.Event, until_idle: float | None
 ) -> bool:
-    """False if the worker should join the group afresh."""
+    """Run one session in the group. Returns False if the worker should join afresh."""
     try:
         if not stop.is_set():
             health.last_loop_at = time.monotonic()

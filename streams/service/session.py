@@ -1,4 +1,4 @@
-"""One stay in the consumer group: fetching for the worker, and handing partitions over."""
+"""One session in the consumer group: fetching for the worker, and handing partitions over."""
 
 import asyncio
 import contextlib
@@ -25,9 +25,9 @@ from fleetfuse.streams.service.publisher import Publisher
 from fleetfuse.streams.worker.worker import OwnedPartition, Worker
 
 TICK_MS = 50  # a fetch costs the same whatever it holds, so let messages gather
-WORK_SECONDS = 0.4
-PROBE_SECONDS = 0.25
-PROBE_TIMEOUT_SECONDS = 5.0
+WORK_SECONDS = 0.4  # of work between fetches; a rebalance or a stop waits for it
+PROBE_SECONDS = 0.25  # between requests for end offsets, which the merge waits for
+PROBE_TIMEOUT_SECONDS = 5.0  # without an answer, after which /readyz fails
 INSPECT_SECONDS = 15.0  # for a partition's logs to answer; electing a leader takes about 10 s
 DRAIN_SECONDS = 2.0  # for Kafka to confirm the output; what it does not is sent again
 
@@ -89,7 +89,7 @@ class Session(ConsumerRebalanceListener):  # type: ignore[misc]
         return seconds is not None and progress is not None and progress.idle_seconds() > seconds
 
     async def _turn(self, patience_ms: int) -> bool:
-        """Says whether more work is waiting."""
+        """Fetch once and work on it. Returns whether more work is waiting."""
         self._health.last_loop_at = time.monotonic()
         if self._fetch is None:
             # Also with no assignment, because this is how aiokafka reports the group's errors.
@@ -117,7 +117,7 @@ class Session(ConsumerRebalanceListener):  # type: ignore[misc]
         return more
 
     async def _keep_probing(self) -> None:
-        """Raises once no broker answers, so that the worker connects again from the start."""
+        """Poll the end offsets. Raises once no broker answers, so that the worker reconnects."""
         while True:
             progress = self._progress
             if await self._kafka_answers(progress):

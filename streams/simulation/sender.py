@@ -1,4 +1,4 @@
-"""Playing messages into Kafka."""
+"""Sending simulated or recorded messages to Kafka."""
 
 import asyncio
 import time

@@ -31,6 +31,8 @@ def _sequence(name: str) -> int:
 
 
 class CommitLog:
+    """One partition's numbered checkpoints in the store."""
+
     def __init__(
         self, store: Store, partition: int, on_damage: Callable[[], None] = lambda: None
     ) -> None:
@@ -63,9 +65,10 @@ class CommitLog:
                 )
 
     def claim(self, approve: Callable[[Saved | None, bool], None]) -> Saved | None:
-        """Take the partition, and give the content of its checkpoint.
+        """Fence the partition's previous owner, and return the content of its checkpoint.
 
-        `approve` sees that content before anything changes, and whether it is a step back.
+        `approve` sees that content before anything changes, and whether it is from an older
+        checkpoint because the newest is damaged.
         """
         while True:
             highest, checkpoint = self.newest()

@@ -1,7 +1,7 @@
 """Merging small files and dropping old days, safely beside running workers.
 
-Each swap is one commit of the maintenance ledger, so a crash is finished by the next run, and of
-two runs at once the later one fences the earlier.
+Each swap is one commit of the maintenance commit log, so the next run finishes one that crashed,
+and of two runs at once the later one fences the earlier.
 """
 
 import itertools
@@ -50,7 +50,7 @@ def maintenance(store: Store) -> Iterator[CommitLog]:
 
 
 def _groups(store: Store, root: str, closed_us: int) -> Iterator[list[str]]:
-    """Small files of one folder and closed hour that no checkpoint could take back."""
+    """Small files of one folder and closed hour that no recovery could retract."""
     newest: dict[int, int] = {}
 
     def is_final(name: str) -> bool:

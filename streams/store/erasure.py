@@ -49,7 +49,7 @@ def _without(content: Saved, vehicle_id: str) -> Saved:
 
 
 def _blanked_spills(store: Store, content: Saved) -> Iterator[tuple[str, Content]]:
-    """Each file of waiting samples with zeros wherever no remaining vehicle looks."""
+    """Each file of waiting samples with zeros in place of those that no vehicle refers to."""
     sensors = (
         s
         for buffers in content[stored_names.VEHICLES][stored_names.VEHICLE_BUFFERS]
@@ -65,7 +65,7 @@ def _blanked_spills(store: Store, content: Saved) -> Iterator[tuple[str, Content
 
 
 def _erase_from_checkpoints(store: Store, partition: int, vehicle_id: str) -> bool:
-    """A worker that has the partition is fenced, rejoins, and carries on without the vehicle."""
+    """Returns whether they held it. The partition's worker is fenced, and rejoins without it."""
     held = False
     for name in store.names(f"{layout.partition_folder(partition)}/checkpoints"):
         try:

@@ -1,7 +1,7 @@
-"""Vehicles that are in no worker's memory, and which partition may take each one up.
+"""Vehicles evicted from memory, and the leases that say which partition may load each.
 
-A vehicle's *generation* counts the times that it has been parked. The first partition to create
-the lease of a generation has the vehicle until it parks it again. So a vehicle whose messages land
+A vehicle's *generation* counts the times that it has been evicted. The first partition to create
+the lease of a generation has the vehicle until it evicts it again. So a vehicle whose messages land
 on two partitions is never filtered twice, and one that moves partition keeps its calibration.
 """
 

@@ -43,7 +43,7 @@ class Failure(NamedTuple):
 
 _NO_ANSWER = Failure("no answer in time", _CHECK_ENDPOINT)
 
-# Those without a status, by a phrase in obstore's text. The first that matches counts.
+# Failures without an HTTP status, by a phrase in obstore's text. The first that matches counts.
 _BY_PHRASE = {
     "Received redirect without LOCATION": Failure("301 PermanentRedirect", _CHECK_REGION, True),
     "kind: Timeout": _NO_ANSWER,

@@ -14,7 +14,8 @@ from fleetfuse.streams.store import layout
 from fleetfuse.streams.store.commit_log import CommitLog
 from fleetfuse.streams.store.objects import Store
 
-EVER = (-(2**62), 2**62)
+S3_FOOTERS_AT_ONCE = 16  # threads, which mostly wait for S3
+EVER = (-(2**62), 2**62)  # µs; a span that holds every stamp
 NO_IDS: tuple[str | None, str | None] = (None, None)
 
 
@@ -36,13 +37,13 @@ class RowGroup(NamedTuple):
         return first is None or last is None or any(first <= name <= last for name in vehicle_ids)
 
     def overlaps(self, span_us: tuple[int, int], vehicle_ids: Sequence[str]) -> bool:
-        """No ids means all vehicles."""
+        """Whether it may hold rows of these vehicles in this span. No ids means all."""
         in_time = self.last_us >= span_us[0] and self.first_us <= span_us[1]
         return in_time and (not vehicle_ids or self.may_hold(vehicle_ids))
 
 
 def data_files(store: Store, root: str, span_us: tuple[int, int] = EVER) -> list[str]:
-    """Those of the days in the span, with each row once even in the middle of a compaction."""
+    """The files of the days in the span. They hold each row once, even during a compaction."""
 
     def listing() -> list[str]:
         days = range(span_us[0] // layout.DAY_US, span_us[1] // layout.DAY_US + 1)
@@ -110,8 +111,8 @@ def _row_groups(store: Store, name: str) -> list[RowGroup]:
 
 
 def row_groups(store: Store, names: Iterable[str]) -> list[RowGroup]:
-    """From the files' footers."""
-    with ThreadPoolExecutor(1 if store.folder else 16) as pool:
+    """The row groups of these files, read from their footers."""
+    with ThreadPoolExecutor(1 if store.folder else S3_FOOTERS_AT_ONCE) as pool:
         return [
             group
             for found in pool.map(lambda name: _row_groups(store, name), names)

@@ -10,6 +10,8 @@ from fleetfuse.schemas.envelope import seal, unseal
 from fleetfuse.streams.store import layout
 from fleetfuse.streams.store.objects import Store
 
+MARGIN_US = 100_000  # a snapshot must be this much older than the first row that is wanted
+
 
 class Snapshot(NamedTuple):
     vehicle_id: str
@@ -88,7 +90,7 @@ def last_before(
                         if (
                             (found[key].time_us if key in found else 0)
                             < snapshot.time_us
-                            < key[1] - 100_000
+                            < key[1] - MARGIN_US
                         ):
                             found[key] = snapshot
     return found

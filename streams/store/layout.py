@@ -19,7 +19,7 @@ DAY_US = 86_400_000_000
 
 IDENTITY = "_state/store.json"
 PARTITIONS = "_state/partitions"
-MAINTENANCE = -1  # the number under which `compact` and `forget` keep their ledger
+MAINTENANCE = -1  # the number under which `compact` and `forget` keep their commit log
 HISTORY = "_state/history"
 WAITING = "_state/waiting"
 LATE = "_state/late"
@@ -115,7 +115,7 @@ def require_identity(store: Store) -> Identity:
 
 
 def enter(store: Store, wanted: Identity) -> Identity:
-    """Make an empty store ours. One that belongs to other workers is refused."""
+    """Write store.json if the store is new. A store of another group or prefix is refused."""
     require_put_if_absent(store)
     fields = {key: getattr(wanted, name) for key, name in stored_names.STORE_IDENTITY.items()}
     store.create(IDENTITY, json.dumps(fields, indent=1).encode())

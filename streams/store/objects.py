@@ -58,7 +58,7 @@ class Store:
         return self._persist("read", name, lambda: self._get(name, span))
 
     def reader(self, name: str) -> Path | RangedFile:
-        """For pyarrow. An object that is gone, or goes or changes later, is `FileNotFoundError`."""
+        """The object for pyarrow. It raises `FileNotFoundError` once it is gone or changed."""
         if self.folder:
             return self.folder / name
         if (head := self._head(name)) is None:
@@ -80,12 +80,12 @@ class Store:
         return sorted(self.sizes(folder))
 
     def sizes(self, folder: str) -> dict[str, int]:
-        """Of everything below a folder."""
+        """The size in bytes of each object below a folder."""
         found = self._persist("list", folder, lambda: obstore.list(self._objects, folder).collect())
         return {entry["path"]: entry["size"] for entry in found}
 
     def folders(self, folder: str) -> list[str]:
-        """Those directly below a folder."""
+        """The folders directly below a folder."""
         found = self._persist(
             "list", folder, lambda: obstore.list_with_delimiter(self._objects, folder)
         )
@@ -159,7 +159,7 @@ class Store:
         obstore.put(objects, name, data, mode=mode, use_multipart=False)
 
     def _sync(self, name: str) -> None:
-        """Put a file, and the folder entries that lead to it, beyond the reach of a power cut."""
+        """fsync a file and its parent folders, so that it survives a power cut."""
         if self.folder is None:
             return
         for part in (Path(name), *Path(name).parents):

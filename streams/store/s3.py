@@ -15,7 +15,7 @@ from fleetfuse.schemas.errors import FleetfuseError, InputError
 from fleetfuse.streams.runtime.settings import STORE_URL_ADVICE
 
 SILENCE_SECONDS = 15.0  # without a byte, after which a request has failed
-REQUEST_SECONDS = 120.0
+REQUEST_SECONDS = 120.0  # for a whole request, which may be a large upload
 # botocore hands out keys that last 10 minutes or more, so obstore must ask again before that.
 PROFILE_KEYS_LAST = timedelta(minutes=9)
 
@@ -59,7 +59,7 @@ def connect(url: str) -> Clients:
 
 
 def options() -> dict[str, Any]:
-    """For obstore, which reads the variables itself, but panics at a faulty one."""
+    """obstore's options. It reads the variables itself but panics at a bad one, so check them."""
     for name in HEADER_VARIABLES:
         if not re.fullmatch("[!-~]*", os.environ.get(name, "")):
             raise InputError(f"{name} holds a space, a line break or the like; remove it")

@@ -12,11 +12,11 @@ from fleetfuse.streams.store import files
 from fleetfuse.streams.store.files import RowGroup
 from fleetfuse.streams.store.objects import Store
 
-READS_AT_ONCE = 8
+READS_AT_ONCE = 8  # row groups read ahead from S3, to hide its latency
 
 
 def lazy_rows(store: Store, groups: Sequence[RowGroup]) -> pl.LazyFrame:
-    """At least the rows of these groups, of which there must be one.
+    """A query of these row groups, and perhaps of more. `groups` must not be empty.
 
     On S3 they come through `Store`. polars' own client would find other credentials, try again by
     other rules, and put the bodies of S3's errors into its own.

@@ -10,7 +10,8 @@ from fleetfuse.schemas import alerts, parquet
 from fleetfuse.schemas.tables import INPUTS, LATE_SPANS, SOLUTIONS, Samples, Table
 from fleetfuse.streams.store import layout
 
-ROW_GROUP_BYTES = 3 * 2**20
+ROW_GROUP_BYTES = 3 * 2**20  # of packed rows encoded at once, which bounds a commit's extra memory
+PART_OVERHEAD_BYTES = 64  # of a Python bytes object, which counts when it holds a single sample
 ROOTS = {table: f"raw/{name}" for name, table in INPUTS.items()}
 ROOTS |= {SOLUTIONS: "solutions", LATE_SPANS: layout.LATE}
 
@@ -60,7 +61,7 @@ class Sink:
     def add_packed(self, table: Table, vehicle_id: str, packed: bytes) -> None:
         if packed:
             self._parts[table][vehicle_id].append(packed)
-            self.size += len(packed) + 64  # Python's own bytes count, for single samples
+            self.size += len(packed) + PART_OVERHEAD_BYTES
 
     def files(self, name: str, buckets: int, below: str = "") -> Iterator[tuple[str, pa.Buffer]]:
         """Each file's place in the store and its content. Empties the sink as it goes."""

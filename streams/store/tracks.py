@@ -41,7 +41,7 @@ def span_of(start: datetime | str | None, end: datetime | str | None) -> tuple[i
 
 @contextmanager
 def reading() -> Iterator[None]:
-    """For running a query of a store's files."""
+    """Turn the errors of a query on a store's files into messages for the user."""
     try:
         yield
     except FileNotFoundError as error:

@@ -31,7 +31,7 @@ def _same(given: str, secret: str) -> bool:
 
 
 class Guard:
-    """Stands before every route but the health check."""
+    """Middleware that checks access to every route but the health check."""
 
     def __init__(self, app: ASGIApp, token: str) -> None:
         self._app, self._token = app, token

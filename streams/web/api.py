@@ -1,4 +1,4 @@
-"""The routes."""
+"""The HTTP routes of the live map."""
 
 import asyncio
 import math
@@ -25,8 +25,8 @@ from fleetfuse.streams.store.objects import Store
 from fleetfuse.streams.web.access import Guard
 from fleetfuse.streams.web.fleet import MOST_CLIENTS, Client, Fleet, Seen
 
-MOST_TRACK_POINTS = 100_000
-LONGEST_TRACK_DAYS = 31
+MOST_TRACK_POINTS = 100_000  # in one answer, which is built in memory
+LONGEST_TRACK_DAYS = 31  # of one request, which bounds the files that it reads
 
 Status = Literal["gnss_only", "fused", "bridging", "diverged"]
 VehicleId = Annotated[str, Query(min_length=1, max_length=256, description="The vehicle's id")]

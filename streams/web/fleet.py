@@ -13,9 +13,9 @@ import msgspec
 from fleetfuse.schemas.tables import STATUSES
 from fleetfuse.streams.runtime import logs
 
-TRAIL_POINTS = 300
+TRAIL_POINTS = 300  # kept of each vehicle: about five minutes of live positions
 QUEUED_TICKS = 5  # that a client may be behind before it is dropped
-MOST_CLIENTS = 100
+MOST_CLIENTS = 100  # event streams at once; each has a queue in memory
 _POINT = struct.Struct("<qiiB")  # time, latitude and longitude in 1e-7 degrees, status
 
 
@@ -58,7 +58,7 @@ class Seen:
         return round(max(time.time() - self.published, 0.0), 1)
 
     def brief(self) -> dict[str, Any]:
-        """What drawing it takes."""
+        """The fields that the page needs to draw the vehicle."""
         p = self.position
         speed, course = (
             math.hypot(p.vel_north, p.vel_east),
@@ -94,13 +94,13 @@ def _event(name: str, content: Any) -> bytes:
 
 
 class Fleet:
-    """Used from one event loop only."""
+    """Each vehicle's position and open alerts. Used from one event loop only."""
 
     def __init__(self) -> None:
         self.vehicles: dict[str, Seen] = {}
         self.alerts: dict[tuple[str, str], Alert] = {}  # the open ones, by vehicle and kind
         self.clients: set[Client] = set()
-        self.following = True  # whether news is coming in; false while Kafka does not answer
+        self.following = True  # false while Kafka does not answer
         self._was_following = True  # at the last tick
         self._moved: set[str] = set()
         self._alerts_changed = False

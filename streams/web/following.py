@@ -13,13 +13,13 @@ from fleetfuse.streams.runtime.settings import Settings
 from fleetfuse.streams.web.fleet import Fleet
 
 RECORDS_AT_ONCE = 5000  # between which the event loop serves the browsers
-PROBE_SECONDS = 1.0
-PROBE_TIMEOUT_SECONDS = 5.0
-RECONNECT_SECONDS = 1.0
+PROBE_SECONDS = 1.0  # between checks that Kafka still answers
+PROBE_TIMEOUT_SECONDS = 5.0  # without an answer, after which the map says that it is cut off
+RECONNECT_SECONDS = 1.0  # between attempts, so that a lasting fault is no busy loop
 
 
 async def _read(fleet: Fleet, consumer: Any, positions: str) -> None:
-    """For about `PROBE_SECONDS`."""
+    """Read positions and alerts into the fleet for about `PROBE_SECONDS`."""
     until = asyncio.get_running_loop().time() + PROBE_SECONDS
     while asyncio.get_running_loop().time() < until:
         fetched = await consumer.getmany(timeout_ms=500, max_records=RECORDS_AT_ONCE)
@@ -33,7 +33,7 @@ async def _read(fleet: Fleet, consumer: Any, positions: str) -> None:
 
 
 async def _answers(consumer: Any) -> bool:
-    """A consumer that is cut off raises nothing, and looks like one on quiet topics."""
+    """Whether Kafka answers. A consumer that is cut off looks like one on quiet topics."""
     if not (topics := list(consumer.assignment())):
         return False
     try:

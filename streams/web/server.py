@@ -20,8 +20,8 @@ from fleetfuse.streams.web.following import follow
 
 __all__ = ["follow", "run_map", "serving"]
 
-TICK_SECONDS = 1.0
-SHORTEST_TOKEN = 16
+TICK_SECONDS = 1.0  # between updates to the browsers; positions come about as often
+SHORTEST_TOKEN = 16  # characters, so that a random one cannot be guessed
 
 
 class _Server(uvicorn.Server):
@@ -50,7 +50,7 @@ def _listen(settings: Settings) -> socket.socket:
 
 @contextlib.asynccontextmanager
 async def serving(fleet: Fleet, settings: Settings, store: Store | None) -> AsyncIterator[str]:
-    """Gives the page's address."""
+    """Serve the map for the length of the block, and give the page's address."""
 
     async def keep_ticking() -> None:
         while True:

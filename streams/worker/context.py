@@ -17,9 +17,9 @@ class Context:
     store: Store
     metrics: Metrics
     buckets: int
-    room: Callable[[], int]  # for how many more vehicles
+    room: Callable[[], int]  # how many more vehicles the worker may load
     positions: Positions = field(default_factory=Positions)
-    resets: dict[str, str] = field(default_factory=dict)  # as `garage.reset_requests` gives them
+    resets: dict[str, str] = field(default_factory=dict)  # from `eviction.reset_requests`
 
     def __post_init__(self) -> None:
         self.ahead_us = round(self.settings.max_ahead_seconds * 1e6)

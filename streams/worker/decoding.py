@@ -12,7 +12,7 @@ from fleetfuse.streams.kafka.messages import Message
 from fleetfuse.streams.runtime import logs
 from fleetfuse.streams.worker.context import Context
 
-MOST_TYPE_BYTES = 200
+MOST_TYPE_BYTES = 200  # of a content-type header that are read, so that errors stay short
 
 
 def content_type(message: Message) -> bytes | None:
@@ -30,7 +30,7 @@ def has_header(message: Message, wanted: str) -> bool:
 
 
 def vehicle_id_in(message: Message) -> str:
-    """Raises `Refusal`."""
+    """The id in the key, without a Schema Registry's frame. Raises `Refusal`."""
     key, id_in_header = message.key, has_header(message, registry.KEY_HEADER)
     if key and (id_in_header or (key[0] < len(registry.PREFIX_BYTES) and registry.is_framed(key))):
         key = registry.unframed_key(key, id_in_header)
@@ -38,7 +38,7 @@ def vehicle_id_in(message: Message) -> str:
 
 
 def screened(context: Context, sensor: str, samples: Samples, now_us: int) -> bytes:
-    """Raises `Refusal` if no sample is left."""
+    """The usable samples, packed in time order. Raises `Refusal` if no sample is left."""
     samples, dropped = screen(INPUTS[sensor], samples, (EARLIEST_US, now_us + context.ahead_us))
     for cause, indices in dropped.items():
         context.metrics.refused_samples.labels(cause).inc(len(indices))
@@ -53,7 +53,7 @@ def screened(context: Context, sensor: str, samples: Samples, now_us: int) -> by
 def screened_by_sensor(
     context: Context, vehicle_id: str, parsed: ParsedOutput, now_us: int
 ) -> Iterator[tuple[str, bytes]]:
-    """What a receiver's own output held of each sensor."""
+    """Each sensor's usable samples from parsed NMEA or UBX. Faults are counted and logged."""
     for trouble, count in parsed.troubles.items():
         context.metrics.receiver_troubles.labels(trouble).inc(count)
         logs.warning("receiver", reason=trouble, vehicle_id=vehicle_id, detail=TROUBLES[trouble])

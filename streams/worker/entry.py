@@ -21,8 +21,8 @@ from fleetfuse.streams.worker.context import Context
 from fleetfuse.streams.worker.positions import summary
 
 PUBLISH_EVERY_US = 800_000  # of a vehicle's own time; under a second, to allow for jitter
-IMU_LAG_US = 1_500_000  # behind the fixes, beyond which a position does not wait for it
-FIX_BURST_US = 5_000_000  # of new fixes, which put a position right though it gets no newer
+IMU_LAG_US = 1_500_000  # an IMU further behind the fixes does not delay a position
+FIX_BURST_US = 5_000_000  # this much of new fixes corrects a position, so it is republished
 
 
 @dataclass(slots=True)
@@ -31,16 +31,16 @@ class VehicleEntry:
     vehicle: Vehicle
     generation: int
     last_message_us: int = NEVER
-    checkpoints: int = 0  # that have held it since it was taken up
-    reset: str = ""  # the last request for one that was carried out
+    checkpoints: int = 0  # that have held it since it was admitted
+    reset: str = ""  # the name of the last reset request that was carried out
     snapshot_us: int = NEVER  # of the last state put in the history
     published_us: int = NEVER  # the newest stamp when its position was last published
-    published_imu_us: int = NEVER  # and the IMU's
-    published_fix_us: int = NEVER  # and the last fix's
-    active: bool = False  # until it is flushed for silence
-    room: int = 0  # for at least this many more waiting samples
+    published_imu_us: int = NEVER  # the newest IMU stamp at that time
+    published_fix_us: int = NEVER  # the newest fix's stamp at that time
+    active: bool = False  # from a message until the vehicle is flushed for silence
+    room: int = 0  # at least this many more samples may wait
     status: str = "no_fix"
-    speed: float = 0.0  # m/s, of that position
+    speed: float = 0.0  # m/s, of the last published position
     sigma: float = 0.0  # m
     receiver: Receiver | None = None  # of a vehicle that sends NMEA or UBX
 

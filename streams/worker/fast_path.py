@@ -1,8 +1,8 @@
 """Decoding and screening the usual message in one compiled pass.
 
-A message is *plain* if it is well formed, with each column packed and given once, every sample
-sound, and each later than the one before. This gives for it exactly what `messages.decode` and
-`screen` would. Any other is left to those two, which also say what is wrong with it.
+A message takes this fast path if it is well formed, with each column packed and given once, every
+sample valid, and each later than the one before. The result is exactly that of `messages.decode`
+and `screen`. Any other message is left to those two, which also say what is wrong with it.
 """
 
 import math
@@ -17,7 +17,7 @@ from fleetfuse.schemas.messages import unframed
 from fleetfuse.schemas.screening import EARLIEST_US
 from fleetfuse.schemas.tables import GNSS, Table
 
-MOST_BYTES = 2**18  # of a plain message
+MOST_BYTES = 2**18  # of a message on the fast path, and the size of its output buffer
 MOST_FIELDS = 14  # that have a tag of one byte
 FIRST_FIELD = protobuf.FIRST_FIELD
 LENGTH_DELIMITED = 2  # Protobuf's wire type
@@ -79,7 +79,7 @@ def copy_column(plan: Plan, field: int, values: Floats, target: Floats) -> bool:
 
 @entry
 def unpack(plan: Plan, value: Memory, out: Memory, latest_us: int) -> int:
-    """Gives the bytes of samples that it wrote; none unless the message is plain."""
+    """Returns the bytes of samples written, or zero if the message needs the slow path."""
     if not find_columns(plan, value):
         return 0
     count, width = plan.sizes[0] // 8, plan.value_bytes
@@ -104,13 +104,13 @@ def unpack(plan: Plan, value: Memory, out: Memory, latest_us: int) -> int:
 
 
 class FastDecoder:
-    """For one table, and one thread at a time."""
+    """Decodes one table's messages. It reuses its buffer, so it is not thread-safe."""
 
     def __init__(self, table: Table) -> None:
         self._table, self._out = table, bytearray(MOST_BYTES)
         self._view = memoryview(self._out)
         self._plan = plan = Plan()
-        if table.numbers == table.columns:  # names of satellites are not plain
+        if table.numbers == table.columns:  # a column of text (satellites) needs the slow path
             plan.fields, plan.is_gnss = len(table.fields), table is GNSS
             plan.value_bytes = table.dtype[1].itemsize
             for field, column in enumerate(table.columns, 1):
@@ -119,7 +119,7 @@ class FastDecoder:
         self._usable = plan.fields > 0
 
     def decode(self, value: bytes | None, content_type: bytes | None, latest_us: int) -> bytes:
-        """The packed samples; nothing if the message is not plain."""
+        """The packed samples; empty if the message needs the slow path."""
         if not (value and len(value) <= MOST_BYTES and self._usable):
             return b""
         form, value = unframed(value, content_type)

@@ -23,7 +23,7 @@ class Record:
 
 
 class Loopback:
-    """Plays the broker: it numbers and stamps what goes in, and keeps what comes out."""
+    """Stands in for the broker: it gives input its offsets and stamps, and collects output."""
 
     def __init__(
         self, settings: Settings, partitions: int = 1, metrics: Metrics | None = None

@@ -55,7 +55,7 @@ class Merge:
         )
 
     def next_topic(self) -> Topic | None:
-        """That which has the next message, unless an earlier one may still be on its way."""
+        """The topic with the oldest message, or None if an older one may still be on its way."""
         first, first_ms, complete_ms = None, 1 << 62, 1 << 62
         for topic in self.topics.values():
             if not topic.messages:

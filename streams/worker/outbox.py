@@ -12,7 +12,8 @@ from fleetfuse.streams.kafka.messages import Message
 
 TOPICS = ("alerts", "rejected")
 MOST_VALUE_BYTES = 900_000  # of a refused message; brokers take a megabyte by default
-MOST_KEY_BYTES = 1024
+MOST_KEY_BYTES = 1024  # of a dead letter's key, so that it too fits in that megabyte
+MOST_HEADER_BYTES = 200  # of a header that is copied to a dead letter, likewise
 OVERHEAD_BYTES = 1000  # bytes of memory, with its key and headers
 
 
@@ -46,7 +47,7 @@ class Outbox:
         self._pending[message.topic][next(self._numbers)] = message
 
     def pending(self, topic: str) -> dict[int, OutboxMessage]:
-        """By number, oldest first. A copy, since the other thread goes on."""
+        """A topic's unsent messages by number, oldest first. A copy, since two threads use it."""
         return self._pending[topic].copy()
 
     def remove(self, topic: str, number: int) -> None:
@@ -62,7 +63,7 @@ class Outbox:
 
 
 def dead_letter(message: Message, refusal: Refusal, topic: str, partition: int) -> OutboxMessage:
-    """The message as it came, with its reason and origin in headers."""
+    """A refused message for the dead-letter topic, with its reason and origin in headers."""
     value = message.value or b""
     headers = {
         "reason": refusal.reason,
@@ -76,13 +77,13 @@ def dead_letter(message: Message, refusal: Refusal, topic: str, partition: int) 
     encoded = [(name, str(text).encode(errors="replace")) for name, text in headers.items()]
     for kept in ("content-type", registry.KEY_HEADER, registry.VALUE_HEADER):
         texts = [text for name, text in message.headers if name == kept and text]
-        encoded += [(kept, text[:200]) for text in texts[:1]]
+        encoded += [(kept, text[:MOST_HEADER_BYTES]) for text in texts[:1]]
     key = message.key and message.key[:MOST_KEY_BYTES]
     return OutboxMessage("rejected", key, value[:MOST_VALUE_BYTES], encoded)
 
 
 def without_value(rejected: OutboxMessage) -> OutboxMessage:
-    """For a topic that takes no message this large. The headers still lead to the original."""
+    """Empty a dead letter that is too large for its topic. Its headers locate the original."""
     headers = list(rejected.headers)
     if all(name != "truncated-from" for name, _ in headers):
         headers.append(("truncated-from", str(len(rejected.value)).encode()))

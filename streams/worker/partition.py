@@ -1,4 +1,4 @@
-"""What one message does to its partition, and what the partition then has to commit."""
+"""Handling one partition's messages: decoding them, feeding the filters, buffering the output."""
 
 import numpy as np
 
@@ -49,7 +49,7 @@ class Partition:
         # For each topic read so far: the next offset, and the broker's time of the one before.
         self.offsets: dict[str, Saved] = saved.get(stored_names.OFFSETS, {})
         self.now_us: int = saved.get(stored_names.BROKER_TIME_US, 0)
-        self.changed = False  # since the last cut
+        self.changed = False  # since the last snapshot
         self.sink = Sink()
         self.outbox = Outbox(saved.get(stored_names.OUTBOX, ()))
         self.spills = Spills(
@@ -72,7 +72,7 @@ class Partition:
                 self.changed = True
 
     def skip_to(self, sensor: str, offset: int) -> None:
-        """Pass offsets that transactions took, so that they count as neither lag nor loss."""
+        """Skip the offsets that transactions took, so that they count as neither lag nor loss."""
         if (saved := self.offsets.get(sensor)) and saved["next"] < offset:
             self.offsets[sensor] = {"last": saved["next"] - 1, **saved, "next": offset}
             self.changed = True
@@ -99,7 +99,7 @@ class Partition:
         self.changed = True
 
     def _read(self, vehicle_id: str, sensor: str, message: Message) -> None:
-        """A message that is not plain."""
+        """The slow path: decode an unusual message, or a piece of a receiver's NMEA or UBX."""
         context, entry = self._context, self.vehicles.entries.get(vehicle_id)
         sent_raw = bool(entry and entry.receiver)
         stated, id_in_header = content_type(message), has_header(message, registry.VALUE_HEADER)
@@ -227,7 +227,7 @@ class Partition:
         self.changed = True
 
     def alert_on_silence(self, entry: VehicleEntry) -> None:
-        """Parking is no alert, so only a vehicle that was last seen moving raises one."""
+        """Alert if a vehicle fell silent while moving. One that stood has simply parked."""
         vehicle, seconds = entry.vehicle, (self.now_us - entry.last_message_us) / 1e6
         if seconds >= vehicle.settings.silent_seconds and entry.speed > MOVING_SPEED:
             time_us = vehicle.written_us + round(vehicle.settings.silent_seconds * 1e6)

@@ -8,7 +8,7 @@ import numpy as np
 from fleetfuse.schemas.json import encode_rows
 from fleetfuse.schemas.tables import SOLUTIONS, STATUSES
 
-_ROW = struct.Struct("q3d8fif")
+_ROW = struct.Struct("q3d8fif")  # one row of `SOLUTIONS.dtype`
 
 
 # A vehicle's id, its JSON, and when the broker got the message that caused it, or zero.

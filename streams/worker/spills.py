@@ -12,7 +12,7 @@ from fleetfuse.streams.store.objects import Store
 
 
 class Spills:
-    """Each commit writes at most one file of them, which goes once no checkpoint needs it."""
+    """Each commit writes at most one spill file, which is deleted once no checkpoint needs it."""
 
     def __init__(
         self, store: Store, last_needed: dict[str, int], on_damage: Callable[[], None]

@@ -1,4 +1,4 @@
-"""The vehicles of one partition: taking them up, noticing silence, and parking them."""
+"""The vehicles of one partition: admitting them, noticing silence, and evicting them."""
 
 import heapq
 from collections.abc import Iterable, Iterator
@@ -13,19 +13,19 @@ from fleetfuse.streams.store.commit_log import RETAINED
 from fleetfuse.streams.worker.context import Context
 from fleetfuse.streams.worker.entry import VehicleEntry, load_entries
 
-MOVING_SPEED = 2.0  # m/s; a vehicle that falls silent faster than this stays until it has alerted
+MOVING_SPEED = 2.0  # m/s; a vehicle that falls silent faster than this alerts before eviction
 RECHECK_US = 30_000_000  # before asking again for a vehicle that another partition has
-LOOKUPS_AT_ONCE = 16
+LOOKUPS_AT_ONCE = 16  # threads, which mostly wait for the store
 
 
 class VehicleTable:
     def __init__(self, context: Context, partition: int, fetch: Fetch, saved: Saved | None) -> None:
         self.entries: dict[str, VehicleEntry] = {}
         self._context, self._partition, self._fetch = context, partition, fetch
-        # Those not yet flushed, as a heap by when each falls silent at the earliest.
+        # The vehicles not yet flushed, as a heap by the earliest time each can fall silent.
         self._active: list[tuple[int, str]] = []
         self.earliest_silence_us = NEVER  # none falls silent before this
-        self._evicting: dict[str, VehicleEntry] = {}  # parked by the commit under way
+        self._evicting: dict[str, VehicleEntry] = {}  # evicted by the commit under way
         self._admissions: dict[str, eviction.Admission] = {}
         self._elsewhere: dict[str, tuple[int, int]] = {}  # the holder, and when to ask again
         for entry in load_entries(saved, context, fetch) if saved else []:
@@ -49,7 +49,7 @@ class VehicleTable:
         )
 
     def admit(self, vehicle_id: str, now_us: int) -> VehicleEntry | int:
-        """The vehicle, or the number of the other partition that has it."""
+        """Load or create a vehicle. If another partition has its lease, return that number."""
         holder, recheck_us = self._elsewhere.get(vehicle_id, (0, NEVER))
         if now_us < recheck_us:
             return holder
@@ -80,7 +80,7 @@ class VehicleTable:
             self.earliest_silence_us = min(self.earliest_silence_us, until_us)
 
     def next_silent(self, now_us: int) -> VehicleEntry | None:
-        """A vehicle whose wait has run out. Each is given once."""
+        """A vehicle that has been silent for its whole wait. Each is returned once."""
         while self._active and self._active[0][0] <= now_us:
             entry = self.entries[self._active[0][1]]
             if (until_us := entry.last_message_us + entry.vehicle.wait_us) <= now_us:
@@ -102,8 +102,8 @@ class VehicleTable:
     def evict_idle(self, now_us: int) -> list[VehicleEntry]:
         """Take out the idle vehicles, for the commit that is being prepared.
 
-        A vehicle stays until every retained checkpoint has it. Stepping back to one of those then
-        never meets a parked state that is newer.
+        A vehicle is evicted only once every retained checkpoint has it. Recovery from an older
+        checkpoint then never meets an evicted state that is newer.
         """
         evicted = [entry for entry in self.idle(now_us) if entry.checkpoints >= RETAINED]
         self._evicting = {entry.vehicle_id: self.entries.pop(entry.vehicle_id) for entry in evicted}

@@ -1,4 +1,4 @@
-"""A worker's partitions: whose turn it is, when to commit, and when to hold back."""
+"""A worker's partitions: scheduling their work and commits, and back-pressure."""
 
 import functools
 import math
@@ -27,16 +27,19 @@ from fleetfuse.streams.worker.snapshot import PartitionSnapshot, release_snapsho
 
 Approve = Callable[[int, Saved | None, bool], None]
 
-MOST_SLACK_MS = 2000
-MOST_OUTBOX_BYTES = 16 * 2**20
+# A topic may trail the others by this share of `wait_seconds` before the merge waits for it. The
+# share is small, so that the merge's own disorder makes no sample late.
+SLACK_SHARE, MOST_SLACK_MS = 0.25, 2000
+MOST_OUTBOX_BYTES = 16 * 2**20  # a partition pauses at this, since each checkpoint holds its outbox
 EARLY_COMMIT = 0.6  # of the buffer; the rest is room to work in while that commit runs
-HOUSEKEEPING_SECONDS = 1.0
-COMMITS_AT_ONCE, CLAIMS_AT_ONCE = 2, 4
+HOUSEKEEPING_SECONDS = 1.0  # between passes over all vehicles, for resets, silence and gauges
+COMMITS_AT_ONCE, CLAIMS_AT_ONCE = 2, 4  # threads; each holds a checkpoint in memory
+END_OF_TIME_US = 1 << 62
 
 
 @dataclass
 class OwnedPartition:
-    """One partition with its way in and its way out."""
+    """A partition that this worker owns, with its fetched messages and its commit log."""
 
     partition: Partition
     merge: Merge
@@ -45,7 +48,7 @@ class OwnedPartition:
     commit_bytes: int = 0
     committed: Saved = field(default_factory=dict)  # the offsets of the last commit
     snapshot_at: float = field(default_factory=time.monotonic)
-    changed_at: float = math.inf  # when the oldest work that is not in a cut was done
+    changed_at: float = math.inf  # when the oldest work that is in no snapshot was done
     commit_changed_at: float = math.inf
     new_keys: dict[bytes | None, Message] = field(default_factory=dict)  # looked up together on S3
 
@@ -76,16 +79,17 @@ class Worker:
         context = self.context
         kept = {number: self._released.pop(number, None) for number in numbers}
         self._released.clear()
-        slack_ms = round(min(MOST_SLACK_MS, context.settings.filter_for("").wait_seconds * 250))
+        wait_ms = context.settings.filter_for("").wait_seconds * 1000
+        slack_ms = round(min(MOST_SLACK_MS, wait_ms * SLACK_SHARE))
 
         def take(number: int) -> OwnedPartition:
             owned = kept.pop(number)
             if owned and owned.commit_log.sequences()[-1:] == [
                 owned.commit_log.sequence
-            ]:  # nobody had it
+            ]:  # no other owner
                 approve(number, {stored_names.OFFSETS: owned.partition.offsets}, False)
                 logs.info("partition_kept", partition=number)
-                owned.merge = Merge(slack_ms)  # what it held is fetched again
+                owned.merge = Merge(slack_ms)  # its unhandled messages are fetched again
                 return owned
             del owned  # before its vehicles are loaded a second time
             commit_log = CommitLog(context.store, number, context.metrics.damaged.inc)
@@ -130,12 +134,12 @@ class Worker:
     def flush(self) -> None:
         """Write every vehicle's last rows without waiting for it to fall silent."""
         for owned in list(self.assigned.values()):
-            while owned.partition.flush_next_silent(1 << 62):
+            while owned.partition.flush_next_silent(END_OF_TIME_US):
                 if self._buffered() > self._budget * EARLY_COMMIT and not self.wait_for_commits():
                     self._start_commit(max(self.assigned.values(), key=_output_bytes))
 
     def wait_for_commits(self) -> bool:
-        """Says whether any was under way."""
+        """Wait for the running commits, and return whether there were any."""
         assigned = [owned for owned in self.assigned.values() if owned.commit]
         for owned in assigned:
             self._collect(owned, wait=True)
@@ -196,7 +200,7 @@ class Worker:
         owned.partition.vehicles.look_up(vehicle_ids)
 
     def _start_commits(self) -> None:
-        """No more at once than can run, because each holds a copy of its partition's states."""
+        """Start the due commits, only as many as can run: each holds a copy of its states."""
         free = [owned for owned in self.assigned.values() if owned.commit is None]
         slots = COMMITS_AT_ONCE - (len(self.assigned) - len(free))
         due_at = time.monotonic() - self.context.settings.checkpoint_seconds
