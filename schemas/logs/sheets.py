@@ -25,7 +25,7 @@ from fleetfuse.schemas.logs.hints import Hints
 from fleetfuse.schemas.messages import GZIP_MAGIC
 from fleetfuse.schemas.text import encoding_of
 
-BATCH_CHARACTERS, BATCH_ROWS = 8_000_000, 100_000
+BATCH_CHARACTERS, BATCH_ROWS = 8_000_000, 100_000  # read at once, which bounds memory
 MOST_LINE_CHARACTERS = 100_000  # so that a file without line ends cannot fill memory
 MOST_TITLE_LINES = 200  # searched for the line of headers
 MOST_CELL_LINES = 20  # of a quoted cell; more mean that a quote was never closed

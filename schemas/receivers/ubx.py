@@ -10,8 +10,8 @@ NAV_PVT, ESF_MEAS, ESF_RAW, RXM_RAWX = b"\x01\x07", b"\x10\x02", b"\x10\x03", b"
 _PVT = struct.Struct("<4xH5BB4xiBB2xiii4xIIiii8xI")
 DATE_AND_TIME_VALID, FIX_OK = 0b11, 0b1
 FLAT, SPATIAL, WITH_DEAD_RECKONING = 2, 3, 4  # fix types; 1 is dead reckoning alone
-RAW_TICK_MS = 10 / 256
-ACCEL_STEP, GYRO_STEP = 2**-10, math.radians(2**-12)
+RAW_TICK_MS = 10 / 256  # one step of ESF-RAW's time tag
+ACCEL_STEP, GYRO_STEP = 2**-10, math.radians(2**-12)  # m/s² and rad/s for one count
 # Wheel ticks are left out: the stream does not say how long one is.
 CHANNELS = {
     16: ("accel_x", ACCEL_STEP),

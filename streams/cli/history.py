@@ -27,7 +27,7 @@ Start = Annotated[
 ]
 End = Annotated[str | None, Option("--to", metavar="TIME", help="Not included.")]
 Vehicles = Annotated[list[str] | None, Option("--vehicle", metavar="ID", help="May be repeated.")]
-MOST_SHOWN = 20
+MOST_SHOWN = 20  # rows of a printed table, so that it fits a terminal
 
 
 @commands.command()

@@ -6,7 +6,7 @@ The broker never decodes a header's name, and drops the bits of a varint that do
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
-LOG_APPEND_TIME = 1
+LOG_APPEND_TIME = 1  # Kafka's timestamp type for stamps that the broker set
 
 
 class Record(NamedTuple):

@@ -16,7 +16,7 @@ from fleetfuse.streams.kafka import connection
 from fleetfuse.streams.kafka.errors import ACL_HINT
 from fleetfuse.streams.runtime.settings import Settings
 
-DEFAULT_PARTITIONS = 8
+DEFAULT_PARTITIONS = 8  # of each topic, and so the most workers that can share the fleet
 TIMESTAMPS = "message.timestamp.type"
 CONFIGS = {name: {TIMESTAMPS: "LogAppendTime"} for name in INPUTS} | {
     "positions": {"cleanup.policy": "compact", "segment.ms": "600000"},
@@ -133,7 +133,7 @@ async def create(
                 topic = settings.topic(name)
                 for setting in await _create_one(admin, topic, partitions, replicas, wanted):
                     skipped.setdefault(setting, []).append(topic)
-        for _ in range(100):  # brokers hear of a new topic a moment after the controller
+        for _ in range(100):  # brokers learn of a new topic a moment after the controller
             if len(await _partitions(admin, settings)) == len(CONFIGS):
                 break
             await asyncio.sleep(0.1)

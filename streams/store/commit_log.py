@@ -47,6 +47,10 @@ class CommitLog:
         names = self._store.names(f"{self._folder}/checkpoints")
         return [_sequence(name) for name in names if name.endswith(SUFFIX)]
 
+    def is_current(self) -> bool:
+        """Whether the newest checkpoint is still ours, so nobody has claimed the partition."""
+        return self.sequences()[-1:] == [self.sequence]
+
     def newest(self) -> tuple[int, Saved]:
         """The highest sequence number, and the newest checkpoint that is whole."""
         while True:

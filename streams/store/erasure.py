@@ -15,13 +15,11 @@ from fleetfuse.streams.store.objects import Content, Store
 
 
 def _mentions(content: Saved | None, vehicle_id: str) -> bool:
-    entries, outbox = (
-        (content[stored_names.VEHICLES][stored_names.ENTRIES], content[stored_names.OUTBOX])
-        if content
-        else ((), ())
-    )
+    if not content:
+        return False
+    entries = content[stored_names.VEHICLES][stored_names.ENTRIES]
     return any(entry["vehicle_id"] == vehicle_id for entry in entries) or any(
-        message["key"] == vehicle_id.encode() for message in outbox
+        message["key"] == vehicle_id.encode() for message in content[stored_names.OUTBOX]
     )
 
 
@@ -65,7 +63,7 @@ def _blanked_spills(store: Store, content: Saved) -> Iterator[tuple[str, Content
 
 
 def _erase_from_checkpoints(store: Store, partition: int, vehicle_id: str) -> bool:
-    """Returns whether they held it. The partition's worker is fenced, and rejoins without it."""
+    """Returns whether any held the vehicle. Its worker is fenced, and rejoins without it."""
     held = False
     for name in store.names(f"{layout.partition_folder(partition)}/checkpoints"):
         try:

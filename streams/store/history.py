@@ -33,15 +33,8 @@ def pack(snapshots: Sequence[Snapshot]) -> dict[str, Any]:
 def unpack(content: dict[str, Any]) -> list[Snapshot]:
     states = load_states(content[stored_names.FILTER_STATES])
     memory = (states[index : index + 1].tobytes() for index in range(len(states)))
-    return list(
-        map(
-            Snapshot,
-            content[stored_names.HISTORY_IDS],
-            content[stored_names.HISTORY_TIMES_US],
-            memory,
-            content[stored_names.HISTORY_SETTINGS],
-        )
-    )
+    ids, times = content[stored_names.HISTORY_IDS], content[stored_names.HISTORY_TIMES_US]
+    return list(map(Snapshot, ids, times, memory, content[stored_names.HISTORY_SETTINGS]))
 
 
 def files(

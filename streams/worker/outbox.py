@@ -14,7 +14,7 @@ TOPICS = ("alerts", "rejected")
 MOST_VALUE_BYTES = 900_000  # of a refused message; brokers take a megabyte by default
 MOST_KEY_BYTES = 1024  # of a dead letter's key, so that it too fits in that megabyte
 MOST_HEADER_BYTES = 200  # of a header that is copied to a dead letter, likewise
-OVERHEAD_BYTES = 1000  # bytes of memory, with its key and headers
+OVERHEAD_BYTES = 1000  # of a message in memory, with its key and headers
 
 
 class OutboxMessage(NamedTuple):

@@ -94,9 +94,9 @@ class VehicleTable:
     def idle(self, now_us: int) -> Iterator[VehicleEntry]:
         since_us = now_us - self._context.settings.idle_seconds * 1e6
         return (
-            r
-            for r in self.entries.values()
-            if r.status == "silent" and r.last_message_us <= since_us and r.speed <= MOVING_SPEED
+            e
+            for e in self.entries.values()
+            if e.status == "silent" and e.last_message_us <= since_us and e.speed <= MOVING_SPEED
         )
 
     def evict_idle(self, now_us: int) -> list[VehicleEntry]:
@@ -108,7 +108,7 @@ class VehicleTable:
         evicted = [entry for entry in self.idle(now_us) if entry.checkpoints >= RETAINED]
         self._evicting = {entry.vehicle_id: self.entries.pop(entry.vehicle_id) for entry in evicted}
         self._elsewhere = {
-            name: entry for name, entry in self._elsewhere.items() if entry[1] > now_us
+            name: lease for name, lease in self._elsewhere.items() if lease[1] > now_us
         }
         self._admissions.clear()
         for entry in self.entries.values():

@@ -65,9 +65,7 @@ class Worker:
         buckets = layout.enter(store, wanted).buckets
         store.patience, store.on_error = math.inf, metrics.store_errors.inc
         self.assigned: dict[int, OwnedPartition] = {}
-        self._released: dict[
-            int, OwnedPartition
-        ] = {}  # committed, and kept in case they are given back
+        self._released: dict[int, OwnedPartition] = {}  # kept in case they are given back
         self.context = Context(settings, store, metrics, buckets, self._room)
         self._budget = settings.buffer_megabytes * 2**20
         self._committer = ThreadPoolExecutor(COMMITS_AT_ONCE, "commit")
@@ -84,9 +82,7 @@ class Worker:
 
         def take(number: int) -> OwnedPartition:
             owned = kept.pop(number)
-            if owned and owned.commit_log.sequences()[-1:] == [
-                owned.commit_log.sequence
-            ]:  # no other owner
+            if owned and owned.commit_log.is_current():
                 approve(number, {stored_names.OFFSETS: owned.partition.offsets}, False)
                 logs.info("partition_kept", partition=number)
                 owned.merge = Merge(slack_ms)  # its unhandled messages are fetched again
@@ -140,10 +136,10 @@ class Worker:
 
     def wait_for_commits(self) -> bool:
         """Wait for the running commits, and return whether there were any."""
-        assigned = [owned for owned in self.assigned.values() if owned.commit]
-        for owned in assigned:
+        committing = [owned for owned in self.assigned.values() if owned.commit]
+        for owned in committing:
             self._collect(owned, wait=True)
-        return bool(assigned)
+        return bool(committing)
 
     def release(self) -> Mapping[int, OwnedPartition]:
         """Commit every partition that is still ours, and stop working on all."""
@@ -260,7 +256,7 @@ class Worker:
 
     def _report(self) -> None:
         metrics, assigned = self.context.metrics, self.assigned.values()
-        entries = [r for owned in assigned for r in owned.partition.vehicles.entries.values()]
+        entries = [e for owned in assigned for e in owned.partition.vehicles.entries.values()]
         gauges.report(entries, metrics, self.context.settings.max_alert_series)
         metrics.partitions.set(len(assigned))
         metrics.buffered.set(self._buffered())
