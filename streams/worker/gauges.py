@@ -8,9 +8,7 @@ from fleetfuse.fusion.health.causes import KINDS
 from fleetfuse.streams.runtime.metrics import VEHICLE_STATUSES, Metrics
 from fleetfuse.streams.worker.entry import VehicleEntry
 
-SAMPLED_VEHICLES = (
-    50  # vehicles that enter the histograms each time, whatever the size of the fleet
-)
+SAMPLED_VEHICLES = 50  # that enter the histograms each time, whatever the size of the fleet
 
 
 def report(entries: Sequence[VehicleEntry], metrics: Metrics, most_series: int) -> None:

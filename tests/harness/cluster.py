@@ -174,14 +174,12 @@ class Cluster:
         return self.start("--until-idle", 1, **settings).finish()
 
     def send(self, drives, pace=0.0, form="protobuf", **network):
-        gateway_messages = gateway.schedule(
-            fleet.as_inputs(drives.items()), gateway.Network(**network)
-        )
-        return self.send_messages(gateway_messages, pace, form)
+        messages = gateway.schedule(fleet.as_inputs(drives.items()), gateway.Network(**network))
+        return self.send_messages(messages, pace, form)
 
-    def send_messages(self, gateway_messages, pace=0.0, form="protobuf", **changes):
+    def send_messages(self, messages, pace=0.0, form="protobuf", **changes):
         settings = self.settings.model_copy(update=changes)
-        return asyncio.run(sender.send(settings, gateway_messages, form, pace))
+        return asyncio.run(sender.send(settings, messages, form, pace))
 
     def in_background(self, function, *arguments, **options):
         return self._background.submit(function, *arguments, **options)

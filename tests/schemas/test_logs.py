@@ -75,6 +75,7 @@ def test_acceleration_without_gravity_is_named(tmp_path):
 
 @needs_formats
 @pytest.mark.parametrize("name", ["tokyo-0412", "stuttgart-city"])
+@pytest.mark.slow
 def test_a_drive_as_csv_in_g_and_gps_time_with_nmea_fuses_like_its_parquet(tmp_path, name):
     source, plain, logs = FORMATS.parent / "drives" / name, tmp_path / "a/van", tmp_path / "b/van"
     imu = pl.read_parquet(source / "imu.parquet").drop("vehicle_id", strict=False)

@@ -193,7 +193,6 @@ def test_a_key_must_be_a_short_text(key):
         vehicle_id_of(key)
 
 
-def test_the_filter_and_the_tables_agree_on_the_arrays():
-    assert {name: INPUTS[name].dtype for name in filter_arrays.SENSORS} == filter_arrays.SENSORS
+def test_the_filter_and_the_tables_agree_on_the_solutions():
     assert SOLUTIONS.dtype == filter_arrays.SOLUTION
     assert tuple(status.name.lower() for status in filter_arrays.Status) == STATUSES

@@ -132,6 +132,7 @@ def test_a_base_station_removes_a_common_error(drive):
 
 
 @needs_formats
+@pytest.mark.slow
 def test_a_city_drive_from_imu_and_ranges_alone():
     sensors = benchmark.recorded()
     rows, errors = benchmark.errors(fuse_vehicle(sensors, TIGHT))
@@ -169,6 +170,7 @@ def horizontal_miss(ranges):
 
 
 @needs_formats
+@pytest.mark.slow
 def test_rinex_puts_the_base_station_where_it_is(base_log, tmp_path):
     tables, _ = convert(tmp_path / "a", base_log, RAW / "base.nav.gz")
     print(horizontal_miss(samples_of(tables)))
@@ -187,6 +189,7 @@ def test_rinex_puts_the_base_station_where_it_is(base_log, tmp_path):
 
 
 @needs_formats
+@pytest.mark.slow
 def test_the_same_observations_as_ubx_give_the_same_ranges(base_log, tmp_path):
     epochs = []
     for epoch in base_log.read_text().split("\n> ")[1:]:
@@ -208,6 +211,7 @@ def test_the_same_observations_as_ubx_give_the_same_ranges(base_log, tmp_path):
 
 
 @needs_formats
+@pytest.mark.slow
 def test_an_impossible_ephemeris_costs_its_own_satellite_only(base_log, tmp_path):
     text = gzip.decompress((RAW / "base.nav.gz").read_bytes())
     (tmp_path / "bad.nav").write_bytes(text.replace(b".129985531094E-01", b".129985531094E+99"))
@@ -217,6 +221,7 @@ def test_an_impossible_ephemeris_costs_its_own_satellite_only(base_log, tmp_path
 
 
 @needs_formats
+@pytest.mark.slow
 def test_missing_or_stale_ephemerides_and_damaged_files_are_named(base_log, tmp_path):
     with pytest.raises(InputError, match="no epoch has four ranges with ephemerides"):
         convert(tmp_path / "out", base_log)

@@ -142,6 +142,7 @@ def test_a_map_as_other_programs_save_it_reads_the_same(tmp_path, encoding):
 
 @needs_formats
 @pytest.mark.parametrize(("name", "most"), [("stuttgart-city", 0.6), ("tokyo-1105", 1.15)])
+@pytest.mark.slow
 def test_a_right_map_helps_and_a_wrong_one_does_little_harm(name, most):
     free, held = benchmark.recorded(name)
     print(held["drift_pct"] / free["drift_pct"])
@@ -149,6 +150,7 @@ def test_a_right_map_helps_and_a_wrong_one_does_little_harm(name, most):
 
 
 @needs_formats
+@pytest.mark.slow
 def test_on_real_streets_the_error_halves_and_no_wrong_street_is_taken():
     drives = [benchmark.helsinki_drive(benchmark.street_graph(), seed) for seed in range(4)]
     free = benchmark.helsinki(FilterSettings(), drives)

@@ -31,6 +31,8 @@ from fleetfuse.fusion.simulator.route import CAR
 from fleetfuse.fusion.simulator.satellites import simulate_ranges
 from tests.harness.driving import run, town
 
+pytestmark = pytest.mark.slow  # it compiles each kernel that it calls
+
 TUNING = tune(FilterSettings())
 # The size that each error has in a running filter. Columns are compared at that size.
 TYPICAL = 0.1 * TUNING.prior_sigma

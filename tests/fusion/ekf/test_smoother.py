@@ -21,6 +21,7 @@ def solve(drive, smooth=True, settings=None, **replaced):
     )
 
 
+@pytest.mark.slow
 def test_smoothed_errors_are_smaller_and_match_their_smaller_sigmas():
     drives = [simulate_drive((3, number), 400, speed_hz=0) for number in range(20)]
     forward, smooth = (

@@ -49,6 +49,7 @@ def perfect_drive(seconds, start=(48.1, 11.5, 500.0)):
 
 
 @pytest.mark.parametrize("start", [(48.1, 11.5, 500.0), (-33.9, 151.2, 20.0)])
+@pytest.mark.slow
 def test_ten_minutes_of_driving_agree_with_pyins_to_five_centimetres(start):
     drive = perfect_drive(600, start)
     imu, first = drive.samples["imu"], drive.truth[0]

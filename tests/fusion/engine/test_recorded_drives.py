@@ -10,7 +10,7 @@ from fleetfuse.fusion.model.settings import FilterSettings
 from fleetfuse.streams.local.fuse import fuse_vehicle
 from tests.harness.recorded import needs_drives
 
-pytestmark = needs_drives
+pytestmark = [needs_drives, pytest.mark.slow]
 
 
 def scored(**options):

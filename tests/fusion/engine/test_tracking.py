@@ -76,6 +76,7 @@ def test_an_outage_is_bridged_with_a_growing_sigma_and_ends_quickly(drive):
     assert (rows["status"][result.between(262, 300)] == Status.FUSED).all()
 
 
+@pytest.mark.slow
 def test_monte_carlo_errors_match_the_sigmas(runs):
     for status in (Status.GNSS_ONLY, Status.FUSED, Status.BRIDGING):
         rows = np.concatenate([r.rows[r.rows["status"] == status] for r in runs])
@@ -93,6 +94,7 @@ def error_with_gnss(result):
     return rms(result.errors[result.rows["status"] == Status.FUSED])
 
 
+@pytest.mark.slow
 def test_the_fused_track_beats_the_raw_fixes(fleet, runs):
     raw = [rms(horizontal_errors(drive.samples["gnss"], drive.truth)[1]) for drive in fleet]
 
@@ -108,12 +110,14 @@ def test_the_fused_track_beats_the_raw_fixes(fleet, runs):
         {"gnss_velocity": False},
     ],
 )
+@pytest.mark.slow
 def test_no_aid_makes_the_track_worse_while_there_is_gnss(fleet, runs, off):
     unaided = [error_with_gnss(run(drive, FilterSettings(**off))) for drive in fleet[:20]]
 
     assert rms([error_with_gnss(result) for result in runs[:20]]) < 1.01 * rms(unaided)
 
 
+@pytest.mark.slow
 def test_a_fix_moved_by_three_to_eight_sigma_every_ten_seconds_changes_little(fleet, runs):
     rng, ratios = np.random.default_rng(0), []
     for drive, clean in zip(fleet[:20], runs, strict=False):

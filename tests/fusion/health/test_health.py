@@ -134,6 +134,7 @@ def test_wild_samples_never_give_a_row_that_is_not_a_number(seed):
     assert result.errors[-1] < 10
 
 
+@pytest.mark.slow
 def test_sound_simulated_drives_raise_nothing():
     assert benchmark.simulated(hours=5)[1] == {}
 
@@ -144,6 +145,7 @@ def test_a_hundred_simulated_hours_diverge_once_at_most():
 
 
 @needs_drives
+@pytest.mark.slow
 def test_faults_in_the_recorded_drives_are_caught_named_and_survived():
     trials = benchmark.trials(seed=1)
 
@@ -153,6 +155,7 @@ def test_faults_in_the_recorded_drives_are_caught_named_and_survived():
 
 
 @needs_drives
+@pytest.mark.slow
 def test_the_recorded_drives_raise_no_false_alarm():
     hours, kinds = benchmark.undisturbed()
 

@@ -56,6 +56,7 @@ def stream(messages, after=lambda vehicle, _: vehicle, vehicle=None):
     restart_every=st.integers(20, 300),
     seed=st.integers(0, 1000),
 )
+@pytest.mark.slow
 def test_no_way_of_sending_changes_a_bit(expected, restart_every, **network):
     def meddle(vehicle, number):
         vehicle.live()
@@ -220,6 +221,7 @@ def test_a_changed_setting_replaces_what_was_learned_of_it_and_nothing_else():
     jitter=st.floats(0, 1.9),
     seed=st.integers(0, 1000),
 )
+@pytest.mark.slow
 def test_asking_for_live_estimates_changes_no_row_and_no_alert(
     reorder_seconds, output_period_ms, live_every, **network
 ):

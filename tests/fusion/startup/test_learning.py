@@ -204,6 +204,7 @@ def test_a_vehicle_moved_while_off_follows_its_fixes_and_keeps_its_mounting():
 
 
 @pytest.mark.parametrize("hours", [3, pytest.param(24, marks=pytest.mark.soak)])
+@pytest.mark.slow
 def test_the_covariance_stays_positive_definite(hours):
     vehicle, hour_us = Vehicle(FilterSettings()), 3_600_000_000
     drive = simulate_drive(1, hours * 3600, imu_hz=10)

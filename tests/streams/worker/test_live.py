@@ -136,6 +136,7 @@ def check_positions(imu, speed, sky_gap, sky, pace, burst, order, jitter, restar
 @example((ALWAYS, NOT_AT_ALL, ALWAYS, "gnss", 20, 45, [0, 1, 2], 1.5, 4, 14))
 @example((ALWAYS, (30, 1000), (40, 90), "ranges", 6, 0, [0, 1, 2], 0, 5, 4))
 @given(st.tuples(*WAYS_OF_SENDING.values()))
+@pytest.mark.slow
 def test_the_position_follows_the_newest_data_and_is_never_repeated(way):
     check_positions(*way)
 
