@@ -66,6 +66,7 @@ def test_ten_minutes_of_driving_agree_with_pyins_to_five_centimetres(start):
     assert np.abs(angle(angles - theirs[6:])).max() < 1e-5
 
 
+@pytest.mark.slow
 def test_perfect_sensors_lead_back_to_the_simulator_s_truth():
     drive = perfect_drive(120)
 

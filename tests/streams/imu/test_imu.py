@@ -114,6 +114,7 @@ def test_the_xsens_poses_give_gravity_and_the_published_scales():
 
 
 @needs_formats
+@pytest.mark.slow
 def test_the_ferraris_faces_and_turns_give_the_published_scales():
     right = answer("calibration/ferraris-session")
     fits = calibrated(FORMATS / "calibration/ferraris-session.csv", 9.81, rate=204.8)
