@@ -93,10 +93,10 @@ def _fleet_table(seen: Fleet) -> Table:
 
 
 async def _through_kafka(
-    settings: Settings, parcels: Iterable[gateway.Parcel], pace: float, seen: Fleet
+    settings: Settings, messages: Iterable[gateway.GatewayMessage], pace: float, seen: Fleet
 ) -> None:
     following, stop = asyncio.create_task(server.follow(seen, settings)), asyncio.Event()
-    sending = asyncio.create_task(sender.send(settings, parcels, pace=pace))
+    sending = asyncio.create_task(sender.send(settings, messages, pace=pace))
     try:
         while True:  # again, if the worker fell idle while the gateways were held up
             finished = sending.done()
@@ -111,20 +111,20 @@ async def _through_kafka(
 
 
 async def _in_process(
-    settings: Settings, parcels: Iterable[gateway.Parcel], pace: float, seen: Fleet
+    settings: Settings, messages: Iterable[gateway.GatewayMessage], pace: float, seen: Fleet
 ) -> None:
     loopback, started = Loopback(settings, PARTITIONS), time.monotonic()
     start_ms = time.time_ns() // 1_000_000
-    for second, due in itertools.groupby(parcels, lambda parcel: parcel.due_us // 1_000_000):
+    for second, due in itertools.groupby(messages, lambda message: message.due_us // 1_000_000):
         await asyncio.sleep(started + second / pace - time.monotonic())
-        for parcel in due:
-            value, time_ms = parcel.value("protobuf"), start_ms + parcel.due_us // 1000
-            loopback.append(parcel.sensor, parcel.vehicle_id.encode(), value, time_ms)
+        for message in due:
+            value, time_ms = message.value("protobuf"), start_ms + message.due_us // 1000
+            loopback.append(message.sensor, message.vehicle_id.encode(), value, time_ms)
         loopback.run_until(start_ms + (second + 1) * 1000)
         while loopback.positions:
             seen.see_position(None, loopback.positions.popitem()[1], time.time())
-        while loopback.letters:
-            seen.see_alert(loopback.letters.pop(0).value)
+        while loopback.published:
+            seen.see_alert(loopback.published.pop(0).value)
     loopback.close()
 
 
@@ -167,18 +167,18 @@ def run_demo(settings: Settings, vehicles: int, seconds: float, pace: float) -> 
     drives = dict(fleet.simulate_fleet(vehicles, seconds, SEED, "gyro-step"))
     _clear_store(settings)
     no_kafka = _prepare()
-    parcels = gateway.schedule(fleet.as_inputs(drives.items()), fleet.cellular(SEED))
+    messages = gateway.schedule(fleet.as_inputs(drives.items()), fleet.cellular(SEED))
     console.print(f"{vehicles} vehicles drive for {seconds:g} s, at {pace:g} times real time.")
     if no_kafka:
         console.print(
             f"Running without Kafka, in process: {no_kafka}.", markup=False, soft_wrap=True
         )
-        asyncio.run(_show(settings, console, partial(_in_process, settings, parcels, pace)))
+        asyncio.run(_show(settings, console, partial(_in_process, settings, messages, pace)))
     else:
         console.print("Starting a local Apache Kafka.")
         with tempfile.TemporaryDirectory() as folder, LocalBroker(Path(folder)) as broker:
             settings = broker.create_topics(settings, PARTITIONS)
-            asyncio.run(_show(settings, console, partial(_through_kafka, settings, parcels, pace)))
+            asyncio.run(_show(settings, console, partial(_through_kafka, settings, messages, pace)))
 
     pattern = f"{glob.escape(str(Path(settings.store).resolve()))}/solutions/**/*.parquet"
     console.print("\n", _score_table(drives, pattern))

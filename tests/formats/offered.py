@@ -134,7 +134,7 @@ def routes():
             return await asyncio.to_thread(list, _map_routes(address.rstrip("/")))
 
     yield from asyncio.run(of_the_map())
-    with probes.serving(on_free_ports, Metrics().registry, probes.Pulse("")) as port:
+    with probes.serving(on_free_ports, Metrics().registry, probes.WorkerHealth("")) as port:
         for path in ("/metrics", "/healthz", "/readyz"):
             if _get(f"http://127.0.0.1:{port}{path}"):
                 yield f"worker GET {path}"

@@ -14,8 +14,8 @@ from fleetfuse.fusion.simulator.drive import START_US, simulate_drive
 from fleetfuse.schemas.tables import INPUTS
 from fleetfuse.streams.simulation.fleet import write_fleet
 from tests.harness.cluster import fleetfuse
-from tests.harness.fleets import parcels
-from tests.streams.worker.test_gateways import play, split, start
+from tests.harness.fleets import gateway_messages
+from tests.harness.loopback import play_messages, split_at, start_worker
 
 CUT_SECONDS = 70
 
@@ -24,8 +24,8 @@ def write(folder):
     driving = simulate_drive((9, 1), 100, imu_hz=10, speed_hz=1)
     drives = {"driving": driving, "parked": simulate_drive((9, 2), 45, imu_hz=10, speed_hz=1)}
     write_fleet([("driving", driving)], folder / "input")
-    broker = start(folder / "store", idle_seconds=11, silent_seconds=11)
-    play(broker, split(parcels(drives), CUT_SECONDS)[0], commit_every=80)
+    broker = start_worker(folder / "store", idle_seconds=11, silent_seconds=11)
+    play_messages(broker, split_at(gateway_messages(drives), CUT_SECONDS)[0], commit_every=80)
     broker.close(flush=False)
     fleetfuse("backfill", "--store", folder / "store", "--name", "old", "--vehicle", "parked")
     manifest = folder / "store/backfills/old/manifest.json"

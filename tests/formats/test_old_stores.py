@@ -13,8 +13,8 @@ from fleetfuse.schemas.folders import Inputs
 from fleetfuse.streams.simulation import gateway
 from tests.formats.archives import command, unpacked
 from tests.formats.sample import CUT_SECONDS
+from tests.harness.loopback import play_messages, split_at, start_worker
 from tests.harness.stores import KEY, read
-from tests.streams.worker.test_gateways import play, split, start
 
 
 @pytest.fixture(params=["version-1.tar.xz"])
@@ -34,7 +34,7 @@ def assert_carries_on(rows, old):
 def test_a_worker_carries_on_from_the_checkpoint(old):
     before = read(old / "store").filter(vehicle_id="driving")
     messages = list(gateway.schedule(Inputs([old / "input"], pytest.fail), gateway.Network()))
-    play(broker := start(old / "store"), split(messages, CUT_SECONDS)[1])
+    play_messages(broker := start_worker(old / "store"), split_at(messages, CUT_SECONDS)[1])
     broker.close()
 
     after = read(old / "store").filter(vehicle_id="driving")

@@ -8,7 +8,7 @@ import numpy as np
 
 import fleetfuse
 from tests.formats.archives import decoded, encoded
-from tests.streams.worker.test_gateways import start
+from tests.harness.loopback import start_worker
 
 
 def marked(content, name=""):
@@ -52,7 +52,7 @@ def test_a_worker_keeps_every_value_of_its_vehicles(released):
     old = checkpoint["content"] = marked(checkpoint["content"])
     file.write_bytes(encoded(checkpoint))
 
-    broker = start(released / "store", checkpoint_seconds=60)
+    broker = start_worker(released / "store", checkpoint_seconds=60)
     broker.append("speed", None, b"", old["now_us"] // 1000)  # refused, which needs a commit
     broker.run_until(old["now_us"] // 1000)
     broker.close(flush=False)

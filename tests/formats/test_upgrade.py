@@ -12,8 +12,8 @@ from polars.testing import assert_frame_equal
 
 import fleetfuse
 from tests.formats.archives import command, unpacked
+from tests.harness.loopback import metric_value, start_worker
 from tests.harness.stores import KEY, read
-from tests.streams.worker.test_gateways import count, start
 
 # A better filter may drift away from the old rows, but not at once.
 FIRST_SECONDS = timedelta(seconds=3)
@@ -26,7 +26,7 @@ def upgraded(tmp_path_factory):
     folder = unpacked("release-0a1a826.tar.xz", tmp_path_factory.mktemp("upgraded"))
     with pytest.MonkeyPatch.context() as patch:
         patch.setenv("FLEETFUSE_CONFIG", str(folder / "fleet.toml"))
-        broker = start(folder / "store", checkpoint_seconds=60)
+        broker = start_worker(folder / "store", checkpoint_seconds=60)
     for time_ms, sensor, name, value in pl.read_parquet(folder / "messages.parquet").rows():
         broker.append(sensor, name.encode(), value, time_ms)
     broker.run_until(time_ms)
@@ -74,8 +74,8 @@ def test_a_resend_from_before_the_upgrade_is_recognised(upgraded):
     folder, broker = upgraded
 
     for sensor in ("imu", "gnss", "speed", "ranges"):
-        assert count(broker, "duplicate_samples_total", sensor=sensor) > 0
-        assert count(broker, "late_samples_total", sensor=sensor) == 0
+        assert metric_value(broker, "duplicate_samples_total", sensor=sensor) > 0
+        assert metric_value(broker, "late_samples_total", sensor=sensor) == 0
         assert not read(folder / "store", f"raw/{sensor}").is_duplicated().any()
 
 
@@ -88,7 +88,7 @@ def test_open_alerts_clear_under_the_ids_that_they_were_raised_with(upgraded, re
 
 def test_what_kafka_had_not_confirmed_is_sent(upgraded, released):
     sent = {"alerts": [], "rejected": []}
-    for topic, key, value, headers in upgraded[1].letters:
+    for topic, key, value, headers in upgraded[1].published:
         sent[topic].append((key, value, dict(headers)))
     alerts = [json.loads(value) for _, value, _ in sent["alerts"]]
     ((key, value, headers),) = sent["rejected"]
