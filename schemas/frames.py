@@ -1,5 +1,6 @@
 """From a user's data frame, with whatever column types it has, to samples."""
 
+import functools
 import time
 from collections.abc import Callable
 
@@ -7,9 +8,11 @@ import numpy as np
 import polars as pl
 
 from fleetfuse.schemas.errors import InputError
+from fleetfuse.schemas.logs.headers import candidates
+from fleetfuse.schemas.logs.hints import Hints
 from fleetfuse.schemas.messages import satellite_names
 from fleetfuse.schemas.screening import CAUSES, EARLIEST_US, Screened, screen
-from fleetfuse.schemas.tables import Samples, Table
+from fleetfuse.schemas.tables import GYRO, IMU, Samples, Table
 
 AHEAD_US = 86_400_000_000  # that a file's stamps may be of this machine's clock
 ROW = "_row"  # a column with each row's place in its file, for messages
@@ -17,11 +20,19 @@ ROW = "_row"  # a column with each row's place in its file, for messages
 Warn = Callable[[str], None]
 
 
+@functools.lru_cache(maxsize=64)
+def _names_a_gyro(headers: tuple[str, ...]) -> bool:
+    """Whether there is a gyro under any name. One that is misnamed must not pass for none."""
+    return not candidates(headers, Hints()).keys().isdisjoint(GYRO)
+
+
 def conform(table: Table, frame: pl.LazyFrame, source: str) -> pl.LazyFrame:
     """The table's columns under their proper names, with `time_us` for the time."""
     schema = frame.collect_schema()
     found = {name.strip().lower(): name for name in schema} | {name: name for name in schema}
-    missing = [c.name for c in table.columns if c.required and c.name not in found]
+    missing = table.lacking(found)
+    if table is IMU and found.keys().isdisjoint(GYRO) and _names_a_gyro(tuple(schema)):
+        missing += GYRO
     if "time" not in found and "time_us" not in found:
         missing.insert(0, "time")
     if missing:
@@ -75,7 +86,11 @@ def _screened(
                 samples[column.name] = _numbers(frame, column.name, source)
         else:
             samples[column.name] = np.nan
-    samples, dropped = screen(table, samples, (earliest_us, time.time_ns() // 1000 + AHEAD_US))
+    owners = None
+    if table is IMU and "vehicle_id" in frame.columns and np.isnan(samples["gyro_x"]).any():
+        owners = frame["vehicle_id"].hash().to_numpy()
+    span_us = earliest_us, time.time_ns() // 1000 + AHEAD_US
+    samples, dropped = screen(table, samples, span_us, owners)
     for cause, indices in dropped.items():
         more = f" and {len(indices) - 1} more" if len(indices) > 1 else ""
         warn(f"{source}, row {frame[ROW][int(indices[0])]}{more}: {CAUSES[cause]}")

@@ -118,9 +118,8 @@ def _gunzip(value: bytes) -> bytes:
 
 def assemble(table: Table, columns: dict[str, Any]) -> Samples:
     """Samples from columns of equal length."""
-    required = ["time_us", *(column.name for column in table.columns if column.required)]
-    missing = [name for name in required if len(columns.get(name, ())) == 0]
-    if missing:
+    given = {name for name, values in columns.items() if len(values)}
+    if missing := ["time_us"] * ("time_us" not in given) + table.lacking(given):
         raise Refusal("missing_column", f"the {table.name} message has no {', '.join(missing)}")
     count = len(columns["time_us"])
     if count > MOST_SAMPLES:

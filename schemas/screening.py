@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fleetfuse.schemas.errors import Refusal
-from fleetfuse.schemas.tables import GNSS, IMU, RANGES, Samples, Table
+from fleetfuse.schemas.tables import GNSS, GYRO, IMU, RANGES, Samples, Table
 
 MOST_ID_BYTES = 256  # of a vehicle id, which is repeated in logs, labels and positions
 EARLIEST_US = 978_307_200_000_000  # 2001; a clock that was never set says 1970, 1980 or 2000
@@ -45,14 +45,29 @@ def _is_in_bounds_by_bits(imu: Samples) -> bool:
     return bool(bits.max() <= _SMALLEST_BOUND)
 
 
-def screen(table: Table, samples: Samples, span_us: tuple[int, int]) -> Screened:
-    """Null the impossible values of optional columns, in place, and drop what is unusable."""
+def _zero_missing_gyro(values: Samples, owners: Samples | None) -> None:
+    """Beside readings of the same vehicle's gyro, a null is a lost reading and stays null."""
+    rates = values[:, -len(GYRO) :]
+    missing, measured = np.isnan(rates).all(axis=1), (np.abs(rates) > 0).any(axis=1)
+    has_gyro = measured.any() if owners is None else np.isin(owners, owners[measured])
+    rates[missing & ~has_gyro] = 0.0
+
+
+def screen(
+    table: Table, samples: Samples, span_us: tuple[int, int], owners: Samples | None = None
+) -> Screened:
+    """Null the impossible values of optional columns, in place, and drop what is unusable.
+
+    If the samples are of several vehicles, `owners` has a number for the vehicle of each.
+    """
     low, high, required = _bounds(table)
     values, times = numbers_of(table, samples), samples["time_us"]
     causes = {}
     if not (table is IMU and _is_in_bounds_by_bits(samples)):
         with np.errstate(invalid="ignore"):
             values += 0  # -0.0 becomes 0.0: a sample's identity is its bits
+        if table is IMU:
+            _zero_missing_gyro(values, owners)
         possible = (values >= low) & (values <= high)
         if not possible.all():
             values[~possible] = np.nan

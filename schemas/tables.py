@@ -1,7 +1,7 @@
 """The tables, as packed arrays inside the process and as Arrow outside it."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Container, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -63,6 +63,12 @@ class Table:
         columns = [(column.name, column.arrow) for column in self.columns]
         return pa.schema([("vehicle_id", pa.string()), ("time", TIME), *columns])
 
+    def lacking(self, given: Container[str]) -> list[str]:
+        """The columns that must be there as well as those given."""
+        excused = () if any(name in given for name in GYRO) else GYRO
+        required = (column.name for column in self.columns if column.required)
+        return [name for name in required if name not in given and name not in excused]
+
     def to_arrow(self, vehicle_ids: pa.Array, samples: Samples) -> pa.Table:
         """`vehicle_ids` has one entry for each sample, and may be dictionary-encoded."""
         arrays = [vehicle_ids, pa.array(np.ascontiguousarray(samples["time_us"]), TIME)]
@@ -84,10 +90,11 @@ def _each(names: str, kind: str, *bounds: float, required: bool = True) -> tuple
 
 
 # The IMU's bounds let counts and wrong units through, for a calibration or an alert.
+# An IMU with no gyro may leave out all of `GYRO`. Screening then makes it zero.
+GYRO = ("gyro_x", "gyro_y", "gyro_z")
 IMU = Table(
     "imu",
-    _each("accel_x accel_y accel_z", "f4", -1e5, 1e5)
-    + _each("gyro_x gyro_y gyro_z", "f4", -1e5, 1e5),
+    _each("accel_x accel_y accel_z", "f4", -1e5, 1e5) + _each(" ".join(GYRO), "f4", -1e5, 1e5),
 )
 GNSS = Table(
     "gnss",
@@ -97,7 +104,8 @@ GNSS = Table(
     + _each("vel_north vel_east vel_down", "f8", -200, 200, required=False)
     + _each("horizontal_sigma vertical_sigma speed_sigma", "f8", 1e-9, 1e7, required=False)
     + _each("heading", "f8", -360, 360, required=False)
-    + _each("heading_sigma", "f8", 1e-9, 360, required=False),
+    + _each("heading_sigma", "f8", 1e-9, 360, required=False)
+    + _each("ground_speed", "f8", 0, 200, required=False),
 )
 SPEED = Table("speed", _each("speed", "f8", -400, 400))
 RANGES = Table(
@@ -110,6 +118,13 @@ RANGES = Table(
     + _each("satellite", f"S{NAME_BYTES}"),
 )
 INPUTS = {table.name: table for table in (IMU, GNSS, SPEED, RANGES)}
+
+# A stored table never gains a column. So `raw/gnss` has every fix without its ground speed, and
+# the fixes that have one are also in a table of their own. They are whole there, because two
+# fixes may share a stamp.
+PLAIN_GNSS = Table("gnss", GNSS.columns[:-1])
+GROUND_SPEED = Table("ground_speed", GNSS.columns)
+RAW = INPUTS | {table.name: table for table in (PLAIN_GNSS, GROUND_SPEED)}
 
 SOLUTIONS = Table(
     "solutions",

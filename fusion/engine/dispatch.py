@@ -2,6 +2,7 @@
 
 import math
 
+from fleetfuse.fusion.aids.ground_speed import use_ground_speed
 from fleetfuse.fusion.aids.heading import use_heading
 from fleetfuse.fusion.aids.position import use_position
 from fleetfuse.fusion.aids.ranges import compare_single_point, use_ranges
@@ -91,6 +92,7 @@ def take_fix(state: State, tuning: Tuning, step: Step, fix: Sample) -> None:
     if state.navigation.aligned:
         if tuning.gnss_velocity:
             use_velocity(state, tuning, step, fix, interval)
+            use_ground_speed(state, tuning, step, fix, interval)
         if state.candidate.wanted:  # the position is judged by the velocity, so correct that first
             feed_back(state, tuning, step)
         use_position(state, tuning, step, fix, interval)

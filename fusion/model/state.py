@@ -197,6 +197,7 @@ class Aids(Record):
     vel_north: AidStatus
     vel_east: AidStatus
     vel_down: AidStatus
+    ground_speed: AidStatus
     heading: AidStatus
     wheel: AidStatus
     sideslip: AidStatus
@@ -304,6 +305,13 @@ class Road(Record):
     heights: float  # that are in that mean
 
 
+class GroundSpeed(Record):
+    """Recent sums that compare the ground speeds with the fixes' positions."""
+
+    distance: float  # m, by the positions
+    excess: float  # m by which the speeds give more
+
+
 class ReceiverClock(Record):
     """As of the last full fix from ranges."""
 
@@ -331,6 +339,7 @@ class State(Record):
     last_fix: LastFix
     candidate: Candidate
     road: Road
+    ground_speed: GroundSpeed
     receiver_clock: ReceiverClock
     recovery: Recovery
     health: Health

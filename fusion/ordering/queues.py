@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from fleetfuse.fusion.model.samples import Samples
-from fleetfuse.fusion.model.sensors import FOREVER, NEVER
+from fleetfuse.fusion.model.sensors import FOREVER, NAN_WORD, NEVER, Sensor
 from fleetfuse.fusion.ordering.timeline import Fill
 
 SMALLEST_SPILL_BYTES = 16_384  # 5 s of an IMU; less is not worth a request to the store
@@ -20,6 +20,7 @@ class Spill(NamedTuple):
     samples: int
     address: Any  # whatever the caller needs to fetch them again
     last_us: int
+    added: bytes = b""  # see `Queue.to_stored`; this part stays in memory
 
 
 Fetch = Callable[[Spill], bytes]
@@ -57,10 +58,10 @@ def stamps_of(packed: bytes | bytearray | memoryview, dtype: np.dtype[Any]) -> S
 class Queue:
     """`memory` has room to spare, so that `timeline.take_in` can append without allocating."""
 
-    __slots__ = ("dtype", "fill", "memory", "spills")
+    __slots__ = ("added", "dtype", "fill", "memory", "spills")
 
-    def __init__(self, dtype: np.dtype[Any], fill: Fill) -> None:
-        self.dtype, self.fill = dtype, fill
+    def __init__(self, sensor: Sensor, fill: Fill) -> None:
+        self.dtype, self.added, self.fill = sensor.dtype, sensor.added, fill
         self.memory = bytearray()
         self.spills: list[Spill] = []  # earliest first
         fill.spilled_us = FOREVER
@@ -72,6 +73,26 @@ class Queue:
     def packed(self) -> memoryview:
         """Valid, and to be kept, only until the queue changes."""
         return memoryview(self.memory)[: self.fill.count * self.dtype.itemsize]
+
+    def to_stored(self, packed: bytes | memoryview) -> tuple[bytes | memoryview, bytes]:
+        """Samples as format version 1 lays them out, and their added fields if any has a value.
+
+        The two are stored apart so that older workers in the group can still read the first.
+        """
+        if not (self.added and packed):
+            return packed, b""
+        words = _words(np.frombuffer(packed, self.dtype))
+        added = words[:, -self.added :]
+        return words[:, : -self.added].tobytes(), added.tobytes() * bool((added != NAN_WORD).any())
+
+    def from_stored(self, original: bytes, added: bytes) -> bytes:
+        """The inverse of `to_stored`."""
+        if not self.added:
+            return original
+        words = np.frombuffer(original, np.int64).reshape(-1, self.dtype.itemsize // 8 - self.added)
+        values = np.frombuffer(added, np.int64) if added else NAN_WORD
+        rest = np.full(len(words) * self.added, values).reshape(len(words), self.added)
+        return np.hstack([words, rest]).tobytes()
 
     def until(self, time_us: int) -> Samples:
         return np.frombuffer(self.packed()[: self._bytes_to(time_us)], self.dtype)
@@ -95,7 +116,9 @@ class Queue:
         if end - start < SMALLEST_SPILL_BYTES:
             return
         stamps = stamps_of(packed := self.packed()[start:end].tobytes(), self.dtype)
-        self.set_spills([*self.spills, Spill(stamps[0], len(stamps), keep(packed), stamps[-1])])
+        original, added = self.to_stored(packed)
+        spill = Spill(stamps[0], len(stamps), keep(bytes(original)), stamps[-1], added)
+        self.set_spills([*self.spills, spill])
         del self.memory[start:end]
         self.fill.count -= len(stamps)
         if self.fill.newest_us <= until_us:
@@ -109,8 +132,8 @@ class Queue:
         self.set_spills([spill for spill in other.spills if spill.last_us > after_us])
 
     def unspill(self, fetch: Fetch) -> None:
-        if packed := fetch(self.spills[0]):
-            self.insert(packed)
+        if original := fetch(self.spills[0]):
+            self.insert(self.from_stored(original, self.spills[0].added))
         self.set_spills(self.spills[1:])
 
     def set_spills(self, spills: list[Spill]) -> None:

@@ -19,7 +19,9 @@ from fleetfuse.fusion.jit.memory import Memory, copy_record, move_down, replaced
 from fleetfuse.fusion.jit.records import Record
 from fleetfuse.fusion.jit.vectors import Ints
 from fleetfuse.fusion.model.sensors import (
+    ADDED_WORDS,
     ALL_NEVER,
+    NAN_WORD,
     NEVER,
     SAMPLE_WORDS,
     SENSOR_COUNT,
@@ -82,10 +84,16 @@ def note_speculative(line: Timeline) -> None:
 
 
 @kernel
-def checksum_of(words: Ints) -> int:
-    total = len(words)
-    for word in words:
-        total = (total ^ word ^ total >> 32) * MIXER
+def checksum_of(words: Ints, slot: int) -> int:
+    """An added field counts only if it has a value, so checksums from before it still match."""
+    width, original = SAMPLE_WORDS[slot], SAMPLE_WORDS[slot] - ADDED_WORDS[slot]
+    count = len(words) // width
+    total = count * original
+    for sample in range(count):
+        for field in range(width):
+            word = words[sample * width + field]
+            if field < original or word != NAN_WORD:
+                total = (total ^ word ^ total >> 32) * MIXER
     return total
 
 
@@ -123,7 +131,7 @@ def take_in(line: Timeline, slot: int, message: Memory, queue: Memory, arrival_u
     Otherwise give the number that are late, and leave the rest to the caller and `note_inserted`.
     """
     fill, words = line.fills[slot], as_words(message, 0, len(message))
-    stamps, checksum, late = words[:: SAMPLE_WORDS[slot]], checksum_of(words), 0
+    stamps, checksum, late = words[:: SAMPLE_WORDS[slot]], checksum_of(words, slot), 0
     observe(line.watermarks, slot, stamps, arrival_us, line.wait_us)
     while late < len(stamps) and stamps[late] <= line.settled.clock.read_us[slot]:
         late += 1
@@ -148,7 +156,7 @@ def note_inserted(line: Timeline, slot: int, first_us: int) -> None:
 @entry
 def is_new(line: Timeline, slot: int, message: Memory) -> bool:
     """For a sensor that the filter does not use: False if the same message came shortly before."""
-    checksum = checksum_of(as_words(message, 0, len(message)))
+    checksum = checksum_of(as_words(message, 0, len(message)), slot)
     if is_remembered(line, slot, checksum):
         return False
     remember(line, slot, checksum)

@@ -150,7 +150,9 @@ def read_gnss(motion: Motion, tracker: Tracker, start_us: int, rng: np.random.Ge
         yaw = np.degrees(np.interp(times, motion.times, motion.angles[:, 2]))
         heading[:, 0] = rng.normal(yaw + tracker.heading_offset, tracker.heading_sigma) % 360
         heading[:, 1] = tracker.heading_sigma
-    return _table(GNSS, start_us, times, np.hstack([degrees(position), velocity, claims, heading]))
+    ground_speed = np.full((count, 1), np.nan)
+    columns = np.hstack([degrees(position), velocity, claims, heading, ground_speed])
+    return _table(GNSS, start_us, times, columns)
 
 
 def degrees(position: Floats) -> Floats:

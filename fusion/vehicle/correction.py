@@ -13,7 +13,7 @@ def needs_correction(settings: FilterSettings) -> bool:
 
 
 def corrected(imu: Samples, settings: FilterSettings) -> Samples:
-    """The calibrated samples.
+    """The calibrated samples. A gyro that is zero on all axes is no gyro, and stays zero.
 
     The sums are written out, because a matrix product's last bits depend on the number of samples.
     """
@@ -28,4 +28,7 @@ def corrected(imu: Samples, settings: FilterSettings) -> Samples:
         for name, row, square_term in zip(names, rows, quadratic or (0, 0, 0), strict=True):
             linear = row[0] * x + row[1] * y + row[2] * z
             result[name] = linear + square_term * linear * linear
+    no_gyro = (imu["gyro_x"] == 0) & (imu["gyro_y"] == 0) & (imu["gyro_z"] == 0)
+    for axis in "xyz":
+        result[f"gyro_{axis}"][no_gyro] = 0.0
     return result

@@ -67,11 +67,14 @@ def assumptions(settings: FilterSettings) -> Saved:
 
 def _save_sensor(vehicle: Vehicle, slot: int) -> Saved:
     queue = vehicle.queues[slot]
+    names, (samples, added) = queue.dtype.names or (), queue.to_stored(queue.packed())
     return {
-        "columns": queue.dtype.names,
-        "samples": queue.packed(),
+        "columns": names[: len(names) - queue.added],
+        "samples": samples,
+        "added": added,
         "spills": [stored_fields(spill, _SPILL) for spill in queue.spills],
         "spills_last_us": [spill.last_us for spill in queue.spills],
+        "spills_added": [spill.added for spill in queue.spills],
         "feed": stored_fields(vehicle.watermarks.sensors[slot], _WATERMARK),
         "flushed_us": queue.fill.flushed_us,
     }
@@ -84,10 +87,13 @@ def _load_sensor(vehicle: Vehicle, slot: int, saved: Saved) -> None:
     # Where the spills' last stamps were not saved, the sensor's newest stands in.
     newest_us = max(watermark.newest_us, watermark.unconfirmed_us)
     lasts_us = saved.get("spills_last_us") or [newest_us] * len(saved["spills"])
-    spills = zip(saved["spills"], lasts_us, strict=True)
-    queue.set_spills([Spill(**loaded_fields(s, _SPILL), last_us=us) for s, us in spills])
+    added = saved.get("spills_added") or [b""] * len(saved["spills"])
+    spills = zip(saved["spills"], lasts_us, added, strict=True)
+    queue.set_spills(
+        [Spill(**loaded_fields(s, _SPILL), last_us=us, added=own) for s, us, own in spills]
+    )
     if saved["samples"]:
-        queue.insert(saved["samples"])
+        queue.insert(queue.from_stored(saved["samples"], saved.get("added", b"")))
 
 
 def _load_checksums(line: Timeline, recent: Saved, used: Sequence[str]) -> None:

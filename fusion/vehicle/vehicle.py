@@ -108,7 +108,7 @@ class Vehicle:
         self.wait_us, self.state, self.watermarks = line.wait_us, line.settled, line.watermarks
         self.imu_watermark = self.watermarks.sensors[SLOT.imu]
         self.fix_watermark = self.watermarks.sensors[SLOTS[settings.position_sensor]]
-        self.queues = [Queue(s.dtype, fill) for s, fill in zip(SENSORS, line.fills, strict=True)]
+        self.queues = [Queue(s, fill) for s, fill in zip(SENSORS, line.fills, strict=True)]
         self._memory = tuple(queue.memory for queue in self.queues)
         rows = (2 * line.window_us + 1_000_000) // (settings.output_period_ms * 1000) + 1
         self._kept_rows = bytearray(min(rows, MOST_KEPT_ROWS) * SOLUTION.itemsize)

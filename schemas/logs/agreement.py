@@ -18,6 +18,8 @@ MOST_ROWS = 1_000_000  # of a part that are looked at
 MOST_LAG = 3.5  # s; the filter learns 2, and the comparison is good to 1
 FASTEST_TURN = 12.0  # rad/s; two turns a second, which no vehicle and hardly a hand does
 GYRO_UNITS, SPEED_UNITS = ("rad/s", "deg/s", "mdeg/s"), ("m/s", "km/h", "knots", "mph", "cm/s")
+SPEED_FORMS = {"gnss": (["vel_north", "vel_east"], ["ground_speed"]), "speed": (["speed"],)}
+SPEEDS = ["speed", "vel_north", "vel_east", "vel_down", "ground_speed"]
 
 
 def _matrix(part: Part, names: Sequence[str], vehicle_id: str | None) -> Samples:
@@ -34,10 +36,17 @@ def _matrix(part: Part, names: Sequence[str], vehicle_id: str | None) -> Samples
     return matrix.take(np.unique(matrix[:, 0], return_index=True)[1], axis=0)
 
 
+def _speeds(part: Part, names: Sequence[str], vehicle_id: str | None) -> Samples:
+    """Seconds, and the length of the vector in these columns."""
+    matrix = _matrix(part, names, vehicle_id)
+    return np.column_stack([matrix[:, 0], np.linalg.norm(matrix[:, 1:], axis=1)])
+
+
 def check(parts: Sequence[Part], hints: Hints, warn: Warn) -> None:
     """Corrects a unit that nothing states, and refuses one that is stated and wrong."""
     first = {part.kind: part for part in reversed(parts)}
-    vehicle_id = min(set().union(*(part.ids for part in parts)), default=None)
+    with_gyro = [name for part in parts for name in part.gyro_ids if name]
+    vehicle_id = min(with_gyro or set().union(*(part.ids for part in parts)), default=None)
     fixes = np.zeros((0, 3))
     if "gnss" in first:
         fixes = _matrix(first["gnss"], ["lat", "lon"], vehicle_id)
@@ -51,12 +60,17 @@ def check(parts: Sequence[Part], hints: Hints, warn: Warn) -> None:
             _check_gyro(gyros, turning, gyro[:, 1:], warn)
         if len(fixes) and len(gyro):
             _check_clocks(parts, turning, hints, warn)
-    for kind, names in (("gnss", ["vel_north", "vel_east"]), ("speed", ["speed"])):
+    elif "accel" in first and len(fixes):
+        _check_clocks(parts, None, hints, warn)
+    for kind, forms in SPEED_FORMS.items():
         if kind in first and first[kind].unit and "speed" not in hints.units:
-            speeds = _matrix(first[kind], names, vehicle_id)
-            ratio = physics.speed_ratio(fixes, speeds[:, 0], np.linalg.norm(speeds[:, 1:], axis=1))
+            found = [_speeds(first[kind], names, vehicle_id) for names in forms]
+            times, speeds = np.unique(np.concatenate(found), axis=0).T
             if len(speeds):
-                _check_speed([part for part in parts if part.kind == kind], ratio, warn)
+                ratio = physics.speed_ratio(fixes, times, speeds)
+                own = [part for part in parts if part.kind == kind]
+                is_ground_speed = kind == "gnss" and not found[0][:, 1].any()
+                _check_speed(own, ratio, warn, is_ground_speed)
 
 
 def _correct(parts: Sequence[Part], quantity: str, unit: str, why: str, warn: Warn) -> None:
@@ -65,7 +79,7 @@ def _correct(parts: Sequence[Part], quantity: str, unit: str, why: str, warn: Wa
         raise InputError(
             f"{part.source}: {why}, so it is not in {part.unit}; give --unit {quantity}=UNIT"
         )
-    names = AXES["gyro"] if quantity == "gyro" else ["speed", "vel_north", "vel_east", "vel_down"]
+    names = AXES["gyro"] if quantity == "gyro" else SPEEDS
     for each in parts:
         if each.assumed:
             each.factors = dict.fromkeys(names, UNITS[quantity][unit])
@@ -95,14 +109,21 @@ def _check_gyro(
         )
 
 
-def _check_speed(parts: Sequence[Part], ratio: float | None, warn: Warn) -> None:
+def _check_speed(
+    parts: Sequence[Part], ratio: float | None, warn: Warn, is_ground_speed: bool
+) -> None:
     part = parts[0]
     if ratio is None:
         if part.assumed:
             warn(f"{part.source}: the speed has no unit and is taken as m/s; or give --unit")
     elif not 0.75 < ratio < 1.3:
         why = f"the speed is {ratio:.3g} times that of the positions"
-        if unit := physics.nearest_unit("speed", SPEED_UNITS, ratio):
+        unit = physics.nearest_unit("speed", SPEED_UNITS, ratio)
+        if is_ground_speed and not (unit and part.assumed):  # the fixes are of use without it
+            for each in parts:
+                each.factors = {"ground_speed": np.nan}
+            warn(f"{part.source}: {why}, so it is left out; or give --unit speed=UNIT")
+        elif unit:
             _correct(parts, "speed", unit, why, warn)
         else:
             warn(f"{part.source}: {why}; check its unit")
@@ -113,7 +134,7 @@ def _check_clocks(
 ) -> None:
     imu, gnss = (
         (min(p.first_us + p.shift_us for p in own), max(p.last_us + p.shift_us for p in own))
-        for own in ([part for part in parts if part.kind == kind] for kind in ("gyro", "gnss"))
+        for own in ([part for part in parts if part.kind == kind] for kind in ("accel", "gnss"))
     )
     apart = imu[0] > gnss[1] or gnss[0] > imu[1]
     lag = turning.lag if turning else (imu[0] - gnss[0]) / 1e6 * apart

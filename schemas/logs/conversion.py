@@ -76,7 +76,9 @@ class Conversion:
                 if pieces is not None:
                     self._read_receiver(file, pieces)
             self._read_ranges([file for file in rinex if rinex[file] != "O"])
-            self._parts = without_rivals([part for part in self._parts if part.rows], self._warn)
+            # A gyro that is always zero or empty is no gyro.
+            filled = [p for p in self._parts if (p.gyro_ids if p.kind == "gyro" else p.rows)]
+            self._parts = without_rivals(filled, self._warn)
             self._check_sensors()
             self._place_in_time()
             agreement.check(self._parts, self._hints, self._warn)
@@ -168,15 +170,17 @@ class Conversion:
             self._say(f"{file}\n  ranges of {len(np.unique(rows['satellite']))} satellite(s)")
 
     def _check_sensors(self) -> None:
-        kinds = {part.kind for part in self._parts}
-        lone = kinds & set(AXES) if len(kinds & set(AXES)) == 1 else set()
-        if lone:
-            source = next(part.source for part in self._parts if part.kind in lone)
-            lacking = "gyro" if "accel" in lone else "accelerometer"
-            cause = f"{source}: an IMU needs its {lacking} too; give both files"
+        sources = {part.kind: part.source for part in reversed(self._parts)}
+        if lone_gyro := "gyro" in sources and "accel" not in sources:
+            cause = f"{sources['gyro']}: an IMU needs its accelerometer too; give both files"
             self._useless.append(cause)
-            self._parts = [part for part in self._parts if part.kind not in lone]
-        if not self._parts or (lone and any("gravity" in text for text in self._useless)):
+            self._parts = [part for part in self._parts if part.kind != "gyro"]
+        elif "accel" in sources and "gyro" not in sources:
+            self._warn(
+                f"{sources['accel']}: no gyro reading was found, so the IMU is taken to have none; "
+                "if it has one, give its file or name it with --column gyro_x=HEADER"
+            )
+        if not self._parts or (lone_gyro and any("gravity" in text for text in self._useless)):
             raise InputError("; ".join(self._useless) or "the logs have no rows")
         for text in self._useless:
             self._warn(f"{text}; left out")

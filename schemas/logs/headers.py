@@ -193,7 +193,9 @@ def candidates(headers: Sequence[str], hints: Hints, file: str = "") -> dict[str
 
 def checked(hints: Hints) -> Hints:
     """The hints, with each unit under its usual name."""
-    for role in hints.columns:
+    # Beside a position, a speed is the ground speed.
+    columns = {"speed" if r == "ground_speed" else r: h for r, h in hints.columns.items()}
+    for role in columns:
         if role not in ROLES:
             raise InputError(f"--column {role}: no such role; choose from {', '.join(ROLES)}")
     units = {}
@@ -203,4 +205,4 @@ def checked(hints: Hints) -> Hints:
         if (unit := unit_named(written, quantity)) is None:
             raise InputError(f"--unit {quantity}={written}: use {', '.join(UNITS[quantity])}")
         units[quantity] = unit
-    return replace(hints, units=units)
+    return replace(hints, columns=columns, units=units)

@@ -13,7 +13,7 @@ from fleetfuse.schemas.frames import Warn, to_samples_with
 from fleetfuse.schemas.json import iso_time
 from fleetfuse.schemas.logs.parts import Part
 from fleetfuse.schemas.logs.reading import AXES
-from fleetfuse.schemas.tables import INPUTS
+from fleetfuse.schemas.tables import INPUTS, RAW
 
 LONGEST_GYRO_GAP_US = 250_000  # that is interpolated over
 
@@ -35,7 +35,7 @@ class Joiner:
                 continue
             lost = 0
             for frame in accel.frames():
-                joined = _with_gyro(frame, gyros)
+                joined = _with_gyro(frame, gyros) if gyros else frame
                 lost += frame.height - joined.height
                 yield accel.source, joined
             if lost:
@@ -57,8 +57,9 @@ class Joiner:
         self, name: str, frames: Iterator[tuple[str, pl.DataFrame]], path: Path, files: ExitStack
     ) -> None:
         table, named = INPUTS[name], self._vehicle_id
+        written = table if any(part.ground_speeds for part in self._parts) else RAW[name]
         has_ids = bool(named) or any(part.ids for part in self._parts)
-        schema = table.schema if has_ids else table.schema.remove(0)
+        schema = written.schema if has_ids else written.schema.remove(0)
         writer = files.enter_context(parquet.writing(path, schema))
         given, kept, spans, step_us = 0, 0, [], 0.0
         for source, given_rows in frames:
@@ -120,4 +121,8 @@ def _with_gyro(accel: pl.DataFrame, gyros: Sequence[Part]) -> pl.DataFrame:
         pl.coalesce(pl.col(n) + share * (pl.col(f"{n}_next") - pl.col(n)), n, f"{n}_next").alias(n)
         for n in AXES["gyro"]
     )
-    return joined.with_columns(blended).drop_nulls("gyro_x")
+    kept = pl.col("gyro_x").is_not_null()
+    if by:  # a vehicle that has no gyro at all keeps its rows
+        with_gyro = [name for part in gyros for name in part.gyro_ids if name]
+        kept |= ~pl.col("vehicle_id").is_in(with_gyro)
+    return joined.with_columns(blended).filter(kept)

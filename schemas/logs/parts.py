@@ -7,7 +7,7 @@ from pathlib import Path
 import polars as pl
 
 from fleetfuse.schemas.frames import ROW, Warn
-from fleetfuse.schemas.logs.reading import Reading
+from fleetfuse.schemas.logs.reading import AXES, Reading
 
 UNIT_ROLES = {
     "accel": ("accel_x",),
@@ -28,6 +28,8 @@ class Part:
     first_us: int = 2**62
     last_us: int = -(2**62)
     ids: set[str] = field(default_factory=set)
+    gyro_ids: set[str | None] = field(default_factory=set)  # that ever turn; None if unnamed
+    ground_speeds: int = 0  # how many fixes have one
     relative: bool = False
     unit: str = ""  # of the rate or speed, as it was read
     assumed: bool = False
@@ -43,6 +45,12 @@ class Part:
         self.last_us = int(times.max(initial=self.last_us))
         if "vehicle_id" in frame.columns:
             self.ids.update(frame["vehicle_id"].unique().drop_nulls())
+        if self.kind == "gyro":
+            turning = frame.filter(pl.any_horizontal(pl.col(AXES["gyro"]) != 0))
+            if len(turning):
+                self.gyro_ids.update(turning["vehicle_id"].unique() if self.ids else [None])
+        if "ground_speed" in frame.columns:
+            self.ground_speeds += frame["ground_speed"].count()
 
     def describe(self, reading: Reading) -> None:
         self.relative = reading.clock.relative

@@ -193,6 +193,10 @@ class Reading:
             speed, course = np.where(unknown, np.nan, speed), np.where(speed == 0, 0, course)
             values["vel_north"] = speed * np.cos(np.radians(course))
             values["vel_east"] = speed * np.sin(np.radians(course))
+        if "speed" in values:
+            north, east = (values.get(role, np.nan) for role in ("vel_north", "vel_east"))
+            is_wanted = np.isnan(north + east) & (values["speed"] >= 0)
+            values["ground_speed"] = np.where(is_wanted, values["speed"], np.nan)
 
 
 def parts(frame: pl.DataFrame) -> Iterator[tuple[str, pl.DataFrame]]:
@@ -206,5 +210,6 @@ def parts(frame: pl.DataFrame) -> Iterator[tuple[str, pl.DataFrame]]:
         if len(present) > 1:  # a row may be another sensor's
             part = part.filter(pl.any_horizontal(pl.col(own[:2]).is_not_null()))
         if kind == "gnss" and "accel" in present:  # a logger repeats the last fix, even in a tunnel
-            part = part.filter(pl.any_horizontal(pl.col(own).ne_missing(pl.col(own).shift())))
+            fix = pl.col(own).exclude("ground_speed")  # which may be from a quicker sensor
+            part = part.filter(pl.any_horizontal(fix.ne_missing(fix.shift())))
         yield kind, part.rename({"wheel_speed": "speed"}, strict=False)

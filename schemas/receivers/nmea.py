@@ -67,6 +67,8 @@ class Epoch(msgspec.Struct, rename=stored_names.key_of(stored_names.NMEA_EPOCH))
             values.setdefault(sigma, values.pop(dop, math.nan) * METRES_PER_DOP)
         if values.pop("flat", False):
             values.pop("height", None)
+        if "vel_north" in values:  # another sentence had the course
+            values.pop("ground_speed", None)
         return values
 
     def read(self, fields: list[str]) -> None:
@@ -84,7 +86,7 @@ class Epoch(msgspec.Struct, rename=stored_names.key_of(stored_names.NMEA_EPOCH))
             self._move(_number(f[7]) * KNOT, f[8])
         elif kind == "GLL" and self._is_measured(f[6], f[7]):
             self._place(kind, f[1:5])
-        elif kind == "VTG" and f[2] == "T" and f[9] in ("", *MEASURED_MODES):
+        elif kind == "VTG" and (f[2] == "T" or f[6] == "N") and f[9] in ("", *MEASURED_MODES):
             self._move(_number(f[5]) * KNOT if f[5] else _number(f[7]) / 3.6, f[1])
         elif kind == "GST":
             horizontal = math.hypot(_number(f[6]), _number(f[7])) / math.sqrt(2)
@@ -117,3 +119,5 @@ class Epoch(msgspec.Struct, rename=stored_names.key_of(stored_names.NMEA_EPOCH))
         if course or speed < 0.1:  # receivers leave the course out while they stand
             angle, speed = math.radians(_number(course or "0")), speed if course else 0.0
             self._note(vel_north=speed * math.cos(angle), vel_east=speed * math.sin(angle))
+        if "vel_north" not in self.values:
+            self._note(ground_speed=speed)

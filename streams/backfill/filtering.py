@@ -14,10 +14,11 @@ from fleetfuse.fusion.vehicle.saving import resume
 from fleetfuse.fusion.vehicle.vehicle import Vehicle
 from fleetfuse.schemas.alerts import alert_row
 from fleetfuse.schemas.errors import FleetfuseError, InputError
-from fleetfuse.schemas.tables import SOLUTIONS, Samples
+from fleetfuse.schemas.tables import GROUND_SPEED, SOLUTIONS, Samples
 from fleetfuse.streams.backfill.plan import LIVE, Window
 from fleetfuse.streams.backfill.sorting import TABLES, Segment, check_id
 from fleetfuse.streams.local.roads import lack_of_roads, new_vehicle
+from fleetfuse.streams.store import ground_speeds
 from fleetfuse.streams.store.objects import Store
 from fleetfuse.streams.store.sink import Sink
 
@@ -44,10 +45,25 @@ def _fetch(store: Store, segment: Segment, window: Window) -> Samples:
     return samples[start:end]
 
 
+def _as_sent(store: Store, job: Job, segment: Segment) -> Samples:
+    """A segment's samples. Fixes from `raw/` get their ground speeds back."""
+    samples = _fetch(store, segment, job.window)
+    if segment.table != "gnss":
+        return samples
+    whole = [
+        _fetch(store, other, job.window)
+        for other in job.segments
+        if other.table == GROUND_SPEED.name
+        and other.first_us <= segment.last_us
+        and other.last_us >= segment.first_us
+    ]
+    return ground_speeds.restored(samples, np.concatenate(whole)) if whole else samples
+
+
 def _rows(store: Store, job: Job, vehicle: Vehicle) -> Iterator[Samples]:
     segments = [segment for segment in job.segments if segment.table in job.settings.sensors]
     for segment, following in itertools.zip_longest(segments, segments[1:]):
-        vehicle.add(segment.table, _fetch(store, segment, job.window))
+        vehicle.add(segment.table, _as_sent(store, job, segment))
         rows = (
             vehicle.settle_until([following.first_us - 1] * len(SENSORS))
             if following

@@ -14,6 +14,7 @@ from fleetfuse.fusion.vehicle.smoothed import HINDSIGHT_US
 from fleetfuse.fusion.vehicle.vehicle import CLOCK_REACH_US
 from fleetfuse.schemas.errors import InputError
 from fleetfuse.schemas.folders import input_files
+from fleetfuse.schemas.tables import GROUND_SPEED
 from fleetfuse.streams.runtime.settings import Settings
 from fleetfuse.streams.store import files, history, layout, manifests
 from fleetfuse.streams.store.files import EVER, RowGroup
@@ -208,5 +209,6 @@ def make_plan(store: Store, request: Request, settings: Settings) -> Plan:
     span_us = min(window.start_us for window in every), max(window.end_us for window in every)
     ids = sorted(windows) if request.vehicles or request.late else []
     tables = dict.fromkeys(name for each in settings.every_filter() for name in each.sensors)
-    found = _survey(store, request, [*tables, *[LIVE] * request.late], span_us, ids)
+    others = [GROUND_SPEED.name] * ("gnss" in tables) + [LIVE] * request.late
+    found = _survey(store, request, [*tables, *others], span_us, ids)
     return Plan(_chunks(found), windows, None if windows else usual, snapshots, late_files)

@@ -19,7 +19,7 @@ from fleetfuse.schemas.frames import Warn
 from fleetfuse.streams.backfill.executors import Runner, Task
 from fleetfuse.streams.backfill.filtering import Job, filter_jobs
 from fleetfuse.streams.backfill.plan import LIVE, Piece, Plan, Request, Window, make_plan
-from fleetfuse.streams.backfill.sorting import Segment, sort_chunk
+from fleetfuse.streams.backfill.sorting import TABLES, Segment, sort_chunk
 from fleetfuse.streams.local.roads import digest_of
 from fleetfuse.streams.local.warmup import warm_up
 from fleetfuse.streams.runtime.settings import Settings
@@ -29,6 +29,8 @@ from fleetfuse.streams.store.manifests import Manifest
 from fleetfuse.streams.store.objects import Store
 
 TASK_BYTES = 32 * 2**20  # of samples for one task of filtering
+# Sorted samples are packed, so only a release that packs them alike can resume from them.
+LAYOUTS = {name: list(table.fields) for name, table in TABLES.items()}
 
 Progress = Callable[[str, float], AbstractContextManager[Callable[[float], None]]]
 
@@ -92,7 +94,7 @@ class Backfill:
         return None
 
     def _saved_plan(self) -> Plan | None:
-        if not (saved := self._saved("plan")):
+        if not (saved := self._saved("plan")) or self._saved("layouts") != LAYOUTS:
             return None
         chunks, windows, usual, snapshots, late_files = saved
         return Plan(
@@ -125,6 +127,7 @@ class Backfill:
             self._clear(self._work, manifests.folder(self.name))
             manifests.write(self.store, manifest)
             saved = plan._replace(snapshots=history.pack(plan.snapshots))  # type: ignore[arg-type]
+            self.store.put(f"{self._work}/layouts", seal(LAYOUTS))
             self.store.put(f"{self._work}/plan", seal(saved))
         try:
             outcome = self._filter(plan, self._sort(plan))

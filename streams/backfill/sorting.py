@@ -15,14 +15,15 @@ from fleetfuse.fusion.ordering.queues import is_increasing
 from fleetfuse.schemas.errors import InputError, Refusal
 from fleetfuse.schemas.frames import ROW, conform, to_samples_with
 from fleetfuse.schemas.screening import vehicle_id_of
-from fleetfuse.schemas.tables import INPUTS, Column, Samples, Table
+from fleetfuse.schemas.tables import GROUND_SPEED, INPUTS, Column, Samples, Table
 from fleetfuse.streams.backfill.plan import CHUNK_ROWS, LIVE, Piece
 from fleetfuse.streams.store import files
 from fleetfuse.streams.store.objects import Store
 
 BATCH_ROWS = 250_000  # read from a file at once, which bounds memory
 SEGMENT_ROWS = 250_000  # that a vehicle fetches at once
-TABLES = {**INPUTS, LIVE: Table(LIVE, (Column("lat", "f8"), Column("lon", "f8")))}
+TABLES = INPUTS | {GROUND_SPEED.name: GROUND_SPEED}
+TABLES[LIVE] = Table(LIVE, (Column("lat", "f8"), Column("lon", "f8")))
 
 
 class Segment(NamedTuple):

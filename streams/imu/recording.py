@@ -39,6 +39,8 @@ class Recording:
             sensor: pl.concat(frames, how="diagonal_relaxed").sort("time_us", maintain_order=True)
             for sensor, frames in found.items()
         }
+        if "gyro" in self.rows and not self.values("gyro").any():  # always zero or empty is no gyro
+            del self.rows["gyro"]
         if not self.rows:
             raise InputError("; ".join(useless) or f"{self.source}: there is no IMU in it")
         for sensor, rows in self.rows.items():

@@ -8,9 +8,9 @@ import polars as pl
 from fleetfuse.fusion.model.settings import FilterSettings
 from fleetfuse.schemas.errors import InputError
 from fleetfuse.schemas.frames import Warn, conform, to_samples
-from fleetfuse.schemas.tables import INPUTS, Samples
+from fleetfuse.schemas.tables import GROUND_SPEED, INPUTS, Samples, Table
 from fleetfuse.streams.local.inputs import open_any
-from fleetfuse.streams.store import tracks
+from fleetfuse.streams.store import ground_speeds, tracks
 from fleetfuse.streams.store.files import EVER
 from fleetfuse.streams.store.objects import Store
 
@@ -45,11 +45,14 @@ def _from_store(
             end_us = min(end_us, start_us + USUAL_SPAN_US)
         if end_us - start_us > LONGEST_SPAN_US:
             raise InputError("a report covers two days at most; bring --from and --to closer")
-        sensors = {}
-        for name in FilterSettings().sensors:
-            rows = tracks.scan(store, f"raw/{name}", "", [vehicle_id], (start_us, end_us))
-            frame: pl.DataFrame = conform(INPUTS[name], rows, name).collect()
-            sensors[name] = [to_samples(INPUTS[name], frame, name, warn)]
+
+        def read(table: Table) -> Samples:
+            rows = tracks.scan(store, f"raw/{table.name}", "", [vehicle_id], (start_us, end_us))
+            frame: pl.DataFrame = conform(table, rows, table.name).collect()
+            return to_samples(table, frame, table.name, warn)
+
+        sensors = {name: [read(INPUTS[name])] for name in FilterSettings().sensors}
+        sensors["gnss"] = [ground_speeds.restored(sensors["gnss"][0], read(GROUND_SPEED))]
     return vehicle_id, sensors
 
 

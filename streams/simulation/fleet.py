@@ -14,7 +14,7 @@ from fleetfuse.fusion.simulator.drive import START_US, TRUTH_COLUMNS, Drive, sim
 from fleetfuse.fusion.simulator.faults import Fault, with_fault
 from fleetfuse.schemas import parquet
 from fleetfuse.schemas.errors import InputError
-from fleetfuse.schemas.tables import INPUTS, SOLUTIONS, Samples
+from fleetfuse.schemas.tables import RAW, SOLUTIONS, Samples
 from fleetfuse.streams.kafka import topics
 from fleetfuse.streams.runtime.settings import Settings
 from fleetfuse.streams.simulation import sender
@@ -58,7 +58,7 @@ def as_inputs(fleet: Fleet) -> Iterator[tuple[str, dict[str, list[Samples]]]]:
 
 def write_fleet(fleet: Fleet, folder: Path, progress: Callable[[], None] = lambda: None) -> None:
     """One folder of input for all vehicles, with `truth.parquet` beside the sensors' files."""
-    schemas = {sensor: INPUTS[sensor].schema for sensor in ("imu", "gnss", "speed")}
+    schemas = {sensor: RAW[sensor].schema for sensor in ("imu", "gnss", "speed")}
     schemas["truth"] = SOLUTIONS.schema.empty_table().select(TRUTH_FIELDS).schema
     with ExitStack() as files:
         writers = {
@@ -68,7 +68,7 @@ def write_fleet(fleet: Fleet, folder: Path, progress: Callable[[], None] = lambd
         for vehicle_id, drive in fleet:
             for sensor, samples in drive.samples.items():
                 if len(samples):
-                    writers[sensor].write_table(INPUTS[sensor].of_vehicle(vehicle_id, samples))
+                    writers[sensor].write_table(RAW[sensor].of_vehicle(vehicle_id, samples))
             writers["truth"].write_table(
                 SOLUTIONS.of_vehicle(vehicle_id, drive.truth).select(TRUTH_FIELDS)
             )

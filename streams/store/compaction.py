@@ -16,7 +16,7 @@ import pyarrow as pa
 
 from fleetfuse.schemas import parquet
 from fleetfuse.schemas.errors import FleetfuseError
-from fleetfuse.schemas.tables import INPUTS
+from fleetfuse.schemas.tables import RAW
 from fleetfuse.streams.store import files, layout
 from fleetfuse.streams.store.commit_log import RETAINED, CommitLog, FencedError
 from fleetfuse.streams.store.objects import Store
@@ -24,7 +24,7 @@ from fleetfuse.streams.store.probe import require_put_if_absent
 
 HOUR_US = 3_600_000_000
 MOST_ROWS = 4_000_000  # in a merged file, which is sorted in memory
-ROOTS = ("solutions", "alerts", *(f"raw/{name}" for name in INPUTS))
+ROOTS = ("solutions", "alerts", *(f"raw/{name}" for name in RAW))
 
 
 @dataclass

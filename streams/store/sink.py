@@ -7,12 +7,21 @@ import numpy as np
 import pyarrow as pa
 
 from fleetfuse.schemas import alerts, parquet
-from fleetfuse.schemas.tables import INPUTS, LATE_SPANS, SOLUTIONS, Samples, Table
-from fleetfuse.streams.store import layout
+from fleetfuse.schemas.tables import (
+    GNSS,
+    GROUND_SPEED,
+    INPUTS,
+    LATE_SPANS,
+    PLAIN_GNSS,
+    SOLUTIONS,
+    Samples,
+    Table,
+)
+from fleetfuse.streams.store import ground_speeds, layout
 
 ROW_GROUP_BYTES = 3 * 2**20  # of packed rows encoded at once, which bounds a commit's extra memory
 PART_OVERHEAD_BYTES = 64  # of a Python bytes object, which counts when it holds a single sample
-ROOTS = {table: f"raw/{name}" for name, table in INPUTS.items()}
+ROOTS = {table: f"raw/{table.name}" for table in (*INPUTS.values(), GROUND_SPEED)}
 ROOTS |= {SOLUTIONS: "solutions", LATE_SPANS: layout.LATE}
 
 
@@ -24,7 +33,8 @@ def by_day(table: Table, vehicles: Mapping[str, Sequence[bytes]]) -> Iterator[tu
     owners, times = np.repeat(np.arange(len(ids), dtype=np.int32), counts), rows["time_us"]
     if ((times[1:] < times[:-1]) & (owners[1:] == owners[:-1])).any():
         rows = rows.take(np.lexsort((times, owners)))
-    whole = table.to_arrow(pa.DictionaryArray.from_arrays(owners, pa.array(ids, pa.string())), rows)
+    names = pa.DictionaryArray.from_arrays(owners, pa.array(ids, pa.string()))
+    whole = (PLAIN_GNSS if table is GNSS else table).to_arrow(names, rows)
     first, last = int(times.min()) // layout.DAY_US, int(times.max()) // layout.DAY_US
     if first == last:
         yield first, whole
@@ -71,6 +81,9 @@ class Sink:
             groups[layout.data_folder(f"{below}alerts", day, bucket)].append(row)
         for folder, group in groups.items():
             yield f"{folder}/{name}.parquet", parquet.to_bytes(alerts.to_arrow(group))
+        for vehicle_id, parts in self._parts.get(GNSS, {}).items():
+            fixes = np.frombuffer(b"".join(parts), GNSS.dtype)
+            self.add(GROUND_SPEED, vehicle_id, ground_speeds.having_one(fixes))
         while self._parts:
             table, vehicles = self._parts.popitem()
             shares: dict[int, dict[str, list[bytes]]] = defaultdict(dict)

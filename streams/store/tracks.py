@@ -12,7 +12,7 @@ import polars as pl
 from fleetfuse.fusion.geodesy.distance import METRES_PER_DEGREE
 from fleetfuse.schemas import alerts
 from fleetfuse.schemas.errors import InputError
-from fleetfuse.schemas.tables import INPUTS, SOLUTIONS
+from fleetfuse.schemas.tables import RAW, SOLUTIONS
 from fleetfuse.streams.store import files, layout, manifests
 from fleetfuse.streams.store.files import EVER
 from fleetfuse.streams.store.objects import Store
@@ -21,7 +21,7 @@ from fleetfuse.streams.store.scanning import lazy_rows
 Span = Sequence[Any]  # a vehicle, and the first and last stamp of its rows in a backfill
 
 SCHEMAS = {"solutions": SOLUTIONS.schema, "alerts": alerts.SCHEMA}
-SCHEMAS |= {f"raw/{name}": table.schema for name, table in INPUTS.items()}
+SCHEMAS |= {f"raw/{name}": table.schema for name, table in RAW.items()}
 TIME_US = pl.col("time").dt.epoch("us")
 
 

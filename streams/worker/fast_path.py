@@ -15,12 +15,13 @@ from fleetfuse.fusion.jit.vectors import Floats, Ints
 from fleetfuse.schemas import json, protobuf
 from fleetfuse.schemas.messages import unframed
 from fleetfuse.schemas.screening import EARLIEST_US
-from fleetfuse.schemas.tables import GNSS, Table
+from fleetfuse.schemas.tables import GNSS, GYRO, IMU, Table
 
 MOST_BYTES = 2**18  # of a message on the fast path, and the size of its output buffer
 MOST_FIELDS = 14  # that have a tag of one byte
 FIRST_FIELD = protobuf.FIRST_FIELD
 LENGTH_DELIMITED = 2  # Protobuf's wire type
+FIRST_GYRO = IMU.fields.index(GYRO[0])  # its three fields are the last
 
 as_stamps, as_floats, as_doubles = viewer("i8"), viewer("f4"), viewer("f8")
 
@@ -31,6 +32,7 @@ class Plan(Record):
     fields: int
     value_bytes: int
     is_gnss: bool
+    is_imu: bool
     low: Annotated[Floats, MOST_FIELDS]
     high: Annotated[Floats, MOST_FIELDS]
     required: Annotated[Ints, MOST_FIELDS]
@@ -88,12 +90,17 @@ def unpack(plan: Plan, value: Memory, out: Memory, latest_us: int) -> int:
         return 0
     target = as_stamps(out, 0, count * row // 8)[:: row // 8]
     sound = copy_stamps(as_stamps(value, plan.starts[0], count), target, latest_us)
+    gyro_bytes = plan.sizes[FIRST_GYRO] + plan.sizes[FIRST_GYRO + 1] + plan.sizes[FIRST_GYRO + 2]
     for field in range(1, plan.fields):
         start, given, first = plan.starts[field], plan.sizes[field], 8 // width + field - 1
         sound &= given == 0 or given == count * width
         if width == 4:
             floats = as_floats(out, 0, count * row // 4)[first :: row // 4]
-            sound &= copy_column(plan, field, as_floats(value, start, given // 4), floats)
+            if plan.is_imu and field >= FIRST_GYRO and gyro_bytes == 0:
+                for index in range(count):
+                    floats[index] = 0.0
+            else:
+                sound &= copy_column(plan, field, as_floats(value, start, given // 4), floats)
         else:
             doubles = as_doubles(out, 0, count * row // 8)[first :: row // 8]
             sound &= copy_column(plan, field, as_doubles(value, start, given // 8), doubles)
@@ -111,7 +118,7 @@ class FastDecoder:
         self._view = memoryview(self._out)
         self._plan = plan = Plan()
         if table.numbers == table.columns:  # a column of text (satellites) needs the slow path
-            plan.fields, plan.is_gnss = len(table.fields), table is GNSS
+            plan.fields, plan.is_gnss, plan.is_imu = len(table.fields), table is GNSS, table is IMU
             plan.value_bytes = table.dtype[1].itemsize
             for field, column in enumerate(table.columns, 1):
                 plan.low[field], plan.high[field] = column.low, column.high

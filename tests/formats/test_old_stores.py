@@ -3,6 +3,7 @@
 import json
 from datetime import timedelta
 
+import duckdb
 import polars as pl
 import pytest
 from polars.testing import assert_frame_equal
@@ -10,10 +11,11 @@ from polars.testing import assert_frame_equal
 import fleetfuse as api
 from fleetfuse.fusion.simulator.drive import START_US
 from fleetfuse.schemas.folders import Inputs
+from fleetfuse.schemas.tables import PLAIN_GNSS
 from fleetfuse.streams.simulation import gateway
 from tests.formats.archives import command, unpacked
 from tests.formats.sample import CUT_SECONDS
-from tests.harness.loopback import play_messages, split_at, start_worker
+from tests.harness.loopback import START_MS, play_messages, split_at, start_worker
 from tests.harness.stores import KEY, read
 
 
@@ -68,3 +70,19 @@ def test_evicted_vehicles_past_states_and_backfills_open(old):
 
     command("backfill", *store, "--name=new", "--vehicle=parked", "--from=2025-01-01T10:00:40Z")
     assert set(read(old / "store", "backfills/new/solutions")["status"]) == {"fused"}
+
+
+def test_one_glob_reads_the_fixes_of_a_released_store_and_new_ones(old):
+    store = old / "store"
+    count, broker = read(store, "raw/gnss").height, start_worker(store)
+    fix = f'{{"time_us": {START_US}, "lat": 48, "lon": 11, "ground_speed": 7.5}}'
+    broker.append("gnss", b"new", fix.encode(), START_MS + 10**6)
+    broker.run_until(START_MS + 10**6)
+    broker.close()
+
+    glob = f"{store}/raw/gnss/**/*.parquet"
+    assert pl.read_parquet(glob).shape == (count + 1, len(PLAIN_GNSS.schema))
+    assert len(duckdb.sql(f"select * from '{glob}'").fetchall()) == count + 1
+    assert read(store, "raw/ground_speed").select("vehicle_id", "ground_speed").rows() == [
+        ("new", 7.5)
+    ]

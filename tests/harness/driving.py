@@ -99,3 +99,11 @@ def assert_well_formed(rows):
     assert (rows["horizontal_sigma"] > 0).all()
     assert (np.abs(rows["lon"]) <= 180).all()
     assert (np.abs(rows["lat"]) <= 90).all()
+
+
+def with_ground_speed(fixes, factor=1.0):
+    """The fixes of a receiver that gives a speed and no course; with a factor of NaN, neither."""
+    fixes = fixes.copy()
+    fixes["ground_speed"] = np.hypot(fixes["vel_north"], fixes["vel_east"]) * factor
+    fixes["vel_north"] = fixes["vel_east"] = fixes["vel_down"] = np.nan
+    return fixes

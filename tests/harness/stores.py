@@ -10,7 +10,7 @@ from polars.testing import assert_frame_equal
 
 from fleetfuse.fusion.model.settings import FilterSettings
 from fleetfuse.schemas.alerts import alert_row, to_arrow
-from fleetfuse.schemas.tables import INPUTS, SOLUTIONS
+from fleetfuse.schemas.tables import RAW, SOLUTIONS
 from fleetfuse.streams.local.fuse import fuse_vehicle, loaded
 
 KEY = ["vehicle_id", "time"]
@@ -42,7 +42,7 @@ def alerts_of(drives):
 
 
 def sent(drives, sensor):
-    tables = (INPUTS[sensor].of_vehicle(name, d.samples[sensor]) for name, d in drives.items())
+    tables = (RAW[sensor].of_vehicle(name, d.samples[sensor]) for name, d in drives.items())
     return pl.concat(map(pl.DataFrame, tables)).sort(KEY)
 
 

@@ -314,3 +314,45 @@ def test_a_spoiled_file_is_read_or_refused_and_never_crashes(tmp_path_factory, a
         assert convert(folder / "out", folder / "log.csv")[0]["imu"].height <= 14
     except InputError:
         assert not list(folder.glob("out/*"))
+
+
+def fixes_with_speed(drive, factor=1.0):
+    speed = (pl.col("vel_north") ** 2 + pl.col("vel_east") ** 2).sqrt()
+    return drive["gnss"].select("time_us", "lat", "lon", speed=speed * factor)
+
+
+@pytest.mark.parametrize(
+    ("header", "factor", "columns"),
+    [
+        ("ground_speed", 1, {}),
+        ("Speed (km/h)", 3.6, {}),
+        ("speed", 3.6, {}),
+        ("tempo", 1, {"ground_speed": "tempo"}),
+    ],
+)
+def test_a_speed_with_no_course_becomes_the_ground_speed(tmp_path, drive, header, factor, columns):
+    logs = written(tmp_path, gnss=fixes_with_speed(drive, factor).rename({"speed": header}))
+    tables, _ = convert(tmp_path / "out", *logs, columns=columns)
+    assert list(tables) == ["gnss"]
+    right = fixes_with_speed(drive).rename({"speed": "ground_speed"})
+    assert_same(tables["gnss"], right, ["ground_speed"])
+    assert tables["gnss"]["vel_north"].count() == 0
+
+
+def test_only_rows_that_lack_a_course_get_a_ground_speed(tmp_path):
+    fixes = {"time": START_US / 1e6 + np.arange(4), "lat": 48.0, "lon": 11.0}
+    fixes |= {"speed (m/s)": [5.0, 6.0, 7.0, -1.0], "course": [0.0, None, -1.0, -1.0]}
+    gnss = convert(tmp_path / "out", *written(tmp_path, gnss=pl.DataFrame(fixes)))[0]["gnss"]
+    assert gnss["vel_north"].to_list() == [5, None, None, None]
+    assert gnss["ground_speed"].to_list() == [None, 6, 7, None]
+
+
+@pytest.mark.parametrize(("header", "factor"), [("speed (m/s)", 3.6), ("speed", 0.0)])
+def test_a_ground_speed_that_the_positions_contradict_is_left_out(tmp_path, drive, header, factor):
+    logs = written(tmp_path, gnss=fixes_with_speed(drive, factor).rename({"speed": header}))
+    tables, warnings = convert(tmp_path / "out", *logs)
+    assert (tables["gnss"].height, tables["gnss"]["ground_speed"].count()) == (
+        len(drive["gnss"]),
+        0,
+    )
+    assert "times that of the positions, so it is left out" in warnings

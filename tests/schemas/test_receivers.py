@@ -173,3 +173,21 @@ def test_a_sentence_of_nonsense_costs_its_own_epoch_at_most(kind, fields):
     nonsense = sentence(",".join([f"GP{kind}", *fields]))
     data = nmea(START_US, 48, 11) + nonsense + nmea(START_US + 10**6, 49, 11)
     assert fixes(data, START_US)[-1][["time_us", "lat"]].tolist() == (START_US + 10**6, 49)
+
+
+@pytest.mark.parametrize(
+    ("rmc", "vtg", "north", "ground_speed"),
+    [
+        ("36.0,", "", np.nan, 18.52),
+        (",", ",T,,M,,N,36.0,K,A", np.nan, 10.0),
+        (",", ",,,,36.0,N,66.7,K,A", np.nan, 18.52),
+        ("36.0,", "0.0,T,,M,36.0,N,66.7,K,A", 18.52, np.nan),
+        ("36.0,0.0", "", 18.52, np.nan),
+        ("0.0,", "", 0.0, np.nan),
+        (",", "", np.nan, np.nan),
+    ],
+)
+def test_a_speed_is_a_ground_speed_if_no_sentence_has_a_course(rmc, vtg, north, ground_speed):
+    data = sentence(f"GPRMC,120000,A,{PLACE},{rmc},010125,,,A") + sentence(f"GPVTG,{vtg}")
+    (fix,) = fixes(data)[["vel_north", "ground_speed"]].tolist()
+    assert fix == pytest.approx((north, ground_speed), nan_ok=True)

@@ -6,6 +6,7 @@ from scipy.spatial.transform import Rotation
 
 from fleetfuse.fusion.aids import (
     body_velocity,
+    ground_speed,
     heading,
     level_road,
     position,
@@ -207,6 +208,14 @@ def test_wheel_speed(cornering):
         lambda state, step: wheel.speed_jacobian(state, step, time(state)),
         0.002,
     )
+
+
+def test_ground_speed_is_the_fix_velocity_along_the_course(cornering):
+    state, step = cornering[0], step_of(*cornering)
+    north, east = (velocity.velocity_jacobian(state, step, -0.3, axis).copy() for axis in range(2))
+    row = ground_speed.speed_jacobian(state, step, -0.3, Vec(-6.0, 8.0, 3.0))
+
+    np.testing.assert_allclose(row, -0.6 * north + 0.8 * east, atol=1e-12)
 
 
 @pytest.mark.parametrize("axis", range(3))

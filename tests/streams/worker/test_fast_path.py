@@ -9,6 +9,7 @@ from hypothesis import strategies as st
 
 from fleetfuse.fusion.ordering.queues import is_increasing
 from fleetfuse.fusion.simulator.drive import START_US, simulate_drive
+from fleetfuse.schemas import protobuf
 from fleetfuse.schemas.messages import CONTENT_TYPES, decode, encode
 from fleetfuse.schemas.screening import EARLIEST_US, numbers_of, screen
 from fleetfuse.schemas.tables import GNSS, IMU, INPUTS
@@ -36,6 +37,15 @@ def check(sensor, value):
 @pytest.mark.parametrize("count", [1, 5, 100])
 def test_what_a_gateway_usually_sends_takes_the_fast_path(sensor, form, count):
     assert check(sensor, encode(INPUTS[sensor], SAMPLES[sensor][:count], form))
+
+
+def test_an_accelerometer_alone_takes_the_fast_path():
+    imu = SAMPLES["imu"][:5]
+    columns = {name: imu[name] for name in IMU.fields[:4]}
+    assert check("imu", protobuf.of_columns(each.tobytes() for each in columns.values()))
+    message = {name: each.tolist() for name, each in columns.items()}
+    assert check("imu", json.dumps(message).encode())
+    assert not check("imu", json.dumps(message | {"gyro_y": [0.0] * 5}).encode())
 
 
 def test_a_fix_of_bare_numbers_and_nulls_takes_the_fast_path():
