@@ -1,13 +1,18 @@
-"""What a road map is worth: on two recorded drives, and simulated on the streets of Helsinki."""
+"""What a road map is worth: on the recorded drives, and simulated on the streets of Helsinki."""
 
+import json
+import tempfile
 from collections import defaultdict
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
+import polars as pl
 from scipy.ndimage import gaussian_filter1d, minimum_filter1d
 
 from benchmarks import outages
 from benchmarks.pages import publish, table
+from fleetfuse.fusion.geodesy.distance import METRES_PER_DEGREE
 from fleetfuse.fusion.model.samples import Samples
 from fleetfuse.fusion.model.settings import FilterSettings
 from fleetfuse.fusion.simulator.drive import START_US, Drive, horizontal_errors, simulate_drive
@@ -17,11 +22,32 @@ from fleetfuse.streams.local.fuse import fuse_vehicle
 
 MAPS = outages.SHARED / "formats/roads"
 RECORDED = {"stuttgart-city": "stuttgart-city.geojson", "tokyo-1105": "tokyo-other-lanes.geojson"}
+WRONGLY_MAPPED = "tokyo-1105"
 HELSINKI = MAPS / "helsinki.osm.pbf"
 SECONDS, OUTAGE_STARTS, OUTAGE_SECONDS = 600, (150, 300, 450), 60
 WRONG_STREET = 15.0  # m across the true direction of travel
 # Of a degree at 60.17° N on the ellipsoid, as north and east.
 NORTH_METRES, EAST_METRES = 111_415.2, 55_513.5
+PLACEMENTS = range(4)  # seeds of the outages' times; with one, luck decides too much
+MAP_SHIFT = 2.5 * np.exp(0.25j * np.pi)  # m, as north + i·east
+LONGEST_GAP_US = 5_000_000  # in a track, across which its map is still drawn
+SHORTEST_STEP = 3.0  # m between the points of a track, which leaves out the wander while parked
+
+
+class Drawing(NamedTuple):
+    """How a track is made into a map."""
+
+    tolerance: float = 2.0  # m, of the simplification
+    scatter: float = 0.0  # m, the sigma of each vertex north and east
+    parallel: complex = 0  # m to a second copy of each road, as north + i·east
+
+
+DRAWINGS = {
+    "Own track, simplified to 0.5 m": Drawing(tolerance=0.5),
+    "Own track, simplified to 5 m": Drawing(tolerance=5.0),
+    "Own track, each vertex off by a sigma of 2 m": Drawing(scatter=2.0),
+    "Own track, and a copy 15 m to the north-west": Drawing(parallel=15 * np.exp(-0.25j * np.pi)),
+}
 
 
 class Streets(Route):
@@ -134,24 +160,88 @@ def _miss(rows: Samples, truth: Samples, second: float) -> complex:
     return miss * np.exp(-1j * np.radians(true["yaw"]))
 
 
-def recorded(name: str) -> list[dict[str, float]]:
-    """Its scores without the map, and with it."""
-    cases = [case for case in outages.cases() if case.drive == name]
-    maps = (None, str(MAPS / RECORDED[name]))
-    return [outages.score(cases, FilterSettings(roads=each)).row(0, named=True) for each in maps]
+def simplified(points: Samples, tolerance: float) -> Samples:
+    """Douglas and Peucker's simplification of a line, as north + i·east."""
+    chord, offsets = points[-1] - points[0], points - points[0]
+    misses = np.abs(offsets - chord * np.clip((offsets / (chord or 1)).real, 0, 1))
+    worst = int(misses.argmax())
+    if misses[worst] <= tolerance:
+        return points[[0, -1]]
+    first, second = points[: worst + 1], points[worst:]
+    return np.append(simplified(first, tolerance)[:-1], simplified(second, tolerance))
 
 
-def main() -> None:
+def draw_map(path: Path, track: Samples, drawing: Drawing) -> str:
+    """Write the map of a track that has `time_us`, `lat` and `lon`, and give its name."""
+    east_metres = METRES_PER_DEGREE * np.cos(np.radians(track["lat"][0]))
+    points = track["lat"] * METRES_PER_DEGREE + 1j * track["lon"] * east_metres
+    random, lines = np.random.default_rng(0), []
+    for part in np.split(points, np.flatnonzero(np.diff(track["time_us"]) > LONGEST_GAP_US) + 1):
+        moving = [part[0]]
+        for point in part:
+            if abs(point - moving[-1]) >= SHORTEST_STEP:
+                moving.append(point)
+        line = simplified(np.array(moving), drawing.tolerance) + MAP_SHIFT
+        line += random.normal(0, drawing.scatter, (len(line), 2)) @ (1, 1j)
+        lines += [line, line + drawing.parallel] if drawing.parallel else [line]
+    degrees = [[(p.imag / east_metres, p.real / METRES_PER_DEGREE) for p in line] for line in lines]
+    path.write_text(json.dumps({"type": "MultiLineString", "coordinates": degrees}))
+    return str(path)
+
+
+def cases_by_drive() -> dict[str, list[Any]]:
+    cases = defaultdict(list)
+    for seed in PLACEMENTS:
+        for case in outages.cases(seed=seed):
+            cases[case.drive].append(case)
+    return cases
+
+
+def scored(cases: list[Any], roads: str | None) -> tuple[float, float]:
+    """The drift of one drive's cases, and the share inside the claimed radius, in per cent."""
+    row = outages.score(cases, FilterSettings(roads=roads)).row(0, named=True)
+    return row["drift_pct"], row["inside_95_pct"]
+
+
+def scored_on_own_track(cases: list[Any], drawing: Drawing) -> tuple[float, float]:
+    track = cases[0].reference.select("lat", "lon", time_us=pl.col("time").dt.epoch("us"))
+    with tempfile.TemporaryDirectory() as folder:
+        path = Path(folder, "track.geojson")
+        return scored(cases, draw_map(path, track.to_numpy(structured=True), drawing))
+
+
+def overall(scores: list[tuple[float, float]]) -> tuple[float, float]:
+    drifts, insides = np.transpose(scores)
+    return np.exp(np.log(drifts).mean()), insides.mean()
+
+
+def compared(name: str, free: tuple[float, float], held: tuple[float, float]) -> list[str]:
+    change = f"{100 * (held[0] / free[0] - 1):+.0f}"
+    return [name, f"{free[0]:.2f}", f"{held[0]:.2f}", change, f"{free[1]:.0f}", f"{held[1]:.0f}"]
+
+
+def publish_recorded() -> None:
+    header = ["Drift, %", "With the map", "Change, %", "Inside, %", "With the map"]
+    drives = cases_by_drive()
+    free = {name: scored(cases, None) for name, cases in drives.items()}
+    held = {name: scored_on_own_track(cases, Drawing()) for name, cases in drives.items()}
+    all_free = overall([*free.values()])
+    rows = [compared(name, free[name], held[name]) for name in drives]
+    rows.append(compared("Overall", all_free, overall([*held.values()])))
+    publish("roads.md", "recorded", table(["Drive", *header], rows))
+
     rows = []
-    for name in RECORDED:
-        scores = recorded(name)
-        figures = (
-            f"{s[key]:.{n}f}" for key, n in (("drift_pct", 2), ("inside_95_pct", 0)) for s in scores
-        )
-        rows.append([name, *figures])
-    header = ["Drive", "Drift, %", "With the map", "Inside, %", "With the map"]
-    publish("roads.md", "recorded", table(header, rows))
+    for name, drawing in DRAWINGS.items():
+        scores = [scored_on_own_track(cases, drawing) for cases in drives.values()]
+        rows.append(compared(name, all_free, overall(scores)))
+    wrong = scored(drives[WRONGLY_MAPPED], str(MAPS / RECORDED[WRONGLY_MAPPED]))
+    rows.append(
+        compared(f"Another drive's track, for {WRONGLY_MAPPED}", free[WRONGLY_MAPPED], wrong)
+    )
+    publish("roads.md", "drawings", table(["Map", *header], rows))
 
+
+def publish_helsinki() -> None:
     onward = street_graph()
     drives, rows = [helsinki_drive(onward, seed) for seed in range(100)], []
     for name, roads in (("No map", None), ("With the map", str(HELSINKI))):
@@ -160,6 +250,11 @@ def main() -> None:
         rows.append([name, *errors, f"{found.wrong_streets} of {found.outages}", found.unrecovered])
     header = ["", "Mean error with GNSS, m", "After 60 s without, m", "Off the street then"]
     publish("roads.md", "helsinki", table([*header, "And still 60 s later"], rows))
+
+
+def main() -> None:
+    publish_recorded()
+    publish_helsinki()
 
 
 if __name__ == "__main__":

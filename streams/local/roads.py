@@ -20,7 +20,7 @@ from fleetfuse.schemas.parquet import whole_or_nothing
 from fleetfuse.schemas.tables import Samples
 from fleetfuse.streams.runtime.settings import Settings
 
-MOST_SEGMENTS = 20_000_000  # 1 GB
+MOST_SEGMENTS = 20_000_000  # 1.2 GB
 PLACES_CHECKED = 100  # solutions that are looked up on the map, at most, to keep that cheap
 LEAST_COVERAGE = 0.5  # share of them on the map, below which the user is warned
 
@@ -42,7 +42,8 @@ def digest_of(name: str) -> str:
 
 @functools.cache
 def load_roads(name: str) -> Samples:
-    path, layout = Path(name), repr((roads.SEGMENT, roads.CELL, roads.LONGEST_SEGMENT))
+    path = Path(name)
+    layout = repr((roads.SEGMENT, roads.CELL, roads.LONGEST_SEGMENT, roads.MOST_BOW))
     cached = user_cache("roads") / f"{digest_of(name)}-{zlib.crc32(layout.encode()):08x}.npy"
     with suppress(OSError, ValueError, EOFError):
         return np.asarray(np.load(cached, mmap_mode="r"))

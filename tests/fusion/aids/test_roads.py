@@ -8,7 +8,8 @@ from polars.testing import assert_frame_equal
 
 import fleetfuse as api
 from benchmarks import roads as benchmark
-from fleetfuse.fusion.model.roads import index_roads
+from fleetfuse.fusion.geodesy.distance import METRES_PER_DEGREE
+from fleetfuse.fusion.model.roads import NO_SEGMENT, index_roads
 from fleetfuse.fusion.model.settings import FilterSettings
 from fleetfuse.fusion.simulator.drive import START_US, horizontal_errors, simulate_drive
 from fleetfuse.fusion.simulator.route import CAR, Route
@@ -59,6 +60,59 @@ def test_a_map_holds_the_track_but_is_no_surer_than_a_map(drive, tmp_path):
     held, sigma = at_the_end_of_the_outage(drive, write_map(tmp_path / "m.json", road_of(drive)))
     assert held < free / 3
     assert sigma > 1.5
+
+
+def winding_drive(seed):
+    """Town streets, and then long bends at 25 m/s, of which the last minute has no GNSS."""
+    route = Route().drive(5)
+    for degrees in (90, -90):
+        route.reach(13, 1.5).drive(18).reach(6, 1.5).turn(degrees, 18)
+    route.reach(25, 1.5)
+    for degrees in (40, -40) * 3:
+        route.turn(degrees, 1500)
+    route.tunnels.append((180, 240))
+    return simulate_drive(seed, 245, route=route, kind=CAR, imu_hz=50, speed_hz=0, gyro_noise=1e-3)
+
+
+def test_bends_drawn_as_long_chords_correct_the_position_along_the_road(tmp_path):
+    free, held, coarse = [], [], benchmark.Drawing(tolerance=3.0)
+    for seed in range(12):
+        drive = winding_drive(seed)
+        roads = benchmark.draw_map(tmp_path / f"{seed}.json", drive.truth, coarse)
+        free.append(at_the_end_of_the_outage(drive, None))
+        held.append(at_the_end_of_the_outage(drive, roads))
+    errors, sigmas = np.transpose(held)
+    assert errors.mean() < np.mean(free, 0)[0] / 3
+    assert np.mean((errors / sigmas) ** 2) < 3  # an honest sigma gives 2
+
+
+def indexed(points):
+    """The map of a line at the equator, from north + i·east, and its segments' middles likewise."""
+    ends = np.column_stack([points.imag, points.real, points.real * np.nan]) / METRES_PER_DEGREE
+    roads = index_roads(ends[:-1], ends[1:], np.zeros(len(points) - 1))
+    return roads, (np.degrees(roads["lat"]) + 1j * np.degrees(roads["lon"])) * METRES_PER_DEGREE
+
+
+def test_the_chords_of_a_bend_are_bowed_back_onto_it():
+    angles = np.linspace(-0.6, 0.6, 11)  # chords of 96 m, which cut 1.4 m inside
+    roads, middles = indexed(800 * np.exp(1j * angles))
+    inner = np.abs(np.angle(middles)) < angles[-2]
+    np.testing.assert_allclose(np.abs(middles[inner]), 800, atol=0.2)
+    np.testing.assert_allclose(roads["curvature"][inner], 1 / 800, rtol=0.15)
+
+
+def test_streets_stay_straight_up_to_a_corner():
+    _, middles = indexed(np.array([200, 0, 0, 150j]))
+    assert np.minimum(np.abs(middles.real), np.abs(middles.imag)).max() < 0.01
+
+
+def test_the_segments_of_a_line_are_linked_in_its_order():
+    roads, middles = indexed(np.array([300, 150, 20j]))
+    order = [int(middles.real.argmax())]
+    while roads["next"][order[-1]] != NO_SEGMENT:
+        order.append(roads["next"][order[-1]])
+    assert order == list(np.argsort(-middles.real))
+    assert list(roads["previous"][order]) == [NO_SEGMENT, *order[:-1]]
 
 
 def test_a_road_that_runs_one_way_against_the_vehicle_is_not_taken(drive, tmp_path):
@@ -144,9 +198,10 @@ def test_a_map_as_other_programs_save_it_reads_the_same(tmp_path, encoding):
 @pytest.mark.parametrize(("name", "most"), [("stuttgart-city", 0.6), ("tokyo-1105", 1.15)])
 @pytest.mark.slow
 def test_a_right_map_helps_and_a_wrong_one_does_little_harm(name, most):
-    free, held = benchmark.recorded(name)
-    print(held["drift_pct"] / free["drift_pct"])
-    assert held["drift_pct"] < most * free["drift_pct"]
+    cases = benchmark.cases_by_drive()[name]
+    free, _ = benchmark.scored(cases, None)
+    held, _ = benchmark.scored(cases, str(benchmark.MAPS / benchmark.RECORDED[name]))
+    assert held < most * free
 
 
 @needs_formats
