@@ -30,6 +30,8 @@ def test_twenty_kills_at_random_moments_lose_and_double_nothing(cluster):
                 worker = cluster.start("--checkpoint-seconds", 0.2, **QUICK)
                 if rng.random() < 0.8:
                     worker.wait_for("messages_total")
+                    if rng.random() < 0.5:  # so that a busy machine commits too
+                        worker.wait_for("commits_total", 3)
                 time.sleep(rng.uniform(0, 1.5))
                 commits += worker.metric("commits_total")
                 worker.kill()

@@ -118,9 +118,9 @@ def test_a_rotated_password_is_reloaded_and_until_then_the_worker_says_that_it_i
         worker.wait_for("messages_total", cluster.send(drives(2, 20)))
         wait_until(page.is_following, "the map to follow again")
 
-        file.write_text("third-horse")  # this time the file changes first
         rejoined = len(worker.events("rejoining"))
         kafka.set_password(managed.broker, "rotated", "third-horse")
+        file.write_text("third-horse")  # this time before any session has ended
         time.sleep(kafka.SESSION_SECONDS + 1)
         wait_until(lambda: worker.metric("kafka_silent_seconds") < 0.5, "contact")
         assert worker.events("credentials_reloaded")
