@@ -52,6 +52,7 @@ bench: setup
 
 accuracy: setup
 	$(BIN)/python -m benchmarks.accuracy
+	$(BIN)/python -m benchmarks.devices
 	$(BIN)/python -m benchmarks.alerts
 	$(BIN)/python -m benchmarks.roads
 	$(BIN)/python -m benchmarks.ranges

@@ -44,7 +44,11 @@ class Trial:
 def run(samples: Mapping[str, Samples]) -> tuple[Samples, list[Alert]]:
     vehicle = loaded({sensor: [each] for sensor, each in samples.items()}, FilterSettings())
     rows = vehicle.finish()
-    return rows, [alert for alert in vehicle.alerts.take() if alert.state == "raised"]
+    return rows, [
+        alert
+        for alert in vehicle.alerts.take()
+        if alert.state == "raised" and alert.severity != "info"
+    ]
 
 
 def joined(sensors: Mapping[str, Sequence[Samples]]) -> dict[str, Samples]:

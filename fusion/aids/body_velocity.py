@@ -4,6 +4,8 @@ That is only nearly true. The tyres slip in a bend and the body pitches under br
 proportion to the acceleration, and both proportions are learned.
 """
 
+import math
+
 from fleetfuse.fusion.ekf.kalman import update, update_ungated
 from fleetfuse.fusion.ekf.kinematics import (
     axle_velocity,
@@ -13,7 +15,7 @@ from fleetfuse.fusion.ekf.kinematics import (
     vehicle_acceleration,
 )
 from fleetfuse.fusion.jit.compiler import kernel
-from fleetfuse.fusion.jit.vectors import DOWN, FORWARD, RIGHT, Floats, Vec, add_block, transpose
+from fleetfuse.fusion.jit.vectors import DOWN, RIGHT, Floats, Vec, add_block, transpose
 from fleetfuse.fusion.model.error_state import (
     IMU_DOWN,
     IMU_FORWARD,
@@ -29,12 +31,10 @@ from fleetfuse.fusion.model.state import AidStatus, State, Step
 from fleetfuse.fusion.model.tuning import PROJECTION, Tuning
 
 EXACT_VARIANCE = 1e-6  # stands in for zero, which would make the covariance singular
-REVERSING_SPEED = 3.0  # m/s
 ANGLE_SPEED = 1.5  # m/s, below which the velocity has no direction to speak of
 SECOND_ORDER_STEPS = 100.0  # that see much the same second-order error
 # m by which the axes of rotation wander with steering, load and the road.
 YAW_ARM_SIGMA, ROLL_ARM_SIGMA, PITCH_ARM_SIGMA = 0.3, 0.5, 1.5
-KNOWN_FORWARD_DISTANCE = 100.0  # m driven forward, after which forward is not in doubt
 
 
 @kernel
@@ -75,10 +75,8 @@ def as_angle(state: State, step: Step, row: Floats, axis: int) -> Floats:
 def second_order_variance(state: State, angle: int) -> float:
     """The variance of speed error times mounting error, which no Jacobian shows.
 
-    It matters only where velocities are noisy, because the speed then stays uncertain for long.
+    Without it, a filter that starts with an unsure speed becomes sure of a wrong mounting.
     """
-    if state.gnss_only.velocity_noise == 0.0:
-        return 0.0
     covariance = state.covariance
     speed = covariance[VELOCITY, VELOCITY] + covariance[VELOCITY + 1, VELOCITY + 1]
     return float(speed * covariance[angle, angle] * SECOND_ORDER_STEPS)
@@ -103,6 +101,7 @@ def constrain_sideslip(state: State, tuning: Tuning, step: Step) -> None:
     """The lateral non-holonomic constraint: the rear axle does not move sideways."""
     model, rate, speed = tuning.model, step.rate, axle_velocity(state, step).x
     variance = model.sideslip_sigma**2 + (model.sideslip_angle * speed) ** 2
+    variance *= math.exp(state.noise.constraint.y)
     variance += (YAW_ARM_SIGMA * rate.z) ** 2 + (ROLL_ARM_SIGMA * rate.x) ** 2
     variance += second_order_variance(state, MOUNT_YAW)
     row = as_angle(state, step, sideslip_jacobian(state, step), RIGHT)
@@ -138,17 +137,9 @@ def constrain_lift(state: State, tuning: Tuning, step: Step) -> None:
     """The vertical non-holonomic constraint: the vehicle stays on the road."""
     model, speed = tuning.model, axle_velocity(state, step).x
     variance = model.lift_sigma**2 + (model.lift_angle * speed) ** 2
+    variance *= math.exp(state.noise.constraint.z)
     variance += (PITCH_ARM_SIGMA * step.rate.y) ** 2
     variance += second_order_variance(state, MOUNT_PITCH)
     row = as_angle(state, step, lift_jacobian(state, step), DOWN)
     residual, status = -lift(state, step), state.aids.lift
     constrain(state, tuning, step, tuning.body_velocity, status, residual, row, variance)
-
-
-@kernel
-def limit_reversing(state: State, step: Step) -> None:
-    """Pull a fast reverse speed back to zero: in an outage, it is drift and not driving."""
-    speed = axle_velocity(state, step).x
-    if speed < -REVERSING_SPEED and state.calibration.forward_distance > KNOWN_FORWARD_DISTANCE:
-        row = axle_velocity_jacobian(state, step, FORWARD)
-        update_ungated(state, step, -speed, row, REVERSING_SPEED**2)

@@ -8,7 +8,7 @@ from fleetfuse.fusion.model.error_state import ATTITUDE, GYRO_BIAS, POSITION, VE
 from fleetfuse.fusion.model.state import STEP, State, Step
 from fleetfuse.fusion.model.tuning import Tuning
 
-GRADE_SIGMA = 0.04  # of ordinary roads
+GRADE_SIGMA = 0.06  # of roads, hilly ones among them
 GRADE_LENGTH = 300.0  # m over which a grade persists
 TILT_RATE_SIGMA = 0.03  # rad/s of roll and pitch on ordinary roads
 MIN_CLIMB_SPEED = 1.0  # m/s; keeps the climb's variance above zero at rest
@@ -24,14 +24,14 @@ def local_velocity_jacobian(state: State, step: Step, axis: int) -> Floats:
 
 
 @kernel
-def constrain_climb(state: State, tuning: Tuning, step: Step, form: int) -> None:
-    """Constrain the vertical velocity to zero.
+def constrain_climb(state: State, tuning: Tuning, step: Step, form: int, dt: float) -> None:
+    """Constrain the vertical velocity to zero, once in `dt` seconds.
 
     The variance is inflated because every step along one grade sees the same error.
     """
     velocity = state.navigation.velocity
     speed = max(level_norm(velocity), MIN_CLIMB_SPEED)
-    variance = (GRADE_SIGMA * speed) ** 2 * GRADE_LENGTH / (speed * STEP)
+    variance = (GRADE_SIGMA * speed) ** 2 * GRADE_LENGTH / (speed * dt)
     row = local_velocity_jacobian(state, step, DOWN)
     constrain(state, tuning, step, form, state.aids.level_road, -velocity.z, row, variance)
 
@@ -40,7 +40,7 @@ def constrain_climb(state: State, tuning: Tuning, step: Step, form: int) -> None
 def constrain_height(state: State, tuning: Tuning, step: Step, outage: float) -> None:
     """Constrain the height to that of the last fix."""
     form, navigation = tuning.constant_height, state.navigation
-    constrain_climb(state, tuning, step, form)
+    constrain_climb(state, tuning, step, form, STEP)
     distance = max(level_norm(navigation.velocity), MIN_OUTAGE_SPEED) * outage
     variance = (GRADE_SIGMA * distance) ** 2 * outage / STEP
     row = blank_row(step)

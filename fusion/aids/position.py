@@ -6,6 +6,7 @@ scale of both, and innovations correct it: their size tells the sum, their corre
 
 import math
 
+from fleetfuse.fusion.aids.velocity import SMOOTHING_TIME
 from fleetfuse.fusion.ekf.kalman import (
     compute_innovation,
     decay_covariance,
@@ -17,7 +18,7 @@ from fleetfuse.fusion.ekf.kalman import (
 from fleetfuse.fusion.ekf.kinematics import antenna_jacobian, point_offset, time_of, travel
 from fleetfuse.fusion.ekf.noise import LEARNING_RATE, learn
 from fleetfuse.fusion.geodesy.earth import locate, offset_to
-from fleetfuse.fusion.gnss.gnss_only import VERTICAL_SIGMA_RATIO, claimed_variance
+from fleetfuse.fusion.gnss.gnss_only import VERTICAL_SIGMA_RATIO, claimed_variance, has_velocity
 from fleetfuse.fusion.jit.compiler import kernel
 from fleetfuse.fusion.jit.vectors import (
     DOWN,
@@ -32,7 +33,7 @@ from fleetfuse.fusion.jit.vectors import (
 )
 from fleetfuse.fusion.model.error_state import ANTENNA, FIX_ERROR, POSITION, VELOCITY
 from fleetfuse.fusion.model.samples import Sample
-from fleetfuse.fusion.model.state import AidStatus, State, Step
+from fleetfuse.fusion.model.state import AidStatus, State, Step, has_sparse_fixes
 from fleetfuse.fusion.model.tuning import Tuning
 
 SLOW_FLOOR_SIGMA, WHITE_FLOOR_SIGMA = 0.015, 0.04  # m; an antenna on a moving body is never better
@@ -50,6 +51,10 @@ OUTAGE_US = 10_000_000
 WHITE_SHARE = 0.05  # of the claimed variance, until learned
 USUAL_CORRELATION_TIME = 100.0  # s
 SHORTEST_CORRELATION_TIME, LONGEST_CORRELATION_TIME = 50.0, 300.0  # s
+MOST_WANDER = 2.0  # times the claimed variance; beyond that, the IMU is the likelier cause
+CITY_VARIANCE = 3.5**2  # m², that any receiver may reach, whatever it claims
+CLAIMED_FOLLOWED = 0.5  # of the estimated slow error; keeps most of the gain, and halves the loss
+FOLLOWING_TIME = 20.0  # s over which that share changes, so that the track has no step
 SPLIT_GAIN = 2.0  # times the learning rate, for the split between white and slow error
 MAX_LAG_PRODUCT = 3.0  # squared sigmas; limits what one outlier does to that split
 STEADY_SHARE = 0.5  # of a jump; successive innovations closer than this show one offset
@@ -68,7 +73,9 @@ def slow_error_model(tuning: Tuning, claimed: float, wander: float) -> tuple[flo
     time = clip(as_claimed, SHORTEST_CORRELATION_TIME, LONGEST_CORRELATION_TIME)
     if tuning.gnss_sigma > 0.0:
         return claimed, time
-    return claimed * max(time / as_claimed, 1.0), time
+    return clip(
+        claimed * time / as_claimed, claimed, max(MOST_WANDER * claimed, CITY_VARIANCE)
+    ), time
 
 
 @kernel
@@ -233,12 +240,48 @@ def remember_fix(state: State, time_us: int, interval: float) -> None:
 
 
 @kernel
-def use_position(state: State, tuning: Tuning, step: Step, fix: Sample, interval: float) -> None:
-    noise = state.noise
+def claim_of(tuning: Tuning, fix: Sample) -> Vec:
     claimed = claimed_variance(fix)
     if tuning.gnss_sigma > 0.0:
         claimed = Vec(1.0, 1.0, VERTICAL_SIGMA_RATIO**2) * tuning.gnss_sigma**2
-    claimed += Vec(1.0, 1.0, 1.0) * SLOW_FLOOR_SIGMA**2
+    return claimed + Vec(1.0, 1.0, 1.0) * SLOW_FLOOR_SIGMA**2
+
+
+@kernel
+def scatter_of(state: State, claimed: Vec) -> float:
+    """The variance of a fix's white error on each horizontal axis, as learned."""
+    return claimed.x * WHITE_SHARE * math.exp(state.noise.fix_scatter)
+
+
+@kernel
+def smoothing_variance(state: State, fix: Sample, interval: float) -> float:
+    """What a receiver's own filter adds to a position, as a white error of the same effect.
+
+    One that smooths hard gives a track that looks free of noise, but cuts every corner. Its
+    velocities give that away.
+    """
+    if not has_velocity(fix):
+        return 0.0
+    variance = min(state.noise.velocity_doubt * SMOOTHING_TIME**2, claimed_variance(fix).x)
+    return variance * max(SMOOTHING_TIME / interval, 1.0)
+
+
+@kernel
+def follow_fixes(state: State, tuning: Tuning, fix: Sample, interval: float) -> None:
+    """Set how much of the fixes' slow error the rows keep.
+
+    The IMU reveals only a little of that error, and sees some where there is none if the fixes are
+    better than assumed. So the rows keep half of the estimate, or all of it if the fixes' accuracy
+    is a guess. A road map really does measure it.
+    """
+    is_claimed = fix.horizontal_sigma > 0.0 or tuning.gnss_sigma > 0.0
+    share = 0.0 if state.aids.road.accepted_us > 0 else CLAIMED_FOLLOWED if is_claimed else 1.0
+    state.noise.followed += (share - state.noise.followed) * min(interval / FOLLOWING_TIME, 1.0)
+
+
+@kernel
+def use_position(state: State, tuning: Tuning, step: Step, fix: Sample, interval: float) -> None:
+    noise, claimed = state.noise, claim_of(tuning, fix)
     if state.clock.time_us - state.aids.north.tried_us > max(
         OUTAGE_US, OUTAGE_INTERVALS * 1e6 * state.clock.fix_interval
     ):
@@ -249,12 +292,14 @@ def use_position(state: State, tuning: Tuning, step: Step, fix: Sample, interval
     residual = fix_residual(state, fix, time)
     # Over a longer extrapolation, the acceleration may have been anything.
     floor = WHITE_FLOOR_SIGMA**2 + (0.5 * time * time) ** 2
-    white = claimed.x * WHITE_SHARE * math.exp(noise.fix_scatter) + floor
+    white = max(scatter_of(state, claimed), smoothing_variance(state, fix, interval)) + floor
+    state.candidate.wanted &= not has_sparse_fixes(state)  # the next is too long to wait for
     if state.candidate.wanted and tuning.robust and not is_confirmed(state, fix, interval, white):
         return
     use_horizontal(state, tuning, step, residual, time, white)
     if state.aids.north.weight > 0.0:
         remember_fix(state, fix.time_us, interval)
+        follow_fixes(state, tuning, fix, interval)
         if math.isfinite(fix.height):
             white = claimed.z * WHITE_SHARE * math.exp(noise.height_scatter) + floor
             use_height(state, tuning, step, residual.z, time, white)

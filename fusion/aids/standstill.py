@@ -17,10 +17,11 @@ from fleetfuse.fusion.ekf.kalman import (
     update,
     variance_of,
 )
-from fleetfuse.fusion.ekf.strapdown import window_variance
+from fleetfuse.fusion.ekf.strapdown import window_mean, window_variance
 from fleetfuse.fusion.geodesy.earth import NOMINAL_GRAVITY, earth_rate
 from fleetfuse.fusion.jit.compiler import kernel
 from fleetfuse.fusion.jit.vectors import (
+    block,
     clip,
     dot,
     level_norm,
@@ -28,8 +29,17 @@ from fleetfuse.fusion.jit.vectors import (
     transpose,
 )
 from fleetfuse.fusion.model.error_state import ATTITUDE, GYRO_BIAS, VELOCITY
-from fleetfuse.fusion.model.state import WINDOW, WINDOW_FORCE, WINDOW_RATE, State, Step
+from fleetfuse.fusion.model.state import (
+    STEP,
+    STEP_US,
+    WINDOW,
+    WINDOW_FORCE,
+    WINDOW_RATE,
+    State,
+    Step,
+)
 from fleetfuse.fusion.model.tuning import Tuning
+from fleetfuse.fusion.reckoning.planar import BIAS, HELD_US, SPEED, has_wheels, sigma_of
 
 # Logarithms of the geometric mean of the vibration in m/s² and in rad/s, until learned.
 PARKED_VIBRATION, MOVING_VIBRATION = math.log(0.005), math.log(0.035)
@@ -54,6 +64,9 @@ ROUGH_EVIDENCE = 10.0  # against standing, for each log unit beyond that
 SPEED_FLOOR_SIGMA = 0.1  # m/s; keeps an overconfident filter from ruling out a stop
 TILT_SIGMAS = 2.0  # of the tilt, whose error leaks gravity into the acceleration
 BIAS_SIGMAS = 3.0  # of the gyro bias, whose error looks like a turn
+SWAY_STEPS = 60.0  # that see much the same turn rate of an IMU that sways
+WANDER_TIME = 5.0  # s at rest, over which that is learned
+RATE_PER_FORCE = 0.03  # rad/s of rocking for each m/s² of shaking, typical of cars
 LOG_FLOOR = 1e-20  # keeps the logarithm finite for a noiseless IMU
 CREEP_SPEED = 0.4  # m/s; a GNSS speed above this is no noise of a standing receiver
 CREEP_SIGMAS = 2.0  # of the GNSS speed, by which it must exceed that
@@ -77,6 +90,18 @@ def learn_vibration(state: State, vibration: float) -> None:
 
 
 @kernel
+def measure_vibration(state: State, step: Step) -> None:
+    """Set the step's vibration level. Where the gyro cannot show its part, the force does."""
+    step.vibration = math.nan
+    if state.imu.steps >= WINDOW and state.clock.time_us - state.clock.last_imu_us <= HELD_US:
+        force, rate = window_variance(state, WINDOW_FORCE), window_variance(state, WINDOW_RATE)
+        if state.imu.undithered or not state.imu.has_gyro:
+            rate = max(rate, force * RATE_PER_FORCE**2)
+        step.vibration = 0.25 * math.log(force * rate + LOG_FLOOR)  # of the sigmas' geometric mean
+        learn_vibration(state, step.vibration)
+
+
+@kernel
 def vibration_evidence(state: State, vibration: float) -> float:
     """The log odds for standing that the vibration level gives."""
     parked = PARKED_VIBRATION + state.standstill.parked_vibration
@@ -93,15 +118,20 @@ def vibration_evidence(state: State, vibration: float) -> float:
 
 
 @kernel
+def standing_odds(speed: float, variance: float) -> float:
+    """The log odds for standing that an estimate of the speed gives."""
+    variance += SPEED_FLOOR_SIGMA**2
+    return math.log(SPEED_SPAN / math.sqrt(math.tau * variance)) - 0.5 * speed**2 / variance
+
+
+@kernel
 def speed_evidence(state: State, step: Step) -> float:
     """The log odds for standing that the filter's forward speed gives."""
     navigation = state.navigation
     nose = transpose(navigation.attitude).x
     row = blank_row(step)
     set_block(row, VELOCITY, nose)
-    variance = variance_of(state, step, row) + SPEED_FLOOR_SIGMA**2
-    likelihood = math.log(SPEED_SPAN / math.sqrt(math.tau * variance))
-    return likelihood - 0.5 * dot(nose, navigation.velocity) ** 2 / variance
+    return standing_odds(dot(nose, navigation.velocity), variance_of(state, step, row))
 
 
 @kernel
@@ -120,15 +150,12 @@ def is_steady(state: State) -> bool:
 @kernel
 def detect_standstill(state: State, tuning: Tuning, step: Step) -> None:
     standstill, now_us = state.standstill, state.clock.time_us
-    if state.imu.steps < WINDOW:
+    if math.isnan(step.vibration):
         standstill.still, standstill.steps = False, 0
         return
-    variances = window_variance(state, WINDOW_FORCE) * window_variance(state, WINDOW_RATE)
-    vibration = 0.25 * math.log(variances + LOG_FLOOR)  # of the two sigmas' geometric mean
-    learn_vibration(state, vibration)
     looks_still = False
     if is_steady(state):
-        evidence = vibration_evidence(state, vibration)
+        evidence = vibration_evidence(state, step.vibration)
         if now_us - state.gnss_only.accepted_us < RECENT_US:
             speed = level_norm(state.gnss_only.velocity)
             if speed < PARKED_SPEED:
@@ -146,6 +173,45 @@ def detect_standstill(state: State, tuning: Tuning, step: Step) -> None:
 
 
 @kernel
+def detect_planar_standstill(state: State, tuning: Tuning, step: Step) -> None:
+    """Tell the planar filter whether the vehicle stands, drives, or may be doing either."""
+    planar, standstill = state.planar, state.standstill
+    if math.isnan(step.vibration) or state.alarms.imu_fault.active:
+        planar.still_steps, planar.driving = 0, False
+        planar.still = has_wheels(state) and standstill.wheel_speed == 0.0
+        return
+    evidence = vibration_evidence(state, step.vibration)
+    has_fix = state.clock.time_us - planar.fixed_us <= STEP_US
+    if planar.still or (has_fix and abs(planar.speed) < CREEP_SPEED):
+        standstill.rest_vibration = step.vibration
+    is_rougher = standstill.rest_vibration == 0.0
+    is_rougher |= step.vibration > standstill.rest_vibration + ROUGH_MARGIN
+    planar.driving = evidence < -ENOUGH_EVIDENCE and is_rougher
+    evidence += standing_odds(planar.speed, planar.covariance[SPEED, SPEED])
+    if has_wheels(state):
+        evidence = evidence + WHEEL_EVIDENCE if standstill.wheel_speed == 0.0 else -math.inf
+    elif has_fix and level_norm(state.gnss_only.velocity) > MOVING_SPEED:
+        evidence = -math.inf
+    is_straight = abs(planar.turn_rate) < STEADY_TURN + BIAS_SIGMAS * sigma_of(planar, BIAS)
+    looks_still = is_straight and evidence > ENOUGH_EVIDENCE
+    planar.still_steps = planar.still_steps + 1 if looks_still else 0
+    planar.still = tuning.standstill and (standstill.still or planar.still_steps >= ENOUGH_STEPS)
+
+
+@kernel
+def rate_wander(state: State) -> float:
+    """Learn how far the last second's mean rate strays, beyond noise and the bias's own error."""
+    standstill, miss = state.standstill, window_mean(state, WINDOW_RATE)
+    miss -= block(state.estimate, GYRO_BIAS)
+    excess = dot(miss, miss) - window_variance(state, WINDOW_RATE) / WINDOW
+    for axis in range(3):
+        excess -= state.covariance[GYRO_BIAS + axis, GYRO_BIAS + axis]
+    excess = max(excess / 3.0, -standstill.rate_wander)
+    standstill.rate_wander += (excess - standstill.rate_wander) * STEP / WANDER_TIME
+    return max(standstill.rate_wander - RATE_FLOOR_SIGMA**2, 0.0)
+
+
+@kernel
 def update_zupt(state: State, tuning: Tuning, step: Step) -> None:
     """The ZUPT, then the zero angular rate update: no rotation but the Earth's."""
     navigation, aids = state.navigation, state.aids
@@ -157,8 +223,11 @@ def update_zupt(state: State, tuning: Tuning, step: Step) -> None:
         )
         record_weight(aids.zero_velocity, 1.0)
         apply_gain(state, step, aids.zero_velocity.innovation, aids.zero_velocity.variance)
+    if state.imu.undithered:
+        return
     spin = transpose(navigation.attitude) @ earth_rate(navigation.place)
     variance = window_variance(state, WINDOW_RATE) * RATE_VARIANCE_FACTOR + RATE_FLOOR_SIGMA**2
+    variance += rate_wander(state) * SWAY_STEPS
     for axis in range(3):
         row = rate_jacobian(state, step, axis)
         update(state, tuning, step, aids.zero_rate, spin[axis] - step.rate[axis], row, variance)

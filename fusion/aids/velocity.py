@@ -10,6 +10,7 @@ from fleetfuse.fusion.ekf.kinematics import (
     velocity_change,
 )
 from fleetfuse.fusion.ekf.noise import learn_scatter
+from fleetfuse.fusion.gnss.gnss_only import has_velocity
 from fleetfuse.fusion.jit.compiler import kernel
 from fleetfuse.fusion.jit.vectors import DOWN, EAST, NORTH, ZERO, Floats, Vec, block, level_norm
 from fleetfuse.fusion.model.error_state import ANTENNA, CLOCK_OFFSET, VELOCITY_LAG
@@ -22,6 +23,8 @@ FLOOR_SIGMA = 0.04  # m/s
 LEAST_SCATTER = -0.7  # a receiver that seems far better than it claims is only smoothing
 SMEAR = 0.04  # s; a receiver's filter is more than a pure lag
 CORRELATION_TIME = 0.5  # s; fixes closer together than this say little more
+SOUND_VARIANCE = 0.22**2  # m²/s²; a receiver that only measures errs by less than this
+SMOOTHING_TIME = 3.0  # s, of the filter in a receiver that smooths hard
 SLOPE_SPAN = 0.25  # s to either side; a shorter span would let vibration bias the lags
 UNKNOWN_ACCELERATION = 0.5  # m/s², that extrapolating past the last IMU sample may miss
 MIN_LEARNING_SPEED = 1.0  # m/s, below which the receiver's noise is not learned
@@ -59,7 +62,14 @@ def use_velocity(state: State, tuning: Tuning, step: Step, fix: Sample, interval
     claimed = max(claimed, state.gnss_only.velocity_noise)
     smeared = (SMEAR * level_norm(acceleration_at(state, time))) ** 2
     smeared += (UNKNOWN_ACCELERATION * max(time, 0.0)) ** 2
-    inflation = max(CORRELATION_TIME / interval, 1.0) * tuning.model.velocity_inflation
+    if has_velocity(fix):
+        learned = claimed * math.exp(noise.velocity_scatter)
+        noise.velocity_doubt = max(learned - max(claimed, SOUND_VARIANCE), 0.0)
+    # A receiver that errs much more than it claims is smoothing, and so errs alike for seconds.
+    correlation = CORRELATION_TIME + SMOOTHING_TIME * min(
+        noise.velocity_doubt / SOUND_VARIANCE, 1.0
+    )
+    inflation = max(correlation / interval, 1.0) * tuning.model.velocity_inflation
     # Many receivers report an exact zero at rest, which says nothing of their noise.
     share = min(interval, 1.0) if level_norm(predicted) > MIN_LEARNING_SPEED else 0.0
 

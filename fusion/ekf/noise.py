@@ -3,7 +3,7 @@
 import math
 
 from fleetfuse.fusion.jit.compiler import kernel
-from fleetfuse.fusion.jit.vectors import ZERO, Mat, Vec, block, clip, dot, times, transpose
+from fleetfuse.fusion.jit.vectors import ZERO, Mat, Vec, block, clip, dot, norm, times, transpose
 from fleetfuse.fusion.model.error_state import ATTITUDE, GYRO_BIAS, VELOCITY
 from fleetfuse.fusion.model.state import AidStatus, Corrections, State, Step
 from fleetfuse.fusion.model.tuning import Tuning
@@ -19,8 +19,10 @@ ONES = Vec(1.0, 1.0, 1.0)
 ACCEL_ALIASING = 0.1  # the share of vibration that sampling turns into drift
 TURNING_NOISE = 1e-3  # √s; cross-coupling and non-linearity grow with the turn rate
 # How much a vehicle's motion can change while its IMU is silent.
-GAP_ATTITUDE_NOISE = Vec(0.03**2, 0.03**2, 0.12**2)  # rad²/s
-GAP_VELOCITY_NOISE = Vec(1.0, 1.0, 0.1)  # m²/s³
+GAP_TILT_NOISE = 0.012  # rad/√s
+GAP_TURN_NOISE = 0.06  # rad/√s, at low speed
+GAP_SWERVE_NOISE = 0.5  # m/s/√s sideways, which limits that at speed
+GAP_VELOCITY_NOISE = 0.4  # m/s/√s
 SHARE_DECAY = 0.1  # for each window, so that the first share has halved after ten
 ACCEL_SHARE = 0.5  # of the gyro's learning rate; tilt errors also show in the velocity
 
@@ -51,11 +53,15 @@ def gyro_variance(state: State, tuning: Tuning, step: Step) -> Vec:
         variance = ONES * float(tuning.gyro_noise**2 * step.duration)
     else:
         density = model.gyro_floor**2 + TURNING_NOISE**2 * dot(step.rate, step.rate)
-        variance = ONES * (density * step.duration) + step.rate_jitter * model.gyro_aliasing**2
+        aliased = max(model.gyro_aliasing**2, state.imu.aliasing.share)
+        variance = ONES * (density * step.duration) + step.rate_jitter * aliased
         variance = times(variance, exponential(state.noise.gyro))
     if state.standstill.still:
         variance = Vec(variance.x, variance.y, 0.0)
-    return variance + GAP_ATTITUDE_NOISE * step.gap_seconds
+    if step.gap_seconds > 0.0:
+        turn = min(GAP_TURN_NOISE, GAP_SWERVE_NOISE / max(norm(state.navigation.velocity), 1.0))
+        variance += Vec(GAP_TILT_NOISE**2, GAP_TILT_NOISE**2, turn**2) * step.gap_seconds
+    return variance
 
 
 @kernel
@@ -65,9 +71,10 @@ def accel_variance(state: State, tuning: Tuning, step: Step) -> Vec:
         variance = ONES * float(tuning.accel_noise**2 * step.duration)
     else:
         density = Vec(model.accel_floor**2, model.accel_floor**2, model.vertical_accel_floor**2)
-        variance = density * step.duration + step.force_jitter * ACCEL_ALIASING**2
+        aliased = max(ACCEL_ALIASING**2, state.imu.aliasing.share)
+        variance = density * step.duration + step.force_jitter * aliased
         variance = times(variance, exponential(state.noise.accel))
-    return variance + GAP_VELOCITY_NOISE * step.gap_seconds
+    return variance + ONES * (GAP_VELOCITY_NOISE**2 * step.gap_seconds)
 
 
 @kernel
@@ -118,12 +125,16 @@ def learn_from_corrections(state: State, step: Step) -> None:
 
     With the right noise, corrections are white, so the square of their sum over some seconds equals
     the variance that they removed. A larger sum means that the sensor wanders more than the filter
-    allows.
+    allows. The same holds for the constraints' innovations, which a swaying IMU makes last.
     """
     noise, to_vehicle = state.noise, transpose(state.navigation.attitude)
     tally(state, step, noise.attitude, ATTITUDE, to_vehicle, step.attitude_variance)
     tally(state, step, noise.velocity, VELOCITY, to_vehicle, step.velocity_variance)
     tally(state, step, noise.gyro_bias, GYRO_BIAS, state.calibration.mounting, step.bias_variance)
+    sideslip, lift = state.aids.sideslip, state.aids.lift
+    if sideslip.tried_us == state.clock.time_us and min(sideslip.weight, lift.weight) > 0.0:
+        noise.constraints.total += Vec(0.0, sideslip.innovation, lift.innovation)
+        noise.constraints.variance += Vec(1.0, sideslip.variance, lift.variance)
     noise.window_steps += 1
     if noise.window_steps < WINDOW_STEPS:
         return
@@ -131,6 +142,8 @@ def learn_from_corrections(state: State, step: Step) -> None:
     share = max(FIRST_SHARE / (1.0 + SHARE_DECAY * noise.windows), LAST_SHARE)
     noise.gyro = learn_axes(noise.gyro, noise.attitude, share)
     noise.accel = learn_axes(noise.accel, noise.velocity, ACCEL_SHARE * share)
+    factors = learn_axes(noise.constraint, noise.constraints, share)
+    noise.constraint = Vec(0.0, max(factors.y, 0.0), max(factors.z, 0.0))
     if noise.windows % BIAS_WINDOWS == 0:
         noise.gyro_drift = learn_axes(noise.gyro_drift, noise.gyro_bias, share)
 
@@ -140,4 +153,14 @@ def restart_window(state: State) -> None:
     noise = state.noise
     noise.attitude.total = noise.attitude.variance = ZERO
     noise.velocity.total = noise.velocity.variance = ZERO
+    noise.constraints.total = noise.constraints.variance = ZERO
     noise.window_steps = 0
+
+
+@kernel
+def raise_noise(state: State, change: float) -> None:
+    """Take the IMU to be noisier, by this logarithm: a filter in trouble cannot learn it."""
+    noise = state.noise
+    if max(noise.gyro.x, noise.gyro.y, noise.accel.x, noise.accel.y) + change < MOST_FACTOR:
+        noise.gyro += ONES * change
+        noise.accel += ONES * change

@@ -32,6 +32,7 @@ from fleetfuse.fusion.model.error_state import (
     ANTENNA,
     ATTITUDE,
     CLOCK_OFFSET,
+    FIX_ERROR,
     GYRO_BIAS,
     IMU_FORWARD,
     MOUNT_PITCH,
@@ -40,6 +41,12 @@ from fleetfuse.fusion.model.error_state import (
 from fleetfuse.fusion.model.samples import Sample, Status
 from fleetfuse.fusion.model.state import State, Step
 from fleetfuse.fusion.model.tuning import AT_ANTENNA, AT_REAR_AXLE, Tuning
+from fleetfuse.fusion.reckoning.planar import (
+    has_gyro,
+    has_wheels,
+    is_leading,
+    velocity_of,
+)
 
 RECENT_FIX = 2.5  # fix intervals, or seconds if that is longer
 LINE_RADIUS = 1.960  # sigmas that hold 95 % of an error along one line
@@ -97,7 +104,8 @@ def is_bridging(state: State) -> bool:
 def write_inertial(state: State, tuning: Tuning, step: Step, row: Sample) -> None:
     navigation = state.navigation
     time, arm = time_of(state, row.time_us), reference_arm(state, tuning)
-    position = displaced(navigation.place, point_offset(state, arm, time))
+    followed = block(state.estimate, FIX_ERROR) * state.noise.followed
+    position = displaced(navigation.place, point_offset(state, arm, time) + followed)
     write_motion(row, position, point_velocity(state, arm, time))
     write_attitude(row, to_euler(navigation.attitude) + navigation.rate * time)
 
@@ -105,11 +113,15 @@ def write_inertial(state: State, tuning: Tuning, step: Step, row: Sample) -> Non
     eastward = reference_jacobian(state, tuning, step, time, EAST)
     both = inner(eastward, step.gain)
     east, lasting = variance_of(state, step, eastward), state.noise.lasting_variance
-    row.horizontal_sigma = circular_sigma(north + lasting.x, east + lasting.y, both)
+    row.gnss_age = (row.time_us - state.last_fix.time_us) * 1e-6
+    # A receiver that misled the filter has left errors in the calibration, which P does not hold.
+    doubt = state.noise.velocity_doubt * row.gnss_age**2
+    doubt = 0.0 if has_wheels(state) else doubt
+    north, east = north + lasting.x + doubt, east + lasting.y + doubt
+    row.horizontal_sigma = circular_sigma(north, east, both)
     downward = reference_jacobian(state, tuning, step, time, DOWN)
     row.vertical_sigma = math.sqrt(variance_of(state, step, downward) + lasting.z)
     row.status = Status.BRIDGING.value if is_bridging(state) else Status.FUSED.value
-    row.gnss_age = (row.time_us - state.last_fix.time_us) * 1e-6
 
 
 @kernel
@@ -126,12 +138,28 @@ def write_gnss_only(state: State, row: Sample) -> None:
 
 
 @kernel
+def write_planar(state: State, row: Sample) -> None:
+    """Put the planar filter's position and velocity into a GNSS-only row."""
+    planar, covariance, slow = state.planar, state.planar.covariance, state.gnss_only.slow_variance
+    velocity = velocity_of(planar)
+    place = displaced(planar.place, velocity * ((row.time_us - planar.time_us) * 1e-6))
+    row.lat, row.lon = math.degrees(place.x), math.degrees(place.y)
+    row.vel_north, row.vel_east = velocity.x, velocity.y
+    north, east = covariance[NORTH, NORTH] + slow.x, covariance[EAST, EAST] + slow.y
+    row.horizontal_sigma = circular_sigma(north, east, covariance[NORTH, EAST])
+    is_aided = has_gyro(state) or has_wheels(state)
+    if is_aided and row.gnss_age > RECENT_FIX * max(state.clock.fix_interval, 1.0):
+        row.status = Status.BRIDGING.value
+
+
+@kernel
 def note_inertial(state: State, tuning: Tuning, step: Step, time: float) -> None:
     """Journal an inertial row for the smoother: P·hᵀ of position, velocity and attitude."""
     attitude, calibration = state.navigation.attitude, state.calibration
     north = east = down = both = 0.0
     for axis in range(3):
         row = reference_jacobian(state, tuning, step, time, axis)
+        row[FIX_ERROR + axis] = state.noise.followed
         both = inner(row, step.gain) if axis == EAST else both
         north, east, down = east, down, variance_of(state, step, row)
         journal.note_row(step, step.gain)
@@ -163,6 +191,7 @@ def note_gnss_only(state: State, step: Step) -> None:
     set_block(label, journal.VERTICAL_COVARIANCE, gnss_only.vertical)
     set_block(label, journal.SLOW_VARIANCE, gnss_only.slow_variance)
     set_block(label, journal.RAW_RATE, step.raw_rate)
+    label[journal.PLANAR] = 1.0 if is_leading(state) else 0.0
 
 
 @kernel
@@ -174,5 +203,7 @@ def write_row(state: State, tuning: Tuning, step: Step, row: Sample, time_us: in
             note_inertial(state, tuning, step, time_of(state, time_us))
     else:
         write_gnss_only(state, row)
+        if is_leading(state):
+            write_planar(state, row)
         if step.journalling:
             note_gnss_only(state, step)

@@ -100,6 +100,9 @@ def build_transition(state: State, tuning: Tuning, step: Step) -> None:
     if state.standstill.still:
         for index in range(GYRO_BIAS, DRIVING_SIZE):
             step.transition[HEADING, index] = 0.0
+    if state.standstill.still and state.imu.undithered:  # the gyro is left out altogether
+        for axis in range(3):
+            set_column(step, GYRO_BIAS + axis, ZERO, ZERO, ZERO)
 
 
 @kernel

@@ -5,6 +5,7 @@ smoothed error is P·λ and its covariance is P − P·Λ·P. That is the RTS re
 inverse, and it needs only the rows of P that lead to the output.
 
 Rows from GNSS alone get the classical recursion on the GNSS-only filter's two states per axis.
+So do those of the planar filter, whose path keeps its shape and is bent to meet the next fix.
 """
 
 import math
@@ -22,6 +23,7 @@ from fleetfuse.fusion.ekf.journal import (
     KIND,
     LASTING_VARIANCE,
     MOUNTING,
+    PLANAR,
     POSITION_GAINS,
     POSITION_VARIANCE,
     RAW_RATE,
@@ -46,6 +48,7 @@ from fleetfuse.fusion.jit.vectors import (
     DOWN,
     EAST,
     NORTH,
+    ZERO,
     Floats,
     Mat,
     Vec,
@@ -73,6 +76,10 @@ class Adjoint(Record):
     # The smoothed covariances of the row after this one, as the GNSS-only filter keeps them.
     horizontal: Vec
     vertical: Vec
+    # What smoothing added to that row, and whether the planar filter gave it.
+    offset: Vec
+    change: Vec
+    is_planar: bool
     # The best calibration of the aligned stretch that follows, for the rows before it.
     calibrated: bool
     mounting: Mat
@@ -228,6 +235,8 @@ def smooth_gnss_only(adjoint: Adjoint, row: Sample, later: Sample, label: Floats
     dt, velocity = (later.time_us - row.time_us) * 1e-6, velocity_of(row)
     ahead = offset_to(adjoint.place, math.radians(later.lat), math.radians(later.lon), later.height)
     miss, gained = ahead - velocity * dt, velocity_of(later) - velocity
+    if label[PLANAR] > 0.0 and adjoint.is_planar and later.gnss_age > row.gnss_age:
+        miss, gained = adjoint.offset, adjoint.change  # the rest of the difference was measured
     next_horizontal = predict_covariance(horizontal, dt, HORIZONTAL_MANOEUVRE, math.inf)
     next_vertical = predict_covariance(vertical, dt, VERTICAL_MANOEUVRE, math.inf)
     h = smoother_gain(horizontal, next_horizontal, dt)
@@ -239,11 +248,16 @@ def smooth_gnss_only(adjoint: Adjoint, row: Sample, later: Sample, label: Floats
     vertical = smoothed_covariance(vertical, adjoint.vertical - next_vertical, v)
     if math.isfinite(norm(offset) + norm(change) + norm(horizontal) + norm(vertical)):
         shift(adjoint, row, offset, change)
-        row.horizontal_sigma = math.sqrt(horizontal.x + slow.x)
+        adjoint.offset, adjoint.change = offset, change
+        row.horizontal_sigma = min(math.sqrt(horizontal.x + slow.x), row.horizontal_sigma)
         row.vertical_sigma = math.sqrt(vertical.x + slow.z)
         adjoint.horizontal, adjoint.vertical = horizontal, vertical
 
-    # Before alignment the gyro was already running, so it can carry the attitude back.
+
+@kernel
+def carry_attitude(adjoint: Adjoint, row: Sample, later: Sample, label: Floats) -> None:
+    """Before alignment the gyro was already running, so it can carry the attitude back."""
+    dt = (later.time_us - row.time_us) * 1e-6
     if label[FIRST] > 0.0 and math.isfinite(later.yaw):
         rate = adjoint.mounting @ (block(label, RAW_RATE) - adjoint.gyro_bias)
         parked = level_norm(velocity_of(row)) < PARKED_SPEED and abs(rate.z) < PARKED_RATE
@@ -277,10 +291,13 @@ def smooth(adjoint: Adjoint, journal: Floats, solutions: Samples) -> None:
             if label[KIND] == INERTIAL_ROW:
                 at -= NAVIGATION_SIZE
                 smooth_inertial(adjoint, row, journal[at : at + NAVIGATION_SIZE], label)
+                adjoint.is_planar = False
                 continue
             if is_last or solutions[number + 1].time_us - row.time_us > LONGEST_STEP * 1e6:
                 adjoint.horizontal = block(label, HORIZONTAL_COVARIANCE)
                 adjoint.vertical = block(label, VERTICAL_COVARIANCE)
+                adjoint.offset = adjoint.change = ZERO
             else:
                 smooth_gnss_only(adjoint, row, solutions[number + 1], label)
-            adjoint.calibrated = False
+                carry_attitude(adjoint, row, solutions[number + 1], label)
+            adjoint.calibrated, adjoint.is_planar = False, label[PLANAR] > 0.0

@@ -1,5 +1,6 @@
 """Strapdown mechanisation: each sample is integrated in body axes, each step in local axes."""
 
+from fleetfuse.fusion.ekf.gaps import guess_sample, is_filled
 from fleetfuse.fusion.geodesy.earth import earth_rate, move, transport_rate
 from fleetfuse.fusion.geodesy.rotations import from_axes, from_rotation_vector
 from fleetfuse.fusion.jit.compiler import kernel
@@ -7,7 +8,6 @@ from fleetfuse.fusion.jit.vectors import (
     ZERO,
     Mat,
     Vec,
-    blend,
     block,
     cross,
     dot,
@@ -23,7 +23,6 @@ from fleetfuse.fusion.model.state import WINDOW, WINDOW_FORCE, WINDOW_RATE, Stat
 
 LONGEST_INTERVAL = 0.12  # s; samples further apart than at 10 Hz count as a gap
 COAST_AFTER_US = 300_000  # without a sample for this long, the motion is guessed
-COAST_FADE = 0.07  # for each step; a manoeuvre lasts a second or two
 
 
 @kernel
@@ -75,22 +74,6 @@ def read_stamp(imu: Samples, index: int) -> tuple[Vec, Vec, int]:
 
 
 @kernel
-def guess_sample(state: State) -> tuple[Vec, Vec]:
-    """Stand in for a missing IMU sample: the last mean, fading to straight, steady motion."""
-    navigation = state.navigation
-    to_sensor = transpose(state.calibration.mounting)
-    support = to_sensor @ (navigation.attitude.z * -navigation.place.gravity)
-    force, rate = state.imu.force, state.imu.rate
-    if state.imu.steps > 0:
-        last = state.imu.window[(state.imu.steps - 1) % WINDOW]
-        force, rate = block(last, WINDOW_FORCE), block(last, WINDOW_RATE)
-    return (
-        blend(force, support + block(state.estimate, ACCEL_BIAS), COAST_FADE),
-        blend(rate, block(state.estimate, GYRO_BIAS), COAST_FADE),
-    )
-
-
-@kernel
 def integrate(state: State, step: Step, imu: Samples) -> None:
     """Sum the step's samples into its increments of angle, velocity and position."""
     clock, estimate, last = state.clock, state.estimate, state.imu
@@ -99,7 +82,8 @@ def integrate(state: State, step: Step, imu: Samples) -> None:
     gyro = scaled_mounting(state, Vec(0.0, 0.0, estimate[YAW_GYRO_SCALE]))
     step.turn = step.velocity_gain = step.displacement = step.force = step.rate = ZERO
     step.raw_force = step.raw_rate = step.force_jitter = step.rate_jitter = ZERO
-    step.duration, step.gap_seconds, step.samples = 0.0, 0.0, 0
+    step.duration = step.gap_seconds = 0.0
+    step.samples = step.changed_samples = step.repeated_rates = 0
 
     force, rate = accel @ (last.force - accel_bias), gyro @ (last.rate - gyro_bias)
     index, end_us = 0, int(clock.read_us[SLOT.imu])
@@ -107,6 +91,12 @@ def integrate(state: State, step: Step, imu: Samples) -> None:
         if index < len(imu):
             stamp_us = imu[index].time_us
             raw_force, raw_rate, index = read_stamp(imu, index)
+            if is_filled(last, raw_force, stamp_us):
+                continue
+            if raw_force != last.force:
+                step.changed_samples += 1
+                for axis in range(3):
+                    step.repeated_rates += raw_rate[axis] == last.rate[axis]
             dt = max(stamp_us - clock.imu_us, 0) * 1e-6
             if last.steps == 0 and step.samples == 0 and not state.navigation.aligned:
                 dt = 0.0
@@ -116,8 +106,9 @@ def integrate(state: State, step: Step, imu: Samples) -> None:
             if step.samples > 0 or clock.imu_us >= end_us:
                 break
             stamp_us = end_us
-            raw_force, raw_rate = guess_sample(state)
             dt = (stamp_us - clock.imu_us) * 1e-6
+            last.force, last.rate = raw_force, raw_rate = guess_sample(state, dt)
+            force, rate = accel @ (raw_force - accel_bias), gyro @ (raw_rate - gyro_bias)
             step.gap_seconds += dt
             last.steps = 0
         else:
@@ -142,6 +133,9 @@ def finish(state: State, step: Step) -> None:
         mean = 1.0 / step.duration
         step.force, step.rate = step.force * mean, step.rate * mean
         step.raw_force, step.raw_rate = step.raw_force * mean, step.raw_rate * mean
+    elif step.samples == 0 and imu.steps > 0:
+        last = imu.window[(imu.steps - 1) % WINDOW]
+        step.raw_force, step.raw_rate = block(last, WINDOW_FORCE), block(last, WINDOW_RATE)
     else:
         step.raw_force, step.raw_rate = imu.force, imu.rate
     if step.samples > 0:
@@ -170,7 +164,9 @@ def mechanise(state: State, step: Step) -> None:
     step.acceleration = change * (1.0 / dt)
 
     turn = step.turn
-    if state.standstill.still:
+    if state.standstill.still and state.imu.undithered:
+        turn = transpose(attitude) @ frame_rate * dt
+    elif state.standstill.still:
         # A parked vehicle keeps its heading, whatever noise the gyro adds up.
         turn -= attitude.z * (dot(attitude.z, turn) - frame_rate.z * dt)
     attitude = product(attitude, from_rotation_vector(turn))

@@ -16,21 +16,21 @@ from fleetfuse.fusion.health.gnss import is_frozen, watch_fix
 from fleetfuse.fusion.health.wheel import watch_odometer
 from fleetfuse.fusion.jit.compiler import kernel
 from fleetfuse.fusion.jit.memory import viewer
-from fleetfuse.fusion.jit.vectors import Vec
+from fleetfuse.fusion.jit.vectors import Vec, clip
 from fleetfuse.fusion.model.error_state import CLOCK_OFFSET
 from fleetfuse.fusion.model.samples import Sample, Samples
 from fleetfuse.fusion.model.search import first_above
 from fleetfuse.fusion.model.sensors import GNSS, SLOT, BySensor
-from fleetfuse.fusion.model.state import State, Step
+from fleetfuse.fusion.model.state import State, Step, has_sparse_fixes
 from fleetfuse.fusion.model.tuning import Tuning
+from fleetfuse.fusion.reckoning import updates as planar
 from fleetfuse.fusion.startup import alignment, lifecycle
 
-LONGEST_FIX_INTERVAL = 12.0  # s; a receiver slower than this leaves gaps in the rows
+LONGEST_FIX_INTERVAL = 65.0  # s; a longer silence is an outage, however often it comes
 SHORTEST_FIX_INTERVAL = 0.01  # s; stands in for zero between fixes with one stamp
 FIRST_FIX_INTERVAL = 4.0  # s, assumed until the second fix; most receivers are quicker
 INTERVAL_SHARE = 0.5  # of each new interval in the usual one
 MOST_INTERVAL_GROWTH = 2.0  # times the usual interval, so that one outage changes it little
-LONGEST_MEAN = 2.0  # s over which a velocity from positions alone is taken to be averaged
 
 
 as_fixes = viewer(GNSS)
@@ -45,23 +45,37 @@ def count_epoch(state: State, time_us: int) -> float:
         clock.fix_interval = FIRST_FIX_INTERVAL
     else:
         usual = clock.fix_interval
-        longest = min(MOST_INTERVAL_GROWTH * usual, LONGEST_FIX_INTERVAL)
-        clock.fix_interval += INTERVAL_SHARE * (min(interval, longest) - usual)
+        longest = min(max(MOST_INTERVAL_GROWTH * usual, clock.last_interval), LONGEST_FIX_INTERVAL)
+        clock.last_interval = interval
+        clock.fix_interval += INTERVAL_SHARE * (
+            clip(interval, SHORTEST_FIX_INTERVAL, longest) - usual
+        )
     clock.last_fix_us = time_us
     return max(interval, SHORTEST_FIX_INTERVAL)
 
 
 @kernel
-def screen_fix(state: State, tuning: Tuning, fix: Sample, interval: float) -> bool:
-    """Update the GNSS-only filter. Alignment sees only the fixes that it accepts."""
+def show_alignment(state: State, tuning: Tuning, fix: Sample) -> None:
+    """Give alignment the best velocity that this fix yields."""
+    gnss_only, offset = state.gnss_only, state.estimate[CLOCK_OFFSET]
+    age, noise = (state.clock.time_us - fix.time_us) * 1e-6 + offset, gnss_only.velocity_noise
+    if not (tuning.gnss_velocity and has_velocity(fix)):
+        alignment.add_position(state, fix, age)
+    elif noise == 0.0:
+        alignment.add_velocity(state.alignment, Vec(fix.vel_north, fix.vel_east, 0.0), age, noise)
+    else:
+        age += MEAN_LAG + 0.5 * state.clock.fix_interval
+        alignment.add_velocity(state.alignment, gnss_only.mean_velocity, age, noise)
+
+
+@kernel
+def screen_fix(state: State, tuning: Tuning, step: Step, fix: Sample) -> bool:
+    """Update the GNSS-only filter. The planar filter and alignment see only what it accepts."""
     accepted = update_gnss_only(state.gnss_only, fix, tuning.gnss_velocity)
     if accepted:
-        velocity, age = state.gnss_only.mean_velocity, MEAN_LAG + 0.5 * min(interval, LONGEST_MEAN)
-        noise = state.gnss_only.velocity_noise
-        if tuning.gnss_velocity and has_velocity(fix) and noise == 0.0:
-            velocity = Vec(fix.vel_north, fix.vel_east, 0.0)
-            age = (state.clock.time_us - fix.time_us) * 1e-6
-        alignment.add_velocity(state.alignment, velocity, age + state.estimate[CLOCK_OFFSET], noise)
+        planar.use_fix(state, step, fix, tuning.gnss_velocity)
+        if not has_sparse_fixes(state):
+            show_alignment(state, tuning, fix)
         if not state.navigation.aligned:
             lifecycle.try_alignment(state, tuning, math.radians(fix.heading))
     return accepted
@@ -72,7 +86,7 @@ def take_epoch(state: State, tuning: Tuning, step: Step, ranges: Samples) -> Non
     """Use the ranges of all the satellites at one time."""
     fix, interval = as_fixes(step.epoch_fix[:], 0, 1)[0], count_epoch(state, ranges[0].time_us)
     accepted = single_point_fix(state, step, ranges, fix)
-    accepted = accepted and screen_fix(state, tuning, fix, interval)
+    accepted = accepted and screen_fix(state, tuning, step, fix)
     if state.navigation.aligned:
         if accepted:
             compare_single_point(state, step, fix)
@@ -88,14 +102,20 @@ def take_fix(state: State, tuning: Tuning, step: Step, fix: Sample) -> None:
     interval = count_epoch(state, fix.time_us)
     if is_frozen(state, step, fix):
         return
-    accepted = screen_fix(state, tuning, fix, interval)
+    accepted = screen_fix(state, tuning, step, fix)
     if state.navigation.aligned:
+        # A sparse fix is too precious to lose, so a filter that rejects it is loosened at once.
+        is_precious = accepted and has_sparse_fixes(state)
         if tuning.gnss_velocity:
             use_velocity(state, tuning, step, fix, interval)
             use_ground_speed(state, tuning, step, fix, interval)
+            if is_precious and recovery.admit_velocity(state, tuning, step, fix, interval):
+                use_velocity(state, tuning, step, fix, interval)
         if state.candidate.wanted:  # the position is judged by the velocity, so correct that first
             feed_back(state, tuning, step)
         use_position(state, tuning, step, fix, interval)
+        if is_precious and recovery.admit_position(state, tuning, step, fix, interval):
+            use_position(state, tuning, step, fix, SHORTEST_FIX_INTERVAL)
         if tuning.gnss_heading and math.isfinite(fix.heading):
             use_heading(state, tuning, step, fix, interval)
         if accepted:
@@ -118,6 +138,8 @@ def take_speeds(state: State, tuning: Tuning, step: Step, speed: Samples) -> Non
     if not tuning.wheel_speed:
         return
     watch_odometer(state, step, total / count)
+    if not state.alarms.speed_fault.active:
+        planar.use_wheels(state, step, total / count)
     if state.navigation.aligned and step.duration > 0.0 and not state.alarms.speed_fault.active:
         stamp_us = end_us + total_us // count
         use_odometer(state, tuning, step, total / count, stamp_us, interval)

@@ -4,13 +4,24 @@ A step reads every sample that was true by its time, and nothing later. What it 
 on those samples and the state, so a drive gives the same bits however it is cut into calls.
 """
 
-from fleetfuse.fusion.aids.body_velocity import constrain_lift, constrain_sideslip, limit_reversing
+import math
+
+from fleetfuse.fusion.aids.body_velocity import constrain_lift, constrain_sideslip
 from fleetfuse.fusion.aids.last_fix import use_last_fix
 from fleetfuse.fusion.aids.level_road import constrain_climb, constrain_height, constrain_tilting
 from fleetfuse.fusion.aids.road import use_roads
-from fleetfuse.fusion.aids.standstill import detect_standstill, update_zupt
+from fleetfuse.fusion.aids.standstill import (
+    detect_planar_standstill,
+    detect_standstill,
+    measure_vibration,
+    update_zupt,
+)
+from fleetfuse.fusion.aids.usual_speed import limit_reversing, use_usual_speed
 from fleetfuse.fusion.ekf import journal, noise
 from fleetfuse.fusion.ekf.feedback import feed_back
+from fleetfuse.fusion.ekf.gaps import close_gap
+from fleetfuse.fusion.ekf.imu_quality import watch_aliasing, watch_gaps, watch_resolution
+from fleetfuse.fusion.ekf.kalman import horizontal_variance
 from fleetfuse.fusion.ekf.kinematics import remember_motion
 from fleetfuse.fusion.ekf.output import is_bridging, write_row
 from fleetfuse.fusion.ekf.propagation import propagate
@@ -26,6 +37,8 @@ from fleetfuse.fusion.engine.reading import (
     stamps_at,
 )
 from fleetfuse.fusion.health import recovery
+from fleetfuse.fusion.health.advice import watch_device
+from fleetfuse.fusion.health.alarms import has_recent_fix
 from fleetfuse.fusion.health.imu import watch_imu
 from fleetfuse.fusion.health.track import watch_accuracy, watch_alignment
 from fleetfuse.fusion.jit.compiler import entry, kernel
@@ -33,15 +46,27 @@ from fleetfuse.fusion.jit.vectors import Floats
 from fleetfuse.fusion.model.error_state import SIZE
 from fleetfuse.fusion.model.samples import Samples
 from fleetfuse.fusion.model.sensors import FOREVER, BySensor, Stamps
-from fleetfuse.fusion.model.state import JOURNAL_ROWS, MOST_EVENTS, STEP_US, State, Step
+from fleetfuse.fusion.model.state import (
+    JOURNAL_ROWS,
+    MOST_EVENTS,
+    STEP_US,
+    State,
+    Step,
+    has_sparse_fixes,
+)
 from fleetfuse.fusion.model.tuning import CLASSICAL, OFF, Tuning
+from fleetfuse.fusion.reckoning import planar, updates
 from fleetfuse.fusion.startup import alignment, lifecycle
 
-IMU_LOST_US = 2_500_000  # without a sample, after which the motion can no longer be guessed
+IMU_LOST_US = 4_500_000  # without a sample, after which the motion can no longer be guessed
 HOLD_US = 3_000_000  # rows go on for this long after the last sample
 HOLD_INTERVALS = 2.5  # or for this many fix intervals, so that one missed fix leaves no gap
+LONGEST_HELD = 12.0  # s; slower fixes, with no other sensor, leave gaps in the rows
+GUESSED_SPEED_NOISE = 100.0  # m²/s²; tells alignment that the changes of speed are not measured
+WHEEL_SPEED_NOISE = 0.1  # m²/s²
+UNAIDED_US = 2_000_000  # without a fix, after which what vehicles do is worth using
 TRIP_GAP_US = 60_000_000  # without any sample, after which the tracker is taken to have been off
-HEIGHT_LOST_US = 120_000_000  # without a height, after which the road is assumed level
+HEIGHT_LOST_US = 2_000_000  # without a height, after which the road is assumed nearly level
 MOUNTING_CHECK_US = 4_000_000  # between alignment's checks of a running filter
 SETTLING_STEPS = 100  # after a start or a reset
 MOST_ROWS_PER_STEP = 10  # at the shortest output period
@@ -56,7 +81,7 @@ def round_up(time_us: int, period_us: int) -> int:
 @kernel
 def is_sending(state: State) -> bool:
     clock = state.clock
-    fix_hold_us = max(HOLD_US, int(HOLD_INTERVALS * 1e6 * clock.fix_interval))
+    fix_hold_us = max(HOLD_US, int(HOLD_INTERVALS * 1e6 * min(clock.fix_interval, LONGEST_HELD)))
     others_us = max(clock.last_imu_us, clock.last_speed_us)
     return clock.time_us <= max(others_us + HOLD_US, clock.last_fix_us + fix_hold_us)
 
@@ -64,19 +89,46 @@ def is_sending(state: State) -> bool:
 @kernel
 def predict(state: State, tuning: Tuning, step: Step, imu: Samples) -> None:
     integrate(state, step, imu)
-    if state.clock.time_us - state.clock.last_imu_us > IMU_LOST_US:
+    watch_resolution(state, step)
+    watch_gaps(state, step)
+    measure_vibration(state, step)
+    if state.clock.time_us - state.clock.last_imu_us > IMU_LOST_US or not is_sending(state):
         lifecycle.suspend(state, True)
         alignment.restart(state.alignment)
         state.imu.steps = 0
         return
     alignment.add_imu(state.alignment, step)
+    watch_aliasing(state, step)
     if not state.navigation.aligned:
         lifecycle.try_kept_pose(state)
     elif step.duration > 0.0:
         mechanise(state, step)
+        close_gap(state)
         remember_motion(state, step)
         propagate(state, tuning, step)
         noise.expect_corrections(state, step)
+
+
+@kernel
+def reckon(state: State, tuning: Tuning, step: Step) -> None:
+    """Take the planar filter through the step, and let it stand in for fixes that are missing."""
+    now_us = state.clock.time_us
+    if now_us - state.planar.time_us > STEP_US:
+        updates.restart(state.planar)
+    state.planar.time_us = now_us
+    if state.navigation.aligned and state.planar.fixed_us == 0:  # as from a kept pose
+        lifecycle.hand_over(state, 0.5 * horizontal_variance(state))
+    detect_planar_standstill(state, tuning, step)
+    planar.predict(state, step)
+    updates.apply_constraints(state, step)
+    if now_us % SECOND_US != 0:
+        return
+    if has_sparse_fixes(state) and has_recent_fix(state):
+        noise = WHEEL_SPEED_NOISE if planar.has_wheels(state) else GUESSED_SPEED_NOISE
+        velocity = planar.nose(state.planar) * state.planar.speed
+        alignment.add_velocity(state.alignment, velocity, 0.0, noise)
+    if not (state.navigation.aligned or state.calibration.stale_biases):
+        lifecycle.try_alignment(state, tuning, math.nan)
 
 
 @kernel
@@ -92,14 +144,18 @@ def apply_constraints(state: State, tuning: Tuning, step: Step) -> None:
     if tuning.angular_rate != OFF:
         constrain_tilting(state, tuning, step)
     now_us = state.clock.time_us
-    if now_us - state.aids.height.accepted_us > HEIGHT_LOST_US:
-        constrain_climb(state, tuning, step, CLASSICAL)
+    if now_us % SECOND_US == 0:
+        if now_us - state.aids.height.accepted_us > HEIGHT_LOST_US:
+            constrain_climb(state, tuning, step, CLASSICAL, 1.0)
+        if now_us - state.aids.north.accepted_us > UNAIDED_US:
+            limit_reversing(state, step)
+            if not planar.has_wheels(state):
+                use_usual_speed(state, step)
     if is_bridging(state):
         outage = (now_us - state.last_fix.time_us) * 1e-6
         if tuning.constant_height != OFF:
             constrain_height(state, tuning, step, outage)
         if now_us % SECOND_US == 0:
-            limit_reversing(state, step)
             use_last_fix(state, tuning, step, outage)
 
 
@@ -134,18 +190,23 @@ def check_health(state: State, tuning: Tuning, step: Step) -> None:
         lifecycle.suspend(state, True)
     if state.navigation.aligned:
         recovery.check_constraints(state, tuning, step)
+    if state.navigation.aligned:
+        recovery.check_speed(state, tuning, step)
     recovery.check_gravity(state, tuning, step)
     if state.clock.time_us % (MOUNTING_CHECK_US if state.navigation.aligned else SECOND_US) == 0:
         recovery.check_mounting(state, tuning, step)
     recovery.watch_recovery(state, step)
     watch_accuracy(state, tuning, step)
-    watch_alignment(state, step)
+    watch_alignment(state, tuning, step)
+    if state.clock.time_us % SECOND_US == 0:
+        watch_device(state, step)
 
 
 @kernel
 def run_step(state: State, tuning: Tuning, step: Step, due: BySensor, roads: Samples) -> None:
     step.journal_count, epoch = 0, state.navigation.epoch
     predict(state, tuning, step, due.imu)
+    reckon(state, tuning, step)
     correct(state, tuning, step, due)
     if len(roads) > 0 and state.navigation.aligned and state.clock.time_us % SECOND_US == 0:
         use_roads(state, tuning, step, roads)

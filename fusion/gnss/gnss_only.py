@@ -32,7 +32,7 @@ LONGEST_PREDICTION = 3600.0  # s; a sigma that kept growing would only lose prec
 SECOND_DIFFERENCE_GAIN = 12.0  # on white noise's variance: 1 + 4 + 1, on each of two axes
 MOST_SCATTER_GROWTH = 3.0  # times the scatter, so that one outlier counts little
 RESTART_INFLATION = 4.0  # on the unknown speed's variance, as it may be that of a motorway
-RESTART_US = 60_000_000  # without a fix, after which the prediction is of no use
+RESTART_US = 70_000_000  # without a fix, after which the prediction is of no use
 GATE_FLOOR_VARIANCE = 1.0  # m²; keeps the gate open for a receiver that claims centimetres
 ALIKE_SHARE = 0.3  # of an outlier's size; one this near the last shows the same offset
 ALIKE_REJECTIONS = 3  # that such an outlier counts as
@@ -45,6 +45,17 @@ def claimed_variance(fix: Sample) -> Vec:
     horizontal = fix.horizontal_sigma if fix.horizontal_sigma > 0.0 else USUAL_SIGMA
     vertical = fix.vertical_sigma if fix.vertical_sigma > 0.0 else VERTICAL_SIGMA_RATIO * horizontal
     return Vec(horizontal**2, horizontal**2, vertical**2)
+
+
+@kernel
+def white_variance(fix: Sample) -> float:
+    """The part of a position's variance that is new with each fix, for the two simple filters."""
+    return claimed_variance(fix).x * WHITE_SHARE + WHITE_FLOOR_SIGMA**2
+
+
+@kernel
+def velocity_variance(gnss_only: GnssOnly) -> float:
+    return VELOCITY_VARIANCE + gnss_only.velocity_noise
 
 
 @kernel
@@ -110,7 +121,7 @@ def estimate_velocity_noise(gnss_only: GnssOnly, fix: Sample) -> None:
 @kernel
 def update_velocity(gnss_only: GnssOnly, covariance: Vec, residual: Vec) -> Vec:
     position, both, velocity = covariance
-    variance = VELOCITY_VARIANCE + gnss_only.velocity_noise
+    variance = velocity_variance(gnss_only)
     total = velocity + variance
     move(gnss_only.place, residual * (both / total))
     gnss_only.velocity += residual * (velocity / total)
@@ -142,6 +153,8 @@ def update_gnss_only(gnss_only: GnssOnly, fix: Sample, use_velocity: bool) -> bo
         sigma = math.sqrt(gnss_only.horizontal.x + claimed.x + GATE_FLOOR_VARIANCE)
         outlier = level_norm(offset) > GATE * sigma
         if outlier:
+            if gnss_only.rejections == 0:
+                gnss_only.first_outlier = level_norm(offset)
             # Fixes that agree with each other outvote the filter sooner than scattered ones.
             alike = level_norm(offset - gnss_only.last_outlier) < ALIKE_SHARE * level_norm(offset)
             gnss_only.rejections += ALIKE_REJECTIONS if alike else 1
@@ -153,14 +166,15 @@ def update_gnss_only(gnss_only: GnssOnly, fix: Sample, use_velocity: bool) -> bo
                 return False
         fresh = outlier
         if outlier and fix.time_us - gnss_only.accepted_us < JUMP_US:
-            gnss_only.jump = level_norm(offset)
+            # A miss that grew from a small one came from the filter's own velocity.
+            gnss_only.jump = min(level_norm(offset), gnss_only.first_outlier)
     if fresh:
         restart(gnss_only, fix)
         gnss_only.steady_since_us = fix.time_us
     else:
         level = Vec(offset.x, offset.y, 0.0)
         gnss_only.horizontal = update_position(
-            gnss_only, gnss_only.horizontal, level, claimed.x * WHITE_SHARE + WHITE_FLOOR_SIGMA**2
+            gnss_only, gnss_only.horizontal, level, white_variance(fix)
         )
         if math.isfinite(fix.height):
             down = Vec(0.0, 0.0, offset.z)

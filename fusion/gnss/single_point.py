@@ -196,5 +196,5 @@ def single_point_fix(state: State, step: Step, ranges: Samples, fix: Sample) -> 
     )
     fix.vel_north, fix.vel_east, fix.vel_down = velocity * (1.0 if known else math.nan)
     fix.speed_sigma = math.sqrt(0.5 * (variance.x + variance.y))
-    fix.heading = fix.heading_sigma = math.nan
+    fix.ground_speed = fix.heading = fix.heading_sigma = math.nan
     return True

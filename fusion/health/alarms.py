@@ -2,7 +2,7 @@
 
 from fleetfuse.fusion.jit.compiler import kernel
 from fleetfuse.fusion.jit.vectors import level_norm
-from fleetfuse.fusion.model.state import Alarm, State, Step
+from fleetfuse.fusion.model.state import Alarm, State, Step, has_sparse_fixes
 
 RECENT_FIX_US = 3_000_000  # after its last fix, for which the GNSS-only filter's speed is current
 RECENT_FIX_INTERVALS = 1.5  # or this many of a slow receiver's intervals, which jitter
@@ -58,6 +58,8 @@ def has_recent_fix(state: State) -> bool:
 @kernel
 def known_speed(state: State) -> float:
     """The speed from GNSS if there is any, else from the inertial solution, else zero."""
+    if has_recent_fix(state) and has_sparse_fixes(state):
+        return abs(state.planar.speed)
     if has_recent_fix(state):
         return level_norm(state.gnss_only.velocity)
     return level_norm(state.navigation.velocity) if state.navigation.aligned else 0.0

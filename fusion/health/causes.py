@@ -12,7 +12,9 @@ KINDS = {
     "speed_fault": "warning",
     "not_aligning": "warning",
     "vehicle_silent": "warning",
+    "device_advice": "info",
 }
+SEVERITIES = ("critical", "warning", "info")
 
 
 class Cause(IntEnum):
@@ -39,6 +41,12 @@ class Cause(IntEnum):
     NO_MATCH = 61
     NO_MANOEUVRE = 62
     SILENT = 70
+    NO_GYRO = 80
+    ALIASED = 81
+    SWAYING = 82
+    COARSE_GYRO = 83
+    FEW_FIXES = 84
+    IMU_GAPS = 85
 
 
 class Wording(NamedTuple):
@@ -128,7 +136,7 @@ WORDINGS = {
     Cause.SPARSE_FIXES: Wording(
         "not_aligning",
         "The IMU is not in use, because GNSS fixes are too rare (not aligned after {0:.0f} s of "
-        "driving; fixes come every {1:.0f} s). Send one at least every 5 s.",
+        "driving; fixes come every {1:.0f} s). One every 4 s or oftener aligns it soonest.",
     ),
     Cause.NO_MATCH: Wording(
         "not_aligning",
@@ -144,5 +152,37 @@ WORDINGS = {
         "vehicle_silent",
         "The vehicle stopped reporting while moving (no message for {0:.0f} s, last speed "
         "{1:.0f} m/s).",
+    ),
+    # The factors are those of the table by device in docs/accuracy.md.
+    Cause.NO_GYRO: Wording(
+        "device_advice",
+        "The IMU has no gyro, so an outage is crossed in a straight line, and only stops are "
+        "seen. Send the gyro too, if there is one.",
+    ),
+    Cause.ALIASED: Wording(
+        "device_advice",
+        "The IMU is not averaged, or shakes hard, which gives about four times the drift in an "
+        "outage ({0:.0%} of its vibration adds up like noise). Send the mean of each period, not "
+        "one reading from it.",
+    ),
+    Cause.SWAYING: Wording(
+        "device_advice",
+        "The IMU sways in its holder, which gives about three times the drift in an outage. "
+        "Fix it rigidly.",
+    ),
+    Cause.COARSE_GYRO: Wording(
+        "device_advice",
+        "The gyro's readings are too coarse to show a slow bend, which adds about half to the "
+        "drift in an outage. Send four decimals of rad/s.",
+    ),
+    Cause.FEW_FIXES: Wording(
+        "device_advice",
+        "Fixes are rare, which adds half or more to the drift in an outage (one every {0:.0f} s). "
+        "Send one a second.",
+    ),
+    Cause.IMU_GAPS: Wording(
+        "device_advice",
+        "The IMU loses samples, which adds about a third to the drift in an outage ({0:.0%} of "
+        "the time is missing, or filled with straight lines).",
     ),
 }

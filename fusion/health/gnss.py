@@ -8,7 +8,7 @@ from fleetfuse.fusion.health.causes import Cause
 from fleetfuse.fusion.jit.compiler import kernel
 from fleetfuse.fusion.jit.vectors import ZERO, Vec, level_norm
 from fleetfuse.fusion.model.samples import Sample
-from fleetfuse.fusion.model.state import State, Step
+from fleetfuse.fusion.model.state import State, Step, has_sparse_fixes
 
 LEAST_JUMP = 50.0  # m; a city's multipath stays below this
 FROZEN_SPEED, FROZEN_INERTIAL_SPEED = 2.0, 5.0  # m/s
@@ -50,7 +50,7 @@ def watch_fix(state: State, step: Step, interval: float) -> None:
     watch, alarm, north = state.health.gnss, state.alarms.gnss_inconsistent, state.aids.north
     miss = Vec(north.innovation, state.aids.east.innovation, 0.0)
     judged = state.navigation.aligned and not state.candidate.wanted
-    if not judged or state.health.consistency.seconds < SURE_RUN:
+    if not judged or has_sparse_fixes(state) or state.health.consistency.seconds < SURE_RUN:
         watch.drag = ZERO
     elif north.weight > 0.0:
         watch.drag = watch.drag * math.exp(-interval / DRAG_TIME) + (miss - step.fix_residual)

@@ -7,7 +7,10 @@
 
 import math
 
+from fleetfuse.fusion.aids.position import claim_of, scatter_of
 from fleetfuse.fusion.ekf import rows
+from fleetfuse.fusion.ekf.noise import raise_noise
+from fleetfuse.fusion.ekf.output import is_bridging
 from fleetfuse.fusion.ekf.propagation import add_turn_noise
 from fleetfuse.fusion.geodesy.earth import NOMINAL_GRAVITY
 from fleetfuse.fusion.gnss.gnss_only import has_velocity
@@ -26,6 +29,7 @@ from fleetfuse.fusion.jit.vectors import (
     level_norm,
     norm,
     transpose,
+    unit,
 )
 from fleetfuse.fusion.model.error_state import (
     ACCEL_BIAS,
@@ -37,7 +41,7 @@ from fleetfuse.fusion.model.error_state import (
     VELOCITY_LAG,
 )
 from fleetfuse.fusion.model.samples import Sample
-from fleetfuse.fusion.model.state import STEP, State, Step
+from fleetfuse.fusion.model.state import STEP, State, Step, has_sparse_fixes
 from fleetfuse.fusion.model.tuning import Tuning
 from fleetfuse.fusion.startup import alignment, lifecycle
 
@@ -60,7 +64,16 @@ HELD_SPEED = 1.0  # m/s, below which a receiver may be holding its velocity at z
 MOST_SECONDS_PER_FIX = 2.0  # s that one fix counts for, so that a gap is no evidence
 DISAGREEING_WEIGHT = 0.1  # an equivalent weight below this is as good as a rejection
 STEADY_US = 2_000_000  # after a jump in the fixes, before their velocity is trusted again
-CLEAR_SIGMAS = 2.0  # of the GNSS-only velocity, beyond which a difference is not its noise
+CLEAR_SIGMAS = 2.0  # of the fixes' scatter, beyond which a growth is not their noise
+LEAST_DRIFT = 0.3  # m/s, that the slow error of the fixes can also give
+SCATTER_SHARE = 0.25  # of each window in the scatter of the drift
+NOISE_STEP = 1.0  # on the logarithm of the IMU's noise, for each inflation before that is learned
+LEARNED_WINDOWS = 6  # of `noise.learn_from_corrections`
+ALIKE_SHARE = 0.5  # of a drift, within which the velocity's innovation confirms it
+GROWTH_SECONDS = 0.9  # over which a growth is measured
+ROAD_SPEED = 55.0  # m/s, that only a vehicle which was already fast may pass in an outage
+LEAST_GAIN, MOST_GAIN = 12.0, 35.0  # m/s over the planar speed, at that speed and from a crawl
+UNMEASURED_TILT = math.radians(12.0)  # that braking gives, where no fix shows it
 BOTH_DISAGREE_US = 900_000  # of position and velocity disagreeing: two fixes at 1 Hz
 VELOCITY_DISAGREES_US = 2_900_000  # of the velocity alone, which may only lag: four fixes
 LONG_DRIFT_SECONDS = 10.0  # over which an error is taken to have grown, if no fix held it
@@ -98,6 +111,9 @@ def diverge(
         note_fault(state, step, state.alarms.filter_diverged, 0.0, cause, first, second)
     rows.clear(step.error)
     lifecycle.reset_imu_errors(state, tuning)
+    if not (state.calibration.proven or tuning.mounting_given):
+        lifecycle.reset_calibration(state, tuning)
+        state.calibration.in_doubt = True
     state.recovery.inflations = 0.0
 
 
@@ -116,6 +132,59 @@ def inflate_or_diverge(
         diverge(state, tuning, step, Cause.REJECTING.value, speed_error, recovery.inflations)
     else:
         inflate_covariance(state, speed_error, seconds)
+        if state.noise.windows < LEARNED_WINDOWS:
+            raise_noise(state, NOISE_STEP * min(speed_error, FULL_COUNT_ERROR))
+
+
+@kernel
+def admit_velocity(state: State, tuning: Tuning, step: Step, fix: Sample, interval: float) -> bool:
+    """If the filter rejected this fix's velocity, loosen it. Gives whether to try it again."""
+    north, east = state.aids.vel_north, state.aids.vel_east
+    if not has_velocity(fix) or min(north.weight, east.weight) >= DISAGREEING_WEIGHT:
+        return False
+    speed_error = math.hypot(north.innovation, east.innovation)
+    inflate_or_diverge(state, tuning, step, speed_error, min(interval, LONG_DRIFT_SECONDS))
+    return state.navigation.aligned
+
+
+@kernel
+def admit_position(state: State, tuning: Tuning, step: Step, fix: Sample, interval: float) -> bool:
+    """The same for a position, where no velocity has shown the filter to be sound."""
+    north, east = state.aids.north, state.aids.east
+    if north.weight >= DISAGREEING_WEIGHT or (tuning.gnss_velocity and has_velocity(fix)):
+        return False
+    speed_error = math.hypot(north.innovation, east.innovation) / interval
+    inflate_or_diverge(state, tuning, step, speed_error, interval)
+    return state.navigation.aligned
+
+
+@kernel
+def measure_drift(state: State, tuning: Tuning, step: Step, fix: Sample, interval: float) -> float:
+    """The velocity error that the growth of the position's innovations shows, or else zero.
+
+    It must show in two windows in a row, because a jump in the fixes shows in only one.
+    """
+    recovery, north = state.recovery, state.aids.north
+    miss = Vec(north.innovation, state.aids.east.innovation, 0.0)
+    growth, recovery.residual = miss - recovery.residual, miss
+    if north.weight > 0.0:
+        recovery.residual = Vec(step.fix_residual.x, step.fix_residual.y, 0.0)
+    if state.candidate.wanted or state.health.consistency.seconds == 0.0:
+        recovery.growth, recovery.growth_seconds, recovery.drift = ZERO, 0.0, ZERO
+        return 0.0
+    recovery.growth += growth
+    recovery.growth_seconds += interval
+    if recovery.growth_seconds < GROWTH_SECONDS:
+        return 0.0
+    seconds, before = recovery.growth_seconds, recovery.drift
+    recovery.drift = recovery.growth * (1.0 / seconds)
+    recovery.growth, recovery.growth_seconds = ZERO, 0.0
+    shared = min(dot(before, unit(recovery.drift)), level_norm(recovery.drift))
+    if before != ZERO:  # a drift is smooth, and multipath is not
+        scatter = 0.25 * level_norm(recovery.drift - before) ** 2
+        recovery.drift_scatter += (scatter - recovery.drift_scatter) * SCATTER_SHARE
+    noise = max(2.0 * scatter_of(state, claim_of(tuning, fix)) / seconds**2, recovery.drift_scatter)
+    return shared if shared > CLEAR_SIGMAS * math.sqrt(noise) + LEAST_DRIFT else 0.0
 
 
 @kernel
@@ -129,6 +198,9 @@ def check_innovations(
     position_disagrees = aids.north.weight == 0.0 or aids.north.accepted_run < SETTLED_RUN
     if state.candidate.wanted:
         consistency.restart(tests)
+    steady = now_us - gnss_only.steady_since_us > STEADY_US and not state.candidate.wanted
+    drift = measure_drift(state, tuning, step, fix, interval)
+    is_drifting = drift > 0.0 and position_disagrees and steady and not has_sparse_fixes(state)
     if tuning.gnss_velocity and has_velocity(fix):
         miss = Vec(aids.vel_north.innovation, aids.vel_east.innovation, 0.0)
         along = dot(transpose(state.navigation.attitude).x, miss)
@@ -139,20 +211,21 @@ def check_innovations(
         )
         consistency.observe_speed(tests, 0.0 if held else along, interval)
         disagrees = min(aids.vel_north.weight, aids.vel_east.weight) < DISAGREEING_WEIGHT
+        # Where positions and velocities tell the same story, the receiver is not the noisy one.
+        is_drifting &= not disagrees and level_norm(miss - recovery.drift) < ALIKE_SHARE * drift
+        if is_drifting:
+            state.noise.velocity_scatter = min(state.noise.velocity_scatter, 0.0)
     else:
-        steady = now_us - gnss_only.steady_since_us > STEADY_US and not state.candidate.wanted
-        clear = speed_error > CLEAR_SIGMAS * math.sqrt(gnss_only.horizontal.z)
-        disagrees = position_disagrees and steady and clear
-        if (
-            steady
-            and not state.alarms.gnss_inconsistent.active
-            and (clear or aids.north.weight > 0.0)
-        ):
+        disagrees, is_evidence = False, drift > 0.0 or aids.north.weight > 0.0
+        if steady and is_evidence and not state.alarms.gnss_inconsistent.active:
             consistency.observe(tests, aids.north, aids.east, min(interval, MOST_SECONDS_PER_FIX))
 
     if consistency.has_failed(tests) and tests.seconds > GRACE_SECONDS:
         diverge(state, tuning, step, Cause.INCONSISTENT.value, tests.mean_square, tests.inside)
-    elif not disagrees:
+    elif is_drifting:
+        recovery.drift = ZERO
+        inflate_or_diverge(state, tuning, step, drift, DRIFT_SECONDS)
+    elif not disagrees or has_sparse_fixes(state):
         recovery.disagreeing_since_us = 0
     elif recovery.disagreeing_since_us == 0:
         recovery.disagreeing_since_us = now_us
@@ -184,6 +257,15 @@ def check_constraints(state: State, tuning: Tuning, step: Step) -> None:
             state.covariance[VELOCITY + DOWN, VELOCITY + DOWN] += status.innovation**2
             inflate_or_diverge(state, tuning, step, abs(status.innovation), DRIFT_SECONDS)
             return
+
+
+@kernel
+def check_speed(state: State, tuning: Tuning, step: Step) -> None:
+    """Without fixes, a speed far from all that the planar filter allows has run away."""
+    planar, speed = state.planar, level_norm(state.navigation.velocity)
+    allowed = max(min(abs(planar.speed) + MOST_GAIN, ROAD_SPEED), planar.speed + LEAST_GAIN)
+    if speed > allowed and is_bridging(state):
+        diverge(state, tuning, step, Cause.NOT_FINITE.value, speed, 0.0)
 
 
 @kernel
@@ -223,12 +305,18 @@ def check_gravity(state: State, tuning: Tuning, step: Step) -> None:
         math.atan2(level_norm(health.mean_force), -health.mean_force.z) > IMU_TILT_SHARE * tilt
     )
     steepest = STEEPEST_IF_LOST if calibration.in_doubt else STEEPEST
+    steepest += UNMEASURED_TILT if has_sparse_fixes(state) else 0.0
     if tilt > steepest and imu_shows_tilt and not state.alarms.imu_fault.active:
         if calibration.proven or tuning.mounting_given:
             alarm = state.alarms.mounting_changed
             note_fault(state, step, alarm, 0.0, Cause.TILTED.value, math.degrees(tilt), 0.0)
         alignment.reset(state.alignment)
         lifecycle.reset_mounting(state, tuning)
+
+
+@kernel
+def is_troubled(state: State) -> bool:
+    return state.clock.time_us - state.recovery.inflated_us < INFLATION_MEMORY * 1e6
 
 
 @kernel
@@ -240,6 +328,8 @@ def check_mounting(state: State, tuning: Tuning, step: Step) -> None:
         return
     if state.alignment.noisy and not calibration.in_doubt:  # too rough to overrule a sound filter
         return
+    if calibration.proven and not (calibration.in_doubt or is_troubled(state)):
+        return  # the filter's own innovations are the better judge
     apart = math.acos(min(abs(dot(match.mounting.x, calibration.mounting.x)), 1.0))
     lag = state.estimate[CLOCK_OFFSET] - state.estimate[VELOCITY_LAG]
     mistimed = abs(match.lag - max(lag, EARLIEST_LAG)) > LAG_GATE * match.lag_sigma
@@ -248,7 +338,7 @@ def check_mounting(state: State, tuning: Tuning, step: Step) -> None:
     if turned and (calibration.proven or tuning.mounting_given):
         alarm = state.alarms.mounting_changed
         note_fault(state, step, alarm, 0.0, Cause.TURNED.value, math.degrees(apart), 0.0)
-    if turned or mistimed:
+    if turned or (mistimed and not state.alignment.noisy):
         lifecycle.reset_mounting(state, tuning)
     elif apart < STEEPEST_IF_LOST:
         calibration.in_doubt = False

@@ -9,10 +9,11 @@ from fleetfuse.fusion.jit.compiler import kernel
 from fleetfuse.fusion.jit.vectors import level_norm
 from fleetfuse.fusion.model.state import STEP, State, Step
 from fleetfuse.fusion.model.tuning import Tuning
+from fleetfuse.fusion.reckoning.planar import has_gyro, is_leading, position_variance
 from fleetfuse.fusion.startup.alignment import LEAST_GAIN, LONGEST_INTERVAL, MOST_GAIN, best_match
 
 ALIGNING_SECONDS = 240.0  # of driving; a quiet motorway can take half of this
-HOLDING_SECONDS = 60.0  # an alignment that lasts less was a false start
+HOLDING_SECONDS = 60.0  # an alignment that lasts less, across gaps in the IMU, was a false start
 DRIVING_SPEED = 3.0  # m/s
 CLEAR_SHARE, CLEAR_SECONDS = 0.5, 5.0
 MOVING_SPEED = 1.0  # m/s, above what GNSS noise gives a standing vehicle
@@ -26,6 +27,9 @@ def watch_accuracy(state: State, tuning: Tuning, step: Step) -> None:
     if state.navigation.aligned:
         sigma = math.sqrt(0.5 * horizontal_variance(state))
         moving, fixed_us = not state.standstill.still, state.last_fix.time_us
+    elif is_leading(state):
+        sigma, fixed_us = math.sqrt(position_variance(state.planar)), gnss_only.accepted_us
+        moving = not state.planar.still
     else:
         sigma, fixed_us = math.sqrt(gnss_only.horizontal.x), gnss_only.accepted_us
         moving = level_norm(gnss_only.velocity) > MOVING_SPEED
@@ -37,13 +41,14 @@ def watch_accuracy(state: State, tuning: Tuning, step: Step) -> None:
 
 
 @kernel
-def watch_alignment(state: State, step: Step) -> None:
+def watch_alignment(state: State, tuning: Tuning, step: Step) -> None:
     health, alarm = state.health, state.alarms.not_aligning
-    if state.navigation.aligned and state.navigation.steps * STEP > HOLDING_SECONDS:
+    has_held = max(state.navigation.steps * STEP, state.calibration.driven) > HOLDING_SECONDS
+    if state.navigation.aligned and has_held:
         health.unaligned_seconds = 0.0
         note_healthy(state, step, alarm, CLEAR_SECONDS)
         return
-    usable = state.imu.steps > 0 and has_recent_fix(state) and not state.alarms.imu_fault.active
+    usable = tuning.inertial and has_gyro(state) and has_recent_fix(state)
     if usable and level_norm(state.gnss_only.velocity) > DRIVING_SPEED:
         health.unaligned_seconds += STEP
     if health.unaligned_seconds < ALIGNING_SECONDS or alarm.active or state.navigation.aligned:

@@ -91,6 +91,7 @@ class FilterSettings:
     angular_rate: Form = _option("off", "", "Constraint: the body neither rolls nor pitches")
     last_fix_position: bool = _option(False, "", "Lean on the last position during an outage")
     last_fix_velocity: bool = _option(False, "", "Lean on the last velocity during an outage")
+    inertial: bool = _option(True, "", "Run the full inertial solution, not only the planar one")
     standstill: bool = _option(True, "", "Zero-velocity and zero-rate updates at a stop")
     wheel_speed: bool = _option(True, "", "Use wheel speed where there is one")
     gnss_velocity: bool = _option(True, "", "Use the receiver's velocity where there is one")

@@ -8,6 +8,7 @@ To rename or resize one, see `vehicle.stored_states`.
 from typing import Annotated
 
 from fleetfuse.fusion.geodesy.earth import Place
+from fleetfuse.fusion.jit.compiler import kernel
 from fleetfuse.fusion.jit.records import CACHE_LINE, Record
 from fleetfuse.fusion.jit.vectors import Floats, Ints, Mat, Vec
 from fleetfuse.fusion.model.error_state import NAVIGATION_SIZE, SIZE
@@ -15,6 +16,7 @@ from fleetfuse.fusion.model.sensors import SAMPLE_WORDS, SENSOR_COUNT, SLOT
 
 STEP_US = 100_000
 STEP = STEP_US * 1e-6
+SPARSE_INTERVAL = 4.5  # s between fixes; a start or a corner takes about this long
 HISTORY = 24  # steps; covers the longest velocity lag
 WINDOW = 10  # steps that the standstill detector looks at
 MOST_EVENTS = 64  # of alarms, in one call
@@ -24,6 +26,7 @@ MOST_SATELLITES = 48  # of one epoch
 SYSTEMS = 32  # constellations; one for each letter that a satellite's name may start with
 LAGS = 9  # candidate clock offsets in alignment
 INTEGRALS = 28  # samples of the IMU's integrals, half a second apart, kept for alignment
+PLANAR_SIZE = 6  # states of the planar filter
 INTERVALS = 8  # between fixes, queued until the IMU's samples cover them
 # Columns of `Imu.window` and `ImuWatch.peaks`.
 WINDOW_FORCE, WINDOW_RATE = 0, 3
@@ -41,8 +44,31 @@ class Clock(Record):
     last_speed_us: int
     last_fix_us: int  # the stamp of the last fix, accepted or not
     fix_interval: float  # s, typical
+    last_interval: float  # s
     active: bool  # False in a gap in all the data
     trips: int
+
+
+class Gap(Record):
+    """A gap in the IMU. Each vector holds forward acceleration, zero and turn rate."""
+
+    start_us: int
+    seconds: float  # zero once it has been closed
+    before: Vec
+    manoeuvre: Vec  # as now guessed
+    guessed: Vec  # the integral of that
+    share: float  # of recent minutes, that were gaps
+
+
+class Aliasing(Record):
+    share: float  # of the vibration's variance, that adds up like noise
+    turn: Vec  # sums over the present window
+    jitter: float
+    steps: int
+    samples: int
+    windows: float
+    mean_excess: float  # rad² of roll and pitch in a window, beyond what a road gives
+    mean_jitter: float
 
 
 class Imu(Record):
@@ -52,6 +78,15 @@ class Imu(Record):
     rate: Vec
     window: Annotated[Floats, WINDOW, 6]  # each step's mean force and rate
     steps: int  # in a row with samples
+    has_gyro: bool  # it has been seen to change
+    repeats: float  # the recent share of gyro readings that equal the one before
+    undithered: bool  # the gyro's steps are now too coarse for its noise
+    line_us: int  # the last sample, filled or real, and the slope that led to it
+    line_force: Vec
+    line_slope: Vec
+    roughness: float  # m/s², the usual distance of a sample from that line
+    gap: Gap
+    aliasing: Aliasing
 
 
 class Navigation(Record):
@@ -108,6 +143,10 @@ class Noise(Record):
     velocity_scatter: float
     climb_scatter: float
     speed_scatter: float
+    velocity_doubt: float  # m²/s² by which receiver and filter differ, beyond what is claimed
+    followed: float  # the share of the fixes' estimated slow error that the rows keep
+    constraint: Vec  # on the non-holonomic constraints, right and down
+    constraints: Corrections  # their innovations, in sigmas
     fix_variance: Vec  # m², of the slow error of the latest fix
     attitude: Corrections
     velocity: Corrections
@@ -122,6 +161,8 @@ class Standstill(Record):
     parked_vibration: float  # learned levels, as logarithms relative to the defaults
     moving_vibration: float
     wheel_speed: float  # the latest reading
+    rate_wander: float  # rad²/s², of the turn rate's slow part at rest: an IMU that sways
+    rest_vibration: float  # the level when the vehicle last stood; zero if it has not
 
 
 class GnssOnly(Record):
@@ -137,12 +178,45 @@ class GnssOnly(Record):
     accepted_us: int
     rejections: int
     last_outlier: Vec  # of the last fix, if it was rejected
+    first_outlier: float  # m, the size of the first in that run
     jump: float  # m, if the last fix confirmed a jump; else zero
     steady_since_us: int  # the last jump in the fixes
     reported: Vec  # the last fix's velocity
     reported_change: Vec  # from the one before
     scatter: float  # m²/s², of those velocities
     velocity_noise: float  # m²/s², as claimed or as seen; zero unless the velocities are noisy
+
+
+class Planar(Record):
+    """The planar filter; see `reckoning.planar`."""
+
+    place: Place
+    course: float  # rad; in an arbitrary frame unless `has_course`
+    speed: float  # m/s, negative in reverse
+    gyro_bias: float  # rad/s, about the vertical
+    speed_scale: float  # the odometer's error, as a share
+    covariance: Annotated[Floats, PLANAR_SIZE, PLANAR_SIZE]
+    has_course: bool
+    time_us: int
+    fixed_us: int  # zero before the first fix
+    wheel_us: int
+    up: Vec  # the mean specific force, in sensor axes
+    gravity_steps: int  # that are in that mean
+    tilted_steps: int  # in a row that were far from it
+    turn_rate: float  # rad/s
+    steady_rate: float  # its recent mean
+    still: bool
+    still_steps: int  # in a row that looked still
+    driving: bool  # the vibration is clearly that of a road
+    usual_speed: float  # m/s above that of a town
+    speed_spread: float  # m²/s², of the speed about that
+    driven: float  # s
+    anchor: Place  # an earlier fix
+    anchor_us: int
+    shape: Vec  # the displacement since then, at a speed of 1 m/s
+    shape_seconds: float
+    missed: bool  # the last fix was outside the gate
+    missed_share: float
 
 
 class Alignment(Record):
@@ -162,6 +236,8 @@ class Alignment(Record):
     force_integral: Vec
     rate_integral: Vec
     integrals: Annotated[Floats, INTEGRALS, 6]  # the two integrals, every half second
+    chord_start: Place  # the fix from which the next mean velocity is taken
+    chord_us: int
     interval_start: float  # in steps; zero before the first
     interval_velocity: Vec
     intervals: Annotated[Floats, INTERVALS, 5]  # start and end step, speed, its change, turn rate
@@ -176,6 +252,7 @@ class Alignment(Record):
     acceleration_power: float
     turn_power: float
     sums: Annotated[Floats, LAGS, 20]
+    force_spread: Mat  # the sum of f·fᵀ, at no clock offset
 
 
 class AidStatus(Record):
@@ -216,6 +293,11 @@ class Aids(Record):
 
 class Recovery(Record):
     disagreeing_since_us: int  # zero while the fixes' velocity agrees with the filter's
+    residual: Vec  # m, what was left of the last fix's innovation
+    growth: Vec  # m, of the innovations in the present window
+    growth_seconds: float
+    drift: Vec  # m/s, their growth in the last window
+    drift_scatter: float  # m²/s², of that from one window to the next
     inflated_us: int
     inflations: float  # a count of recent covariance inflations, which decays
 
@@ -240,6 +322,7 @@ class Alarms(Record):
     mounting_changed: Alarm
     speed_fault: Alarm
     not_aligning: Alarm
+    device_advice: Alarm
 
 
 class Consistency(Record):
@@ -256,9 +339,12 @@ class Consistency(Record):
 
 class ImuWatch(Record):
     liveliness: float  # the share of steps in which the readings change
+    repeating: float  # the share of those in which the gyro, on the move, often did not
     unchanged_steps: int
     unchanged_velocity: Vec  # when they last changed
     peaks: Annotated[Floats, 6]
+    rate: Vec  # the last step's last reading
+    fine_share: float  # of the steps, in which the gyro made a small change
     saturation: float  # the share of readings that equal a peak
     limit: float  # that peak
     turn_gain: float  # from alignment; zero without turns
@@ -334,6 +420,7 @@ class State(Record):
     noise: Noise
     standstill: Standstill
     gnss_only: GnssOnly
+    planar: Planar
     alignment: Alignment
     aids: Aids
     last_fix: LastFix
@@ -369,6 +456,9 @@ class Step(Record):
     force_jitter: Vec  # what the samples' scatter would add to the variance of velocity
     rate_jitter: Vec
     samples: int
+    changed_samples: int  # whose force differs from the one before
+    repeated_rates: int  # the gyro's axes that did not change in those
+    vibration: float  # its level; NaN without a window of samples
     gap_seconds: float  # s of `duration` that no sample covers
     acceleration: Vec  # mean, local
     attitude_variance: Vec  # before the step's measurements, about each vehicle axis
@@ -380,8 +470,15 @@ class Step(Record):
     epoch_fix: Annotated[Ints, SAMPLE_WORDS[SLOT.gnss]]  # room for the epoch's single-point fix
     place: Place  # of that fix
     axes: Annotated[Floats, 3, SIZE]
+    planar_gain: Annotated[Floats, PLANAR_SIZE]
     events: Annotated[Floats, MOST_EVENTS, 5]  # as `health.alerts.Event`
     event_count: int
     journalling: bool  # for the smoother
     journal_count: int
     journal: Annotated[Floats, JOURNAL_ROWS, SIZE]
+
+
+@kernel
+def has_sparse_fixes(state: State) -> bool:
+    """Are the fixes too far apart to show single manoeuvres?"""
+    return state.clock.fix_interval > SPARSE_INTERVAL

@@ -52,7 +52,7 @@ MODEL = {
     "sideslip_angle": 0.003,  # rad
     "lift_sigma": 0.2,  # m/s
     "lift_angle": 0.02,  # rad
-    "velocity_inflation": 1.5,  # on the variance: receivers smooth, which correlates errors
+    "velocity_inflation": 2.5,  # on the variance: receivers smooth, which correlates errors
 }
 
 

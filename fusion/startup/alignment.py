@@ -16,6 +16,7 @@ Alignment keeps running after the filter has started, as a check on its mounting
 import math
 from typing import NamedTuple
 
+from fleetfuse.fusion.geodesy.earth import locate, offset_to
 from fleetfuse.fusion.geodesy.rotations import from_axes, wrap
 from fleetfuse.fusion.jit.compiler import kernel
 from fleetfuse.fusion.jit.vectors import (
@@ -33,11 +34,13 @@ from fleetfuse.fusion.jit.vectors import (
     set_block,
     unit,
 )
-from fleetfuse.fusion.model.state import INTEGRALS, INTERVALS, LAGS, STEP, Alignment, Step
+from fleetfuse.fusion.model.samples import Sample
+from fleetfuse.fusion.model.state import INTEGRALS, INTERVALS, LAGS, STEP, Alignment, State, Step
 
 INTEGRAL_STEPS = 5
 REACH = (LAGS // 2) * INTEGRAL_STEPS  # steps; the largest offset tried
 SHORTEST_INTERVAL, LONGEST_INTERVAL = 9.0, 52.0  # steps between the two fixes that give ṡ
+SHORTEST_CHORD = 1.8  # s; over less, the fixes' noise hides the acceleration
 COURSE_SPEED = 2.0  # m/s, below which the course is noise
 FORWARD_SPEED = 3.0  # m/s; slower intervals count less, because they may be in reverse
 PARKED_SPEED = 0.2  # m/s
@@ -71,6 +74,11 @@ MIRROR_CORRELATION = -0.3  # between the two forwards; 1 for sound axes and -1 f
 LEAST_WEIGHT = 3.0  # s of driving; less holds not one independent residual
 LEAST_FORCE = 0.1  # m/s²; a smaller mean specific force gives no direction for down
 LAG_FLOOR_SIGMA = 0.2  # s; the offsets that are tried lie half a second apart
+UNKNOWN_SHARE = 0.9  # of the forward force's power, that is no residual where ṡ is unknown
+PITCHING_SHARE = 0.3  # of the least gain, that is asked where the bends alone count
+FIT_ROUNDS = 12  # each of which turns the axis towards the best one
+FORWARD_EVIDENCE = 3.0  # times the noise, for odds of e⁶ that forward is not backward
+LEAST_EXPLAINED = 0.5  # of the gyro's power, that the course must explain to give its gain
 LEAST_TURN_POWER = 0.1  # rad²/s; with less turning, the gyro's gain is noise
 
 
@@ -98,6 +106,7 @@ def restart(alignment: Alignment) -> None:
 def reset(alignment: Alignment) -> None:
     restart(alignment)
     alignment.weight = alignment.acceleration_power = alignment.turn_power = 0.0
+    alignment.force_spread = Mat(ZERO, ZERO, ZERO)
     for lag in range(LAGS):
         for i in range(RATE_POWER + 1):
             alignment.sums[lag, i] = 0.0
@@ -161,6 +170,20 @@ def add_velocity(alignment: Alignment, velocity: Vec, age: float, noise: float) 
     elif alignment.interval_start == 0.0:
         alignment.mean_motion = ZERO
     alignment.interval_start, alignment.interval_velocity = now, velocity
+
+
+@kernel
+def add_position(state: State, fix: Sample, age: float) -> None:
+    """Take a mean velocity from the chord to an earlier fix. It holds at the chord's middle."""
+    alignment, seconds = state.alignment, (fix.time_us - state.alignment.chord_us) * 1e-6
+    if 0.0 <= seconds < SHORTEST_CHORD:
+        return
+    latitude, longitude = math.radians(fix.lat), math.radians(fix.lon)
+    if 0.0 < seconds <= LONGEST_INTERVAL * STEP:
+        chord = offset_to(alignment.chord_start, latitude, longitude, 0.0)
+        add_velocity(alignment, chord * (1.0 / seconds), age + 0.5 * seconds, 0.0)
+    locate(alignment.chord_start, latitude, longitude, 0.0)
+    alignment.chord_us = fix.time_us
 
 
 @kernel
@@ -289,6 +312,10 @@ def compare_interval(alignment: Alignment) -> None:
             accumulate(
                 sums, CENTRIPETAL_POWER + 3 * axis, centripetal * (centripetal[axis] * weight), kept
             )
+        if lag == LAGS // 2:
+            x, y, z = alignment.force_spread
+            x, y = x * kept + force * (force.x * weight), y * kept + force * (force.y * weight)
+            alignment.force_spread = Mat(x, y, z * kept + force * (force.z * weight))
         sums[FORCE_POWER] = sums[FORCE_POWER] * kept + dot(force, force) * weight
         sums[RATE_POWER] = sums[RATE_POWER] * kept + dot(rate, up) ** 2 * turn_weight
 
@@ -320,6 +347,29 @@ def fit_forward(alignment: Alignment, lag: int, down: Vec) -> tuple[Vec, float, 
         explained,
         sums[FORCE_POWER] - 2.0 * explained + expected_power(alignment, lag, forward),
     )
+
+
+@kernel
+def fit_sideways(alignment: Alignment, down: Vec) -> tuple[Vec, float]:
+    """The forward axis and its sigma, where ṡ is unknown and only the sideways force counts.
+
+    Whatever force the bends do not explain then lies along the road. That gives the axis, and the
+    bends tell which end of it is forward.
+    """
+    spread, evidence = alignment.force_spread, block(alignment.sums[LAGS // 2], EVIDENCE)
+    evidence -= down * dot(evidence, down)
+    forward = unit(evidence)
+    for _ in range(FIT_ROUNDS):
+        along = spread @ forward
+        forward = unit(evidence + (along - down * dot(along, down)) * UNKNOWN_SHARE)
+    right, explained = cross(down, forward), dot(evidence, forward)
+    sideways = dot(right, spread @ right)
+    curvature = explained + UNKNOWN_SHARE * (dot(forward, spread @ forward) - sideways)
+    residual = max(sideways - explained**2 / expected_power(alignment, LAGS // 2, forward), 0.0)
+    noise = ((residual + CHANCE_RESIDUAL) / alignment.weight + FORCE_FLOOR**2) * CORRELATION_TIME
+    if not min(explained / FORWARD_EVIDENCE, curvature) > noise:
+        return forward, math.inf
+    return forward, math.sqrt(noise / curvature)
 
 
 @kernel
@@ -377,12 +427,17 @@ def best_match(alignment: Alignment) -> Match:
     gain = explained / expected_power(alignment, best, forward)
     noise = 0.5 * (residual + CHANCE_RESIDUAL) / alignment.weight + FORCE_FLOOR**2
     yaw_sigma = math.sqrt(noise * YAW_CORRELATION_TIME / (explained * min(gain, 1.0)))
-    if not LEAST_GAIN < gain < MOST_GAIN:
+    if alignment.noisy:
+        forward, yaw_sigma = fit_sideways(alignment, down)
+    # Where the bends alone count, the body's pitching adds much to the power that is expected.
+    if not LEAST_GAIN * (PITCHING_SHARE if alignment.noisy else 1.0) < gain < MOST_GAIN:
         yaw_sigma = math.inf
     motion = alignment.mean_motion
     driving = forward * motion.x + cross(down, forward) * motion.y
     turned = dot(block(alignment.sums[best], TURN_EVIDENCE), down) / alignment.turn_power
-    turn_gain = turned if alignment.turn_power > LEAST_TURN_POWER else math.nan
+    # A gyro whose clock is far off shows turns too, but not these.
+    explains = turned**2 * alignment.turn_power > LEAST_EXPLAINED * alignment.sums[best, RATE_POWER]
+    turn_gain = turned if explains and alignment.turn_power > LEAST_TURN_POWER else math.nan
     if is_mirrored(alignment, LAGS // 2, down):
         turn_gain = -1.0
     mounting = from_axes(forward, driving - alignment.mean_force)

@@ -5,8 +5,9 @@ import math
 from fleetfuse.fusion.ekf.feedback import remount
 from fleetfuse.fusion.ekf.kalman import position_variance, reset_variance
 from fleetfuse.fusion.ekf.kinematics import point_offset, time_of
+from fleetfuse.fusion.ekf.propagation import add_outer
 from fleetfuse.fusion.ekf.strapdown import window_mean
-from fleetfuse.fusion.geodesy.earth import locate, move, offset_to
+from fleetfuse.fusion.geodesy.earth import displaced, locate, move, offset_to
 from fleetfuse.fusion.geodesy.rotations import from_euler
 from fleetfuse.fusion.gnss.gnss_only import HORIZONTAL_MANOEUVRE
 from fleetfuse.fusion.jit.compiler import kernel
@@ -17,8 +18,10 @@ from fleetfuse.fusion.jit.vectors import (
     NORTH,
     ZERO,
     Vec,
+    add_block,
     block,
     clip,
+    dot,
     level_norm,
     norm,
     set_block,
@@ -43,8 +46,16 @@ from fleetfuse.fusion.model.error_state import (
     VELOCITY,
     VELOCITY_LAG,
 )
-from fleetfuse.fusion.model.state import STEP, WINDOW, WINDOW_FORCE, WINDOW_RATE, State
+from fleetfuse.fusion.model.state import (
+    STEP,
+    WINDOW,
+    WINDOW_FORCE,
+    State,
+    has_sparse_fixes,
+)
 from fleetfuse.fusion.model.tuning import Tuning
+from fleetfuse.fusion.reckoning import planar as reckoning
+from fleetfuse.fusion.reckoning.updates import set_course, set_position, set_speed
 from fleetfuse.fusion.startup import alignment as aligning
 
 HEADING_SPEED = 2.5  # m/s, from which the course is a fair heading
@@ -52,6 +63,10 @@ FORWARD_SPEED = 5.0  # m/s, faster than people reverse
 LARGEST_YAW_SIGMA = math.radians(10.0)  # of a mounting that the filter can start from
 LARGEST_NOISY_YAW_SIGMA = math.radians(15.0)  # where noisy velocities would take minutes for that
 AVERAGING_STEPS, NOISY_AVERAGING_STEPS = 50, 450  # before the first guess of the biases
+SPARSE_AVERAGING_STEPS = 200  # two or three sparse fixes
+ROAD_TILT = math.radians(4.0)  # by which roll and pitch change over any stretch of road
+UPRIGHT_SIGMA = 0.1  # rad, of the mean force's direction; that much of a turn looks like tilting
+LARGEST_COURSE_SIGMA = 0.3  # rad, that the filter can start from
 LEAST_STRAIGHT = 0.002  # of `Alignment.straight_weight`
 FOUND_PITCH_SIGMA = math.radians(4.0)  # alignment takes the road's slope for the mounting's
 TILT_SIGMA = math.radians(3.0)  # of a road, and so of the first guess that it is level
@@ -64,7 +79,9 @@ SWITCH_ON_CLOCK_SIGMA = 0.1  # s
 STEPPED_ACCEL_SIGMA = 1.0  # m/s², of a bias that may have made the filter diverge
 # After this much driving, with the mounting known this well, a failure is no false start.
 PROVEN_SECONDS, PROVEN_YAW_SIGMA = 12.0, math.radians(2.0)
+PROVEN_FIXES = 8.0  # or for this many fixes, if that takes longer
 DOUBT_SECONDS = 25.0  # of driving without a match, after which the old mounting is tried
+DOUBTED_MOUNTING_SIGMA = math.radians(2.0)  # added after a divergence
 RELOADING_SIGMA = math.radians(0.3)  # of the mounting's pitch, as the load changes
 UNMOVED_FORCE = 0.6  # m/s²; a specific force this near to before means the same parking place
 UNMOVED_DISTANCE = 30.0  # m
@@ -78,7 +95,6 @@ START_SPEED_SIGMA = 1.5  # m/s; the GNSS-only velocity lags in a manoeuvre
 MATCH_INFLATION = 1.5  # on alignment's yaw sigma, which leaves out the errors of its model
 KNOWN_CLOCK_SIGMA = 0.3  # s; alignment's coarse offset cannot better one known this well
 PARKED_SECONDS = 2.0  # at rest, for the mean rate to count as the gyro's bias
-COURSE_SIGMAS = 2.0  # of the speed, which it must exceed for the course to mean anything
 COMPASS_MARGIN = 0.1  # rad on the sigma, for the noise of a single measured heading
 COURSE_MARGIN = 0.05  # rad on the sigma, as slip parts the course from the heading
 COURSE_LAG_SIGMA = 0.7  # s by which the course may trail the heading in a turn
@@ -112,8 +128,23 @@ def reset_calibration(state: State, tuning: Tuning) -> None:
 
 
 @kernel
+def hand_over(state: State, variance: float) -> None:
+    """Give the inertial solution to the planar filter, which carries on from it."""
+    navigation, planar, covariance = state.navigation, state.planar, state.covariance
+    arm, nose = block(state.estimate, ANTENNA), transpose(navigation.attitude).x
+    antenna = displaced(navigation.place, point_offset(state, arm, time_of(state, planar.time_us)))
+    set_position(planar, antenna.x, antenna.y, variance)
+    set_course(planar, math.atan2(nose.y, nose.x), covariance[HEADING, HEADING])
+    speed_variance = covariance[VELOCITY, VELOCITY] + covariance[VELOCITY + 1, VELOCITY + 1]
+    set_speed(planar, dot(nose, navigation.velocity), speed_variance)
+    planar.fixed_us = max(planar.fixed_us, state.last_fix.time_us)
+    if planar.driven == 0.0:
+        planar.usual_speed = max(planar.speed - reckoning.TOWN_SPEED, 0.0)
+
+
+@kernel
 def suspend(state: State, keep_pose: bool) -> None:
-    """Stop the inertial solution. The GNSS-only filter gives the rows from here on."""
+    """Stop the inertial solution. The simpler filters give the rows from here on."""
     navigation, gnss_only = state.navigation, state.gnss_only
     if not navigation.aligned:
         return
@@ -129,6 +160,8 @@ def suspend(state: State, keep_pose: bool) -> None:
         gnss_only.velocity = navigation.velocity
         gnss_only.horizontal = Vec(variance, 0.0, HORIZONTAL_MANOEUVRE)
         gnss_only.vertical = Vec(position_variance(state, DOWN), 0.0, HANDOVER_CLIMB_VARIANCE)
+    if keep_pose and variance < reckoning.position_variance(state.planar):
+        hand_over(state, variance)
 
 
 @kernel
@@ -143,6 +176,8 @@ def reset_imu_errors(state: State, tuning: Tuning) -> None:
         DIVERGED_CLOCK_SHARE * tuning.prior_sigma[CLOCK_OFFSET]
     ) ** 2
     state.calibration.in_doubt = state.calibration.stale_biases = True
+    for index in (MOUNT_PITCH, MOUNT_YAW):  # a filter that failed may have been sure of a wrong one
+        state.covariance[index, index] += DOUBTED_MOUNTING_SIGMA**2
 
 
 @kernel
@@ -160,11 +195,12 @@ def reset_sensor(state: State, tuning: Tuning) -> None:
     aligning.reset(state.alignment)
     reset_calibration(state, tuning)
     noise, standstill = state.noise, state.standstill
-    noise.gyro = noise.accel = noise.gyro_drift = ZERO
+    noise.gyro = noise.accel = noise.gyro_drift = noise.constraint = ZERO
     noise.fix_scatter = noise.fix_wander = noise.height_scatter = noise.height_wander = 0.0
-    noise.velocity_scatter = noise.climb_scatter = noise.speed_scatter = 0.0
+    noise.velocity_doubt = noise.velocity_scatter = noise.climb_scatter = noise.speed_scatter = 0.0
     standstill.parked_vibration = standstill.moving_vibration = 0.0
     state.health.imu.peaks[:] = 0.0
+    state.imu.has_gyro, state.imu.aliasing.windows, state.imu.aliasing.share = False, 0.0, 0.0
     noise.windows, state.calibration.discard = 0, False
 
 
@@ -198,21 +234,27 @@ def begin_navigation(state: State) -> None:
 
 @kernel
 def start_moving(state: State, heading: float, heading_sigma: float) -> None:
-    """Start from the GNSS-only filter's position and velocity, on a road assumed level."""
-    navigation, gnss_only = state.navigation, state.gnss_only
-    place, speed = gnss_only.place, level_norm(gnss_only.velocity)
+    """Start from the planar filter's position and speed, on a road assumed level."""
+    navigation, gnss_only, planar = state.navigation, state.gnss_only, state.planar
+    velocity = reckoning.nose(planar) * planar.speed if planar.has_course else gnss_only.velocity
+    place, speed = planar.place, level_norm(velocity)
     navigation.attitude = from_euler(0.0, 0.0, heading)
-    navigation.velocity = gnss_only.velocity
+    navigation.velocity = Vec(velocity.x, velocity.y, gnss_only.velocity.z)
     begin_navigation(state)
-    locate(navigation.place, place.latitude, place.longitude, place.height)
+    locate(navigation.place, place.latitude, place.longitude, gnss_only.place.height)
     arm = block(state.estimate, ANTENNA)
-    move(navigation.place, -point_offset(state, arm, time_of(state, gnss_only.time_us)))
+    move(navigation.place, -point_offset(state, arm, time_of(state, planar.time_us)))
 
     mounting_sigma = math.sqrt(state.covariance[MOUNT_YAW, MOUNT_YAW])
     position_sigma = (
-        math.sqrt(gnss_only.horizontal.x + gnss_only.slow_variance.x) + START_POSITION_MARGIN
+        math.sqrt(reckoning.position_variance(planar) + gnss_only.slow_variance.x)
+        + START_POSITION_MARGIN
     )
-    speed_sigma = max(START_SPEED_SIGMA, math.sqrt(gnss_only.velocity_noise))
+    speed_sigma = max(
+        START_SPEED_SIGMA,
+        math.sqrt(gnss_only.velocity_noise),
+        reckoning.sigma_of(planar, reckoning.SPEED),
+    )
     for axis in range(3):
         reset_variance(state, POSITION + axis, position_sigma)
         reset_variance(state, VELOCITY + axis, speed_sigma + speed * (mounting_sigma + TILT_SIGMA))
@@ -247,6 +289,8 @@ def adopt_match(state: State, tuning: Tuning, match: aligning.Match) -> None:
 @kernel
 def can_seed_biases(state: State) -> bool:
     alignment = state.alignment
+    if has_sparse_fixes(state):
+        return alignment.steps >= SPARSE_AVERAGING_STEPS
     if alignment.noisy:
         return (
             alignment.steps >= NOISY_AVERAGING_STEPS and alignment.straight_weight > LEAST_STRAIGHT
@@ -261,8 +305,20 @@ def seed_biases(state: State) -> None:
     sigma = PARKED_GYRO_SIGMA if alignment.parked_weight >= PARKED_SECONDS else MOVING_GYRO_SIGMA
     sigma = min(sigma, STRAIGHT_GYRO_SIGMA) if alignment.noisy else sigma
     set_block(state.estimate, GYRO_BIAS, aligning.gyro_bias(alignment))
+    tilt_sigma, up = sigma, unit(alignment.mean_force)
+    if alignment.parked_weight < PARKED_SECONDS:
+        # Roll and pitch come back to level, so their mean rates are the bias.
+        seconds = min(alignment.steps * STEP, aligning.MEAN_TIME)
+        turning = UPRIGHT_SIGMA * abs(alignment.mean_motion.z)
+        tilt_sigma = min(ROAD_TILT / seconds + turning, sigma)
+        planar_sigma = reckoning.sigma_of(state.planar, reckoning.BIAS)
+        if planar_sigma < sigma:
+            bias = block(state.estimate, GYRO_BIAS)
+            add_block(state.estimate, GYRO_BIAS, up * (-state.planar.gyro_bias - dot(bias, up)))
+            sigma = max(2.0 * planar_sigma, tilt_sigma)
     for axis in range(3):
-        reset_variance(state, GYRO_BIAS + axis, sigma)
+        reset_variance(state, GYRO_BIAS + axis, tilt_sigma)
+    add_outer(state, GYRO_BIAS, GYRO_BIAS, up, up, max(sigma**2 - tilt_sigma**2, 0.0))
     excess = norm(alignment.mean_force) - state.gnss_only.place.gravity
     set_block(state.estimate, ACCEL_BIAS, unit(alignment.mean_force) * excess)
 
@@ -273,12 +329,13 @@ def try_alignment(state: State, tuning: Tuning, heading: float) -> None:
 
     `heading` is a measured one, or NaN.
     """
-    calibration, gnss_only = state.calibration, state.gnss_only
-    speed, speed_sigma = level_norm(gnss_only.velocity), math.sqrt(gnss_only.horizontal.z)
-    has_course = speed > max(HEADING_SPEED, COURSE_SIGMAS * speed_sigma)
+    calibration, planar = state.calibration, state.planar
+    speed, course_sigma = planar.speed, reckoning.sigma_of(planar, reckoning.COURSE)
+    has_course = planar.has_course and speed > HEADING_SPEED and course_sigma < LARGEST_COURSE_SIGMA
     has_averages = not calibration.stale_biases or can_seed_biases(state)
     waiting = calibration.in_doubt and state.alignment.weight < DOUBT_SECONDS
-    if waiting or not has_averages or state.imu.steps < WINDOW or state.alarms.imu_fault.active:
+    has_imu = tuning.inertial and state.imu.steps >= WINDOW and reckoning.has_gyro(state)
+    if waiting or not (has_averages and has_imu):
         return
     if not calibration.mounted:
         match = aligning.best_match(state.alignment)
@@ -298,14 +355,8 @@ def try_alignment(state: State, tuning: Tuning, heading: float) -> None:
         bias_sigma = math.sqrt(state.covariance[HEADING_BIAS, HEADING_BIAS])
         start_moving(state, heading - state.estimate[HEADING_BIAS], bias_sigma + COMPASS_MARGIN)
     else:
-        rate = calibration.mounting @ (
-            window_mean(state, WINDOW_RATE) - block(state.estimate, GYRO_BIAS)
-        )
-        course = math.atan2(gnss_only.velocity.y, gnss_only.velocity.x)
-        course += rate.z * state.estimate[VELOCITY_LAG]
-        start_moving(
-            state, course, COURSE_MARGIN + speed_sigma / speed + COURSE_LAG_SIGMA * abs(rate.z)
-        )
+        lag_sigma = COURSE_LAG_SIGMA * abs(planar.turn_rate)
+        start_moving(state, planar.course, COURSE_MARGIN + course_sigma + lag_sigma)
 
 
 @kernel
@@ -347,7 +398,9 @@ def settle_mounting(state: State, tuning: Tuning) -> None:
         return
     calibration.driven += STEP
     known = state.covariance[MOUNT_YAW, MOUNT_YAW] < PROVEN_YAW_SIGMA**2
-    calibration.proven |= calibration.driven > PROVEN_SECONDS and known
+    seconds = max(PROVEN_SECONDS, PROVEN_FIXES * state.clock.fix_interval)
+    calm = min(calibration.driven, (state.clock.time_us - state.recovery.inflated_us) * 1e-6)
+    calibration.proven |= calm > seconds and known
     if tuning.mounting_given:
         return
     calibration.forward_distance = min(calibration.forward_distance + speed * STEP, SURE_DISTANCE)

@@ -23,6 +23,8 @@ from fleetfuse.streams.local.roads import lack_of_roads, new_vehicle
 from fleetfuse.streams.local.warmup import warm_up
 from fleetfuse.streams.runtime.settings import Settings, load_settings
 
+SAID_KINDS = ("imu_fault", "not_aligning", "device_advice")  # worth a line on the terminal
+
 
 class Fused(NamedTuple):
     vehicle_id: str
@@ -70,7 +72,7 @@ def fuse_inputs(inputs: Inputs, settings: Settings, warn: Warn, smooth: bool) ->
             warn(f"vehicle {vehicle_id!r}: {lack}")
         raised = [alerts.alert_row(vehicle_id, *alert) for alert in vehicle.alerts.take()]
         for alert in raised:
-            if alert.state == "raised" and alert.kind in ("imu_fault", "not_aligning"):
+            if alert.state == "raised" and alert.kind in SAID_KINDS:
                 warn(f"vehicle {vehicle_id!r} at {iso_time(alert.time_us)}: {alert.detail}")
         yield Fused(vehicle_id, rows, raised)
 

@@ -101,7 +101,7 @@ def analyse(
 
 def _alignment(analysis: Analysis) -> Finding:
     rows = analysis.trace.rows
-    aligned = np.isin(rows["status"], [Status.FUSED, Status.BRIDGING])
+    aligned = np.isfinite(rows["yaw"])  # the planar filter bridges too, but has no attitude
     if aligned.any():
         share, first = aligned[aligned.argmax() :].mean(), clock(rows["time_us"][aligned.argmax()])
         return Finding(
@@ -179,7 +179,9 @@ def findings(analysis: Analysis) -> list[Finding]:
     """What the report says about the drive, the worst first."""
     first = {alert.kind: alert for alert in reversed(analysis.alerts) if alert.state == "raised"}
     alerts = [
-        Finding("bad", f"At {clock(alert.time_us)} {alert.detail}.")
+        Finding("note", alert.detail)
+        if alert.severity == "info"
+        else Finding("bad", f"At {clock(alert.time_us)}: {alert.detail}")
         for alert in sorted(first.values())
     ]
     found = [

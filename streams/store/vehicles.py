@@ -1,5 +1,6 @@
 """What a store knows about one vehicle."""
 
+from fleetfuse.fusion.health.advice import advice_of
 from fleetfuse.fusion.model.state import State
 from fleetfuse.fusion.vehicle.calibration import learned
 from fleetfuse.fusion.vehicle.stored_states import load_states
@@ -47,6 +48,7 @@ def show(store: Store, vehicle_id: str) -> Saved:
             name for name, sensor in buffers["sensors"].items() if sensor["feed"]["front_us"] > 0
         ],
         "open_alerts": sorted(buffers["alerts"]["open_alerts"]),
+        "advice": advice_of(state),
         "reset_pending": request > entry["reset"] or state.calibration.discard,
         **learned(state),
     }

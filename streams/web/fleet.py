@@ -146,7 +146,9 @@ class Fleet:
     def open_alerts(self) -> list[Alert]:
         """Critical ones first, then the newest."""
         return sorted(
-            self.alerts.values(), key=lambda a: (a.severity == "critical", a.time), reverse=True
+            self.alerts.values(),
+            key=lambda a: (a.severity == "critical", a.severity != "info", a.time),
+            reverse=True,
         )
 
     def _positions(self, vehicle_ids: Iterable[str]) -> list[dict[str, Any]]:

@@ -4,7 +4,7 @@ import random
 from collections import Counter
 from collections.abc import Sequence
 
-from fleetfuse.fusion.health.causes import KINDS
+from fleetfuse.fusion.health.causes import KINDS, SEVERITIES
 from fleetfuse.streams.runtime.metrics import VEHICLE_STATUSES, Metrics
 from fleetfuse.streams.worker.entry import VehicleEntry
 
@@ -16,9 +16,9 @@ def report(entries: Sequence[VehicleEntry], metrics: Metrics, most_series: int) 
     for status in VEHICLE_STATUSES:
         metrics.vehicles.labels(status).set(statuses[status])
 
-    # Critical ones first, then the oldest, so that those which are named stay named.
+    # The most severe first, then the oldest, so that those which are named stay named.
     alerts = sorted(
-        (KINDS[kind] != "critical", raised_us, entry.vehicle_id, kind)
+        (SEVERITIES.index(KINDS[kind]), raised_us, entry.vehicle_id, kind)
         for entry in entries
         for kind, raised_us in entry.vehicle.alerts.open.items()
     )

@@ -7,9 +7,10 @@ from benchmarks import outages
 from benchmarks.accuracy import alignment_seconds
 from fleetfuse.fusion.model.samples import Status
 from fleetfuse.fusion.model.settings import FilterSettings
-from fleetfuse.streams.local.fuse import fuse_vehicle
+from fleetfuse.streams.local.fuse import fuse_vehicle, loaded
 from tests.harness.recorded import needs_drives
 
+MORE_DRIVES = outages.SHARED / "more-drives"
 pytestmark = [needs_drives, pytest.mark.slow]
 
 
@@ -79,3 +80,16 @@ def test_it_nearly_always_aligns_wherever_the_log_begins(drive):
         aligned.append(fuse_vehicle(cut, FilterSettings())["status"][-30] != Status.GNSS_ONLY)
 
     assert sum(aligned) >= 11
+
+
+def test_a_motorcycle_that_leans_is_fused_with_no_alert_above_info():
+    vehicle = loaded(outages.recorded(MORE_DRIVES / "dresden-motorbike"), FilterSettings())
+
+    assert np.mean(vehicle.finish()["status"] == Status.FUSED) > 0.5
+    assert {alert.severity for alert in vehicle.alerts.take()} <= {"info"}
+
+
+def test_a_receiver_that_smooths_hard_gets_a_wide_radius(monkeypatch):
+    monkeypatch.setattr(outages, "DRIVES", [MORE_DRIVES / "balzer-dresden"])
+
+    assert scored()[1]["inside_95_pct"] >= 80

@@ -73,8 +73,6 @@ def test_a_step_in_a_bias_costs_the_biases_and_not_the_rest_of_the_calibration()
         ),
         (changed("imu", RATE, lambda rate: rate[0], ONSET), "imu_fault", "frozen"),
         ({"imu": without(DRIVE.samples["imu"], ONSET, 200)}, "imu_fault", "missing"),
-        (changed("imu", ["time_us"], lambda time: time + 18_000_000), "not_aligning", "clock"),
-        ({"gnss": DRIVE.samples["gnss"][::8]}, "not_aligning", "fixes come every 8 s"),
         (changed("speed", ["speed"], lambda speed: speed * 3.6), "speed_fault", "odometer"),
         (
             changed("gnss", ["lat", "lon"], lambda x: x[0], ONSET, 140),
@@ -94,6 +92,13 @@ def test_the_alert_says_what_is_wrong(spoiled, kind, words):
 
     assert words in raised(result)[kind][1]
     assert_well_formed(result.all_rows)
+
+
+def test_an_imu_clock_that_is_far_off_gives_the_reason_for_not_aligning():
+    drive = simulate_drive(1, 700, imu_hz=50, tunnels=False)
+    drive.samples["imu"]["time_us"] += 18_000_000
+
+    assert "clock" in raised(run(drive))["not_aligning"][1]
 
 
 def test_a_dead_straight_road_gives_the_reason_for_not_aligning():

@@ -1,0 +1,1 @@
+"""Dead reckoning in the plane: the rung between the inertial solution and coasting."""
