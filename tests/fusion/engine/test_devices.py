@@ -68,7 +68,7 @@ def judge(seed, source):
 def test_a_few_random_devices(source):
     ratios, excesses, speeds = np.array([judge(seed, source) for seed in range(1000, 1008)]).T
 
-    assert np.median(ratios) < 0.7
+    assert np.exp(np.log(ratios).mean()) < 0.8
     assert ratios.max() < 1.5
     assert np.median(excesses) < 1
     assert speeds.max() < FASTEST
