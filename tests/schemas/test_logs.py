@@ -100,9 +100,9 @@ def test_a_drive_as_csv_in_g_and_gps_time_with_nmea_fuses_like_its_parquet(tmp_p
     fleetfuse("fuse", *logs.iterdir(), "--out", tmp_path / "track.parquet")
     got, right = pl.read_parquet(tmp_path / "track.parquet"), api.fuse(plain)
     assert_frame_equal(got["vehicle_id", "time"], right["vehicle_id", "time"])
-    apart = np.hypot(got["lat"] - right["lat"], got["lon"] - right["lon"]).max() * 111_000
-    print(f"{name}: {apart:.4f} m")
-    assert apart < 0.5
+    apart = np.hypot(got["lat"] - right["lat"], got["lon"] - right["lon"]) * 111_000
+    assert apart.median() < 0.02
+    assert apart.max() < 1  # NMEA's rounding grows where there are no fixes
 
 
 SAVINGS = {

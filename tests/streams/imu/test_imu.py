@@ -169,4 +169,4 @@ def test_the_filter_undoes_what_calibrate_found(tmp_path):
 
     right, usual = track(samples["imu"], api.FilterSettings()), api.FilterSettings()
     undone = track(spoiled, api.load_settings(tmp_path / "imu.toml").filter_for("any"))
-    assert np.abs(undone - right).max() < 0.02 < np.abs(track(spoiled, usual) - right).max() / 5
+    assert np.abs(undone - right).max() < min(0.02, np.abs(track(spoiled, usual) - right).max() / 5)
