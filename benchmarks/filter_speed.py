@@ -30,7 +30,7 @@ def samples_per_second(gnss_hz: float = 1.0, aid: str = "", seconds: float = 180
     for _ in range(REPEATS):
         vehicle = Vehicle(settings)
         if aid == "roads":
-            vehicle.roads = index_roads(points[:-1], points[1:], np.zeros(len(points)))
+            vehicle.roads = index_roads(points[:-1], points[1:], np.zeros(len(points) - 1))
         for sensor in settings.sensors:
             vehicle.add(sensor, sensors[sensor])
         started = time.process_time()
