@@ -61,6 +61,8 @@ STEADY_SHARE = 0.5  # of a jump; successive innovations closer than this show on
 UNSTEADY_SECONDS = 10.0  # of rejections, after which the fixes need not agree with each other
 RESET_CLIMB_SIGMA = 0.1  # m/s; a height that has drifted implies a wrong climb rate too
 CONFIRMING_GATE = 4.0  # sigmas by which two fixes may differ and still agree
+OVERRULING_RATIO = 50.0  # of the prediction's summed variances to a fix's: five times its sigma
+POOR_CORRELATION_TIME = 30.0  # s for which poor fixes err alike
 OUTAGE_INTERVALS = 2.5  # fix intervals; one missed fix of a slow receiver is no outage
 
 
@@ -165,7 +167,13 @@ def use_horizontal(
     outlasted = north.rejected_since_us > 0 and steady and rejected_for >= patience(state, jump)
     # A position that rests on one fix is worth no more than the next, if that is near at all.
     one_against_one = north.accepted_run == 1 and jump < 2.0 * SCATTER_REACH
-    if weight == 0.0 and (outlasted or one_against_one):
+    # After a long prediction, it is the prediction that a large innovation speaks against.
+    overrules = step.sure_fix and north.variance + east.variance > OVERRULING_RATIO * (
+        variance + noise.fix_variance.x
+    )
+    if weight > 0.0 and overrules:
+        weight = 1.0
+    elif weight == 0.0 and (outlasted or one_against_one):
         for axis in range(2):
             state.covariance[POSITION + axis, POSITION + axis] += jump**2
         north.accepted_run, weight = 0, 1.0
@@ -272,11 +280,25 @@ def follow_fixes(state: State, tuning: Tuning, fix: Sample, interval: float) -> 
 
     The IMU reveals only a little of that error, and sees some where there is none if the fixes are
     better than assumed. So the rows keep half of the estimate, or all of it if the fixes' accuracy
-    is a guess. A road map really does measure it.
+    is a guess. They keep little of a large error, or of one that a road map measures.
     """
     is_claimed = fix.horizontal_sigma > 0.0 or tuning.gnss_sigma > 0.0
     share = 0.0 if state.aids.road.accepted_us > 0 else CLAIMED_FOLLOWED if is_claimed else 1.0
-    state.noise.followed += (share - state.noise.followed) * min(interval / FOLLOWING_TIME, 1.0)
+    noise = state.noise
+    noise.followed += (share - noise.followed) * min(interval / FOLLOWING_TIME, 1.0)
+    noise.followed = min(noise.followed, CITY_VARIANCE / claim_of(tuning, fix).x)
+
+
+@kernel
+def use_poor_position(
+    state: State, tuning: Tuning, step: Step, fix: Sample, interval: float
+) -> None:
+    """Use a fix that is far poorer than the track, and learn nothing from it about the others."""
+    time, repeats = time_of(state, fix.time_us), max(POOR_CORRELATION_TIME / interval, 1.0)
+    residual, variance = fix_residual(state, fix, time), claimed_variance(fix).x * repeats
+    for axis in range(2):
+        row = fix_jacobian(state, step, time, axis)
+        update(state, tuning, step, state.aids.poor_fix, residual[axis], row, variance)
 
 
 @kernel
@@ -293,6 +315,7 @@ def use_position(state: State, tuning: Tuning, step: Step, fix: Sample, interval
     # Over a longer extrapolation, the acceleration may have been anything.
     floor = WHITE_FLOOR_SIGMA**2 + (0.5 * time * time) ** 2
     white = max(scatter_of(state, claimed), smoothing_variance(state, fix, interval)) + floor
+    step.sure_fix &= state.candidate.wanted or has_sparse_fixes(state)
     state.candidate.wanted &= not has_sparse_fixes(state)  # the next is too long to wait for
     if state.candidate.wanted and tuning.robust and not is_confirmed(state, fix, interval, white):
         return

@@ -148,7 +148,7 @@ def is_steady(state: State) -> bool:
 
 
 @kernel
-def detect_standstill(state: State, tuning: Tuning, step: Step) -> None:
+def detect_standstill(state: State, step: Step) -> None:
     standstill, now_us = state.standstill, state.clock.time_us
     if math.isnan(step.vibration):
         standstill.still, standstill.steps = False, 0
@@ -162,8 +162,7 @@ def detect_standstill(state: State, tuning: Tuning, step: Step) -> None:
                 evidence = max(evidence, 0.0)
             elif speed > CREEP_SPEED + CREEP_SIGMAS * math.sqrt(state.gnss_only.horizontal.z):
                 evidence = min(evidence, 0.0)
-        wheels = tuning.wheel_speed and not state.alarms.speed_fault.active
-        if wheels and now_us - state.clock.last_speed_us < RECENT_US:
+        if has_wheels(state):
             evidence = (
                 max(evidence + WHEEL_EVIDENCE, 0.0) if standstill.wheel_speed == 0.0 else -math.inf
             )

@@ -3,7 +3,7 @@
 import math
 
 from fleetfuse.fusion.ekf import journal
-from fleetfuse.fusion.ekf.kalman import blank_row, variance_of
+from fleetfuse.fusion.ekf.kalman import blank_row, horizontal_variance, variance_of
 from fleetfuse.fusion.ekf.kinematics import (
     antenna_jacobian,
     antenna_velocity_jacobian,
@@ -39,12 +39,13 @@ from fleetfuse.fusion.model.error_state import (
     MOUNT_YAW,
 )
 from fleetfuse.fusion.model.samples import Sample, Status
-from fleetfuse.fusion.model.state import State, Step
+from fleetfuse.fusion.model.state import State, Step, has_sparse_fixes
 from fleetfuse.fusion.model.tuning import AT_ANTENNA, AT_REAR_AXLE, Tuning
 from fleetfuse.fusion.reckoning.planar import (
     has_gyro,
     has_wheels,
     is_leading,
+    position_variance,
     velocity_of,
 )
 
@@ -98,6 +99,24 @@ def write_attitude(row: Sample, angles: Vec) -> None:
 def is_bridging(state: State) -> bool:
     age = (state.clock.time_us - state.aids.north.accepted_us) * 1e-6
     return age > RECENT_FIX * max(state.clock.fix_interval, 1.0)
+
+
+@kernel
+def is_inertial(state: State, step: Step) -> bool:
+    """Does the inertial solution give the rows? See `health.rivalry` for when it does not."""
+    rivalry = state.health.rivalry
+    # Smoothed, even a poor inertial solution beats the planar one between sparse fixes.
+    is_beaten = rivalry.handicap > 0.0 and has_sparse_fixes(state) and not step.journalling
+    is_overruled = state.clock.time_us < rivalry.overruled_until_us
+    return state.navigation.aligned and not (is_overruled or (is_beaten and is_leading(state)))
+
+
+@kernel
+def track_variance(state: State) -> float:
+    """Of the best filter's position on each horizontal axis, less the fixes' lasting error."""
+    if state.navigation.aligned:
+        return 0.5 * horizontal_variance(state)
+    return position_variance(state.planar) if is_leading(state) else state.gnss_only.horizontal.x
 
 
 @kernel
@@ -197,7 +216,7 @@ def note_gnss_only(state: State, step: Step) -> None:
 @kernel
 def write_row(state: State, tuning: Tuning, step: Step, row: Sample, time_us: int) -> None:
     row.time_us = time_us
-    if state.navigation.aligned:
+    if is_inertial(state, step):
         write_inertial(state, tuning, step, row)
         if step.journalling:
             note_inertial(state, tuning, step, time_of(state, time_us))

@@ -4,16 +4,17 @@ import math
 
 from fleetfuse.fusion.aids.ground_speed import use_ground_speed
 from fleetfuse.fusion.aids.heading import use_heading
-from fleetfuse.fusion.aids.position import use_position
+from fleetfuse.fusion.aids.position import use_poor_position, use_position
 from fleetfuse.fusion.aids.ranges import compare_single_point, use_ranges
 from fleetfuse.fusion.aids.velocity import use_velocity
 from fleetfuse.fusion.aids.wheel import use_odometer
 from fleetfuse.fusion.ekf.feedback import feed_back
 from fleetfuse.fusion.gnss.gnss_only import MEAN_LAG, coast, has_velocity, update_gnss_only
 from fleetfuse.fusion.gnss.single_point import single_point_fix
-from fleetfuse.fusion.health import recovery
-from fleetfuse.fusion.health.gnss import is_frozen, watch_fix
-from fleetfuse.fusion.health.wheel import watch_odometer
+from fleetfuse.fusion.health import fixes, recovery, rivalry
+from fleetfuse.fusion.health.gnss import watch_fix
+from fleetfuse.fusion.health.gnss_velocity import drop_velocity, screen_velocity
+from fleetfuse.fusion.health.wheel import is_stale, watch_odometer
 from fleetfuse.fusion.jit.compiler import kernel
 from fleetfuse.fusion.jit.memory import viewer
 from fleetfuse.fusion.jit.vectors import Vec, clip
@@ -55,12 +56,13 @@ def count_epoch(state: State, time_us: int) -> float:
 
 
 @kernel
-def show_alignment(state: State, tuning: Tuning, fix: Sample) -> None:
+def show_alignment(state: State, tuning: Tuning, step: Step, fix: Sample) -> None:
     """Give alignment the best velocity that this fix yields."""
     gnss_only, offset = state.gnss_only, state.estimate[CLOCK_OFFSET]
     age, noise = (state.clock.time_us - fix.time_us) * 1e-6 + offset, gnss_only.velocity_noise
     if not (tuning.gnss_velocity and has_velocity(fix)):
-        alignment.add_position(state, fix, age)
+        if not step.poor_fix:
+            alignment.add_position(state, fix, age)
     elif noise == 0.0:
         alignment.add_velocity(state.alignment, Vec(fix.vel_north, fix.vel_east, 0.0), age, noise)
     else:
@@ -73,9 +75,11 @@ def screen_fix(state: State, tuning: Tuning, step: Step, fix: Sample) -> bool:
     """Update the GNSS-only filter. The planar filter and alignment see only what it accepts."""
     accepted = update_gnss_only(state.gnss_only, fix, tuning.gnss_velocity)
     if accepted:
+        if state.navigation.aligned and has_sparse_fixes(state):
+            rivalry.compare_predictions(state, fix)
         planar.use_fix(state, step, fix, tuning.gnss_velocity)
         if not has_sparse_fixes(state):
-            show_alignment(state, tuning, fix)
+            show_alignment(state, tuning, step, fix)
         if not state.navigation.aligned:
             lifecycle.try_alignment(state, tuning, math.radians(fix.heading))
     return accepted
@@ -85,7 +89,9 @@ def screen_fix(state: State, tuning: Tuning, step: Step, fix: Sample) -> bool:
 def take_epoch(state: State, tuning: Tuning, step: Step, ranges: Samples) -> None:
     """Use the ranges of all the satellites at one time."""
     fix, interval = as_fixes(step.epoch_fix[:], 0, 1)[0], count_epoch(state, ranges[0].time_us)
-    accepted = single_point_fix(state, step, ranges, fix)
+    accepted, step.poor_fix = single_point_fix(state, step, ranges, fix), False
+    if accepted and fixes.is_straying(state, step, fix):
+        return
     accepted = accepted and screen_fix(state, tuning, step, fix)
     if state.navigation.aligned:
         if accepted:
@@ -98,29 +104,57 @@ def take_epoch(state: State, tuning: Tuning, step: Step, ranges: Samples) -> Non
 
 
 @kernel
-def take_fix(state: State, tuning: Tuning, step: Step, fix: Sample) -> None:
-    interval = count_epoch(state, fix.time_us)
-    if is_frozen(state, step, fix):
+def aid_with_fix(
+    state: State, tuning: Tuning, step: Step, fix: Sample, interval: float, accepted: bool
+) -> None:
+    """Update the inertial solution. `accepted` is the GNSS-only filter's verdict."""
+    # A sparse fix is too precious to lose, so a filter that rejects it is loosened at once.
+    is_precious, step.sure_fix = accepted and has_sparse_fixes(state), accepted
+    if tuning.gnss_velocity:
+        use_velocity(state, tuning, step, fix, interval)
+        use_ground_speed(state, tuning, step, fix, interval)
+        if is_precious and recovery.admit_velocity(state, tuning, step, fix, interval):
+            use_velocity(state, tuning, step, fix, interval)
+    if step.poor_fix:
+        use_poor_position(state, tuning, step, fix, interval)
         return
+    if state.candidate.wanted:  # the position is judged by the velocity, so correct that first
+        feed_back(state, tuning, step)
+    use_position(state, tuning, step, fix, interval)
+    if is_precious and recovery.admit_position(state, tuning, step, fix, interval):
+        use_position(state, tuning, step, fix, SHORTEST_FIX_INTERVAL)
+    if tuning.gnss_heading and math.isfinite(fix.heading):
+        use_heading(state, tuning, step, fix, interval)
+    if accepted:
+        rivalry.compare_tracks(state, step, fix, interval)
+        recovery.check_innovations(state, tuning, step, fix, interval)
+
+
+@kernel
+def is_news(state: State, step: Step, fix: Sample) -> bool:
+    step.poor_fix = fixes.is_poor(state, fix)
+    if fixes.is_from_mast(fix):
+        drop_velocity(fix)
+        return not step.poor_fix
+    return not (fixes.is_frozen(state, step, fix) or fixes.is_straying(state, step, fix))
+
+
+@kernel
+def take_fix(state: State, tuning: Tuning, step: Step, received: Sample) -> None:
+    copies = as_fixes(step.epoch_fix[:], 0, 1)
+    copies[0] = received
+    fix = copies[0]
+    if not is_news(state, step, fix):
+        state.clock.skipped_fix_us = fix.time_us
+        return
+    interval = count_epoch(state, fix.time_us)
+    if tuning.gnss_velocity:
+        screen_velocity(state, step, fix)
     accepted = screen_fix(state, tuning, step, fix)
     if state.navigation.aligned:
-        # A sparse fix is too precious to lose, so a filter that rejects it is loosened at once.
-        is_precious = accepted and has_sparse_fixes(state)
-        if tuning.gnss_velocity:
-            use_velocity(state, tuning, step, fix, interval)
-            use_ground_speed(state, tuning, step, fix, interval)
-            if is_precious and recovery.admit_velocity(state, tuning, step, fix, interval):
-                use_velocity(state, tuning, step, fix, interval)
-        if state.candidate.wanted:  # the position is judged by the velocity, so correct that first
-            feed_back(state, tuning, step)
-        use_position(state, tuning, step, fix, interval)
-        if is_precious and recovery.admit_position(state, tuning, step, fix, interval):
-            use_position(state, tuning, step, fix, SHORTEST_FIX_INTERVAL)
-        if tuning.gnss_heading and math.isfinite(fix.heading):
-            use_heading(state, tuning, step, fix, interval)
-        if accepted:
-            recovery.check_innovations(state, tuning, step, fix, interval)
-    watch_fix(state, step, interval)
+        aid_with_fix(state, tuning, step, fix, interval, accepted)
+    if not step.poor_fix:
+        watch_fix(state, step, interval)
 
 
 @kernel
@@ -134,8 +168,9 @@ def take_speeds(state: State, tuning: Tuning, step: Step, speed: Samples) -> Non
         total += abs(speed[index].speed)
         total_us += speed[index].time_us - end_us
     interval = (clock.time_us - clock.last_speed_us) * 1e-6
+    is_usable = tuning.wheel_speed and not is_stale(state, step, total / count)
     clock.last_speed_us, state.standstill.wheel_speed = clock.time_us, total / count
-    if not tuning.wheel_speed:
+    if not is_usable:
         return
     watch_odometer(state, step, total / count)
     if not state.alarms.speed_fault.active:
@@ -148,6 +183,7 @@ def take_speeds(state: State, tuning: Tuning, step: Step, speed: Samples) -> Non
 @kernel
 def take_samples(state: State, tuning: Tuning, step: Step, due: BySensor) -> None:
     """Give a step's samples, but for the IMU's, to their aids. A new sensor gets a line here."""
+    fixes.watch_parking(state)
     for index in range(len(due.gnss)):
         take_fix(state, tuning, step, due.gnss[index])
     start = 0

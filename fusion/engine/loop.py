@@ -83,7 +83,8 @@ def is_sending(state: State) -> bool:
     clock = state.clock
     fix_hold_us = max(HOLD_US, int(HOLD_INTERVALS * 1e6 * min(clock.fix_interval, LONGEST_HELD)))
     others_us = max(clock.last_imu_us, clock.last_speed_us)
-    return clock.time_us <= max(others_us + HOLD_US, clock.last_fix_us + fix_hold_us)
+    fix_us = max(clock.last_fix_us, clock.skipped_fix_us)
+    return clock.time_us <= max(others_us + HOLD_US, fix_us + fix_hold_us)
 
 
 @kernel
@@ -134,7 +135,7 @@ def reckon(state: State, tuning: Tuning, step: Step) -> None:
 @kernel
 def apply_constraints(state: State, tuning: Tuning, step: Step) -> None:
     if tuning.standstill:
-        detect_standstill(state, tuning, step)
+        detect_standstill(state, step)
     if state.standstill.still:
         update_zupt(state, tuning, step)
         return

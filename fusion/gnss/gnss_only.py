@@ -5,7 +5,7 @@ It gives the rows while the inertial solution cannot, and the motion that alignm
 
 import math
 
-from fleetfuse.fusion.geodesy.earth import locate, move, offset_to
+from fleetfuse.fusion.geodesy.earth import Place, locate, move, offset_to
 from fleetfuse.fusion.jit.compiler import kernel
 from fleetfuse.fusion.jit.vectors import ZERO, Vec, blend, level_norm
 from fleetfuse.fusion.model.samples import Sample
@@ -37,6 +37,7 @@ GATE_FLOOR_VARIANCE = 1.0  # m²; keeps the gate open for a receiver that claims
 ALIKE_SHARE = 0.3  # of an outlier's size; one this near the last shows the same offset
 ALIKE_REJECTIONS = 3  # that such an outlier counts as
 WHITE_SHARE = 0.25  # of the claimed variance; the rest is slow, and no average removes it
+BRAKING = 1.5  # m/s², of an ordinary stop
 WHITE_FLOOR_SIGMA = 0.1  # m, of an antenna on a moving body
 
 
@@ -61,6 +62,26 @@ def velocity_variance(gnss_only: GnssOnly) -> float:
 @kernel
 def has_velocity(fix: Sample) -> bool:
     return math.isfinite(fix.vel_north) and math.isfinite(fix.vel_east)
+
+
+@kernel
+def reported_speed(fix: Sample) -> float:
+    """From the velocity, or else the ground speed. NaN if the fix has neither."""
+    return math.hypot(fix.vel_north, fix.vel_east) if has_velocity(fix) else float(fix.ground_speed)
+
+
+@kernel
+def offset_of(place: Place, fix: Sample) -> Vec:
+    """The horizontal offset of a fix from a place."""
+    offset = offset_to(place, math.radians(fix.lat), math.radians(fix.lon), 0.0)
+    return Vec(offset.x, offset.y, 0.0)
+
+
+@kernel
+def brake(gnss_only: GnssOnly, seconds: float) -> None:
+    speed = level_norm(gnss_only.velocity)
+    if speed > 0.0:
+        gnss_only.velocity = gnss_only.velocity * max(1.0 - BRAKING * seconds / speed, 0.0)
 
 
 @kernel
@@ -146,6 +167,7 @@ def update_gnss_only(gnss_only: GnssOnly, fix: Sample, use_velocity: bool) -> bo
     """Update with a fix, unless the innovation gate rejects it. Gives whether it was used."""
     coast(gnss_only, fix.time_us)
     claimed, gnss_only.jump = claimed_variance(fix), 0.0
+    slow = claimed
     fresh = gnss_only.accepted_us == 0 or fix.time_us - gnss_only.accepted_us > RESTART_US
     if not fresh:
         latitude, longitude = math.radians(fix.lat), math.radians(fix.lon)
@@ -172,10 +194,10 @@ def update_gnss_only(gnss_only: GnssOnly, fix: Sample, use_velocity: bool) -> bo
         restart(gnss_only, fix)
         gnss_only.steady_since_us = fix.time_us
     else:
-        level = Vec(offset.x, offset.y, 0.0)
-        gnss_only.horizontal = update_position(
-            gnss_only, gnss_only.horizontal, level, white_variance(fix)
-        )
+        level, white = Vec(offset.x, offset.y, 0.0), white_variance(fix)
+        gnss_only.horizontal = update_position(gnss_only, gnss_only.horizontal, level, white)
+        if claimed.x > gnss_only.slow_variance.x:  # a poor fix widens only by the weight it gets
+            slow = blend(gnss_only.slow_variance, claimed, gnss_only.horizontal.x / white)
         if math.isfinite(fix.height):
             down = Vec(0.0, 0.0, offset.z)
             gnss_only.vertical = update_position(gnss_only, gnss_only.vertical, down, claimed.z)
@@ -186,6 +208,6 @@ def update_gnss_only(gnss_only: GnssOnly, fix: Sample, use_velocity: bool) -> bo
     if use_velocity and math.isfinite(fix.vel_down):
         down = Vec(0.0, 0.0, fix.vel_down - gnss_only.velocity.z)
         gnss_only.vertical = update_velocity(gnss_only, gnss_only.vertical, down)
-    gnss_only.slow_variance, gnss_only.last_outlier = claimed, ZERO
+    gnss_only.slow_variance, gnss_only.last_outlier = slow, ZERO
     gnss_only.accepted_us, gnss_only.rejections = fix.time_us, 0
     return True

@@ -3,7 +3,9 @@
 from collections.abc import Iterable
 from typing import NamedTuple
 
+from fleetfuse.fusion.health.alarms import is_open
 from fleetfuse.fusion.health.causes import KINDS, WORDINGS, Cause
+from fleetfuse.fusion.jit.compiler import in_python
 from fleetfuse.fusion.model.state import State
 
 CONFIRM_US = 5_000_000  # for the settled filter to raise what a flush already has
@@ -66,7 +68,7 @@ class AlertLog:
             self.seen_us = now_us
             for kind, raised_us in list(self.open.items()):
                 alarm = getattr(state.alarms, kind, None)
-                if alarm and not alarm.active and now_us > raised_us + CONFIRM_US:
+                if alarm and not in_python(is_open)(alarm) and now_us > raised_us + CONFIRM_US:
                     self.clear(kind, now_us)
 
     def take(self) -> list[Alert]:

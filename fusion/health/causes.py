@@ -13,6 +13,8 @@ KINDS = {
     "not_aligning": "warning",
     "vehicle_silent": "warning",
     "device_advice": "info",
+    "gnss_velocity_fault": "warning",
+    "clock_fault": "warning",
 }
 SEVERITIES = ("critical", "warning", "info")
 
@@ -28,6 +30,7 @@ class Cause(IntEnum):
     JUMP = 20
     FROZEN_FIX = 21
     DRAGGED = 22
+    STRAYING = 23
     FROZEN_IMU = 30
     SATURATED = 31
     MISSING_IMU = 32
@@ -37,6 +40,7 @@ class Cause(IntEnum):
     TILTED = 40
     TURNED = 41
     WHEEL = 50
+    STUCK_WHEEL = 51
     SPARSE_FIXES = 60
     NO_MATCH = 61
     NO_MANOEUVRE = 62
@@ -47,6 +51,7 @@ class Cause(IntEnum):
     COARSE_GYRO = 83
     FEW_FIXES = 84
     IMU_GAPS = 85
+    VELOCITY = 90
 
 
 class Wording(NamedTuple):
@@ -61,12 +66,12 @@ _RELEARNING = "The filter is learning the new mounting."
 WORDINGS = {
     Cause.INCONSISTENT: Wording(
         "filter_diverged",
-        "The fused position keeps disagreeing with GNSS (mean NIS {0:.0f} where 1 is expected, "
+        "The IMU keeps disagreeing with GNSS (mean NIS {0:.0f} where 1 is expected, "
         "{1:.0%} of innovations within 2σ). " + _FALLBACK,
     ),
     Cause.REJECTING: Wording(
         "filter_diverged",
-        "The fused velocity keeps going wrong (off by {0:.1f} m/s, corrected {1:.0f} times in a "
+        "The IMU keeps giving a wrong velocity (off by {0:.1f} m/s, corrected {1:.0f} times in a "
         "row). " + _FALLBACK,
     ),
     Cause.SKIDDING: Wording(
@@ -76,7 +81,7 @@ WORDINGS = {
     ),
     Cause.NOT_FINITE: Wording(
         "filter_diverged",
-        "The fused solution became impossible (speed {0:.0f} m/s). " + _FALLBACK,
+        "The IMU gives an impossible motion (speed {0:.0f} m/s). " + _FALLBACK,
     ),
     Cause.UNCERTAIN: Wording(
         "position_uncertain",
@@ -95,6 +100,16 @@ WORDINGS = {
         "gnss_inconsistent",
         "The GNSS position is drifting away from the vehicle's motion, possibly from spoofing "
         "({0:.0f} m in about {1:.0f} s).",
+    ),
+    Cause.STRAYING: Wording(
+        "gnss_inconsistent",
+        "The GNSS position strays while the vehicle stands, probably from multipath ({0:.0f} m). "
+        "The track stays where the vehicle stopped.",
+    ),
+    Cause.VELOCITY: Wording(
+        "gnss_velocity_fault",
+        "The GNSS velocity does not fit the positions (it reads {0:.1f} m/s, and is {1:.1f} m/s "
+        "from what they show). It is ignored until it agrees again. Check its unit and direction.",
     ),
     Cause.FROZEN_IMU: Wording(
         "imu_fault", "The IMU is frozen (the same reading for {0:.1f} s at a speed of {1:.0f} m/s)."
@@ -132,6 +147,11 @@ WORDINGS = {
         "speed_fault",
         "The odometer is wrong (it reads {0:.1f} m/s at a speed of {1:.1f} m/s). "
         "It is ignored until it agrees again.",
+    ),
+    Cause.STUCK_WHEEL: Wording(
+        "speed_fault",
+        "The odometer is stuck (it has read {0:.1f} m/s for {1:.0f} s, while the vehicle stands). "
+        "It is ignored until it changes.",
     ),
     Cause.SPARSE_FIXES: Wording(
         "not_aligning",

@@ -1,4 +1,4 @@
-"""Fixes that jump, freeze, or drift away from the motion that the other sensors measure."""
+"""Fixes that jump, or drift away from the motion that the other sensors measure."""
 
 import math
 
@@ -7,41 +7,12 @@ from fleetfuse.fusion.health.alarms import known_speed, note_fault, note_healthy
 from fleetfuse.fusion.health.causes import Cause
 from fleetfuse.fusion.jit.compiler import kernel
 from fleetfuse.fusion.jit.vectors import ZERO, Vec, level_norm
-from fleetfuse.fusion.model.samples import Sample
 from fleetfuse.fusion.model.state import State, Step, has_sparse_fixes
 
 LEAST_JUMP = 50.0  # m; a city's multipath stays below this
-FROZEN_SPEED, FROZEN_INERTIAL_SPEED = 2.0, 5.0  # m/s
-FROZEN_SECONDS = 3.0
-LONGEST_FROZEN = 30.0  # s, for which the inertial solution alone may call a fix frozen
 DRAG_TIME, LEAST_DRAG = 60.0, 60.0  # s and m
 CLEAR_SECONDS = 20.0
-SHORTEST_FROZEN = 1.0  # s; a gateway may repeat the fix of a 1 Hz receiver for this long
 DRAG_SECONDS = 3.0  # for which a drift must last, so that one bad fix raises nothing
-
-
-@kernel
-def is_frozen(state: State, step: Step, fix: Sample) -> bool:
-    """Is this the last position again, though the vehicle has moved on? Then it is no fix."""
-    watch, navigation = state.health.gnss, state.navigation
-    if fix.lat != watch.latitude or fix.lon != watch.longitude:
-        watch.latitude, watch.longitude, watch.changed_us = fix.lat, fix.lon, fix.time_us
-        return False
-    seconds, speed = (
-        (fix.time_us - watch.changed_us) * 1e-6,
-        math.hypot(fix.vel_north, fix.vel_east),
-    )
-    if not speed > FROZEN_SPEED:
-        speed = level_norm(navigation.velocity)
-        sure = navigation.aligned and state.aids.north.accepted_run >= SURE_RUN
-        if not (
-            sure and speed > FROZEN_INERTIAL_SPEED and SHORTEST_FROZEN <= seconds < LONGEST_FROZEN
-        ):
-            return False
-    if seconds >= FROZEN_SECONDS:
-        alarm = state.alarms.gnss_inconsistent
-        note_fault(state, step, alarm, 0.0, Cause.FROZEN_FIX.value, seconds, speed)
-    return True
 
 
 @kernel

@@ -2,20 +2,21 @@
 
 import math
 
-from fleetfuse.fusion.ekf.kalman import horizontal_variance
+from fleetfuse.fusion.ekf.output import track_variance
 from fleetfuse.fusion.health.alarms import has_recent_fix, note_fault, note_healthy
 from fleetfuse.fusion.health.causes import Cause
 from fleetfuse.fusion.jit.compiler import kernel
 from fleetfuse.fusion.jit.vectors import level_norm
-from fleetfuse.fusion.model.state import STEP, State, Step
+from fleetfuse.fusion.model.state import STEP, State, Step, has_sparse_fixes
 from fleetfuse.fusion.model.tuning import Tuning
-from fleetfuse.fusion.reckoning.planar import has_gyro, is_leading, position_variance
+from fleetfuse.fusion.reckoning.planar import has_gyro, is_leading
 from fleetfuse.fusion.startup.alignment import LEAST_GAIN, LONGEST_INTERVAL, MOST_GAIN, best_match
 
 ALIGNING_SECONDS = 240.0  # of driving; a quiet motorway can take half of this
 HOLDING_SECONDS = 60.0  # an alignment that lasts less, across gaps in the IMU, was a false start
 DRIVING_SPEED = 3.0  # m/s
 CLEAR_SHARE, CLEAR_SECONDS = 0.5, 5.0
+CLEAR_INTERVALS = 2.5  # of sparse fixes, between which the sigma rises and falls
 MOVING_SPEED = 1.0  # m/s, above what GNSS noise gives a standing vehicle
 RAISE_SECONDS = 1.0  # so that a sigma which only touches the limit raises nothing
 GAIN_MARGIN = 0.1  # a gain this near its lower limit is already a poor match
@@ -24,20 +25,23 @@ GAIN_MARGIN = 0.1  # a gain this near its lower limit is already a poor match
 @kernel
 def watch_accuracy(state: State, tuning: Tuning, step: Step) -> None:
     alarm, gnss_only = state.alarms.position_uncertain, state.gnss_only
+    sigma, fixed_us = math.sqrt(track_variance(state)), gnss_only.accepted_us
     if state.navigation.aligned:
-        sigma = math.sqrt(0.5 * horizontal_variance(state))
         moving, fixed_us = not state.standstill.still, state.last_fix.time_us
     elif is_leading(state):
-        sigma, fixed_us = math.sqrt(position_variance(state.planar)), gnss_only.accepted_us
         moving = not state.planar.still
     else:
-        sigma, fixed_us = math.sqrt(gnss_only.horizontal.x), gnss_only.accepted_us
         moving = level_norm(gnss_only.velocity) > MOVING_SPEED
+    if not has_sparse_fixes(state):
+        alarm.raises = 0  # each tunnel is an event of its own
     if sigma > tuning.accuracy_limit and moving:
         age = (state.clock.time_us - fixed_us) * 1e-6
         note_fault(state, step, alarm, RAISE_SECONDS, Cause.UNCERTAIN.value, sigma, age)
     elif sigma < CLEAR_SHARE * tuning.accuracy_limit:
-        note_healthy(state, step, alarm, CLEAR_SECONDS)
+        patience = max(CLEAR_SECONDS, CLEAR_INTERVALS * state.clock.fix_interval)
+        note_healthy(state, step, alarm, patience)
+    else:
+        alarm.calm_since_us = 0
 
 
 @kernel

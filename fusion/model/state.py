@@ -43,6 +43,7 @@ class Clock(Record):
     last_imu_us: int  # the step that last read a sample of each sensor
     last_speed_us: int
     last_fix_us: int  # the stamp of the last fix, accepted or not
+    skipped_fix_us: int  # of the last that was no news: repeated, stray or very poor
     fix_interval: float  # s, typical
     last_interval: float  # s
     active: bool  # False in a gap in all the data
@@ -289,6 +290,7 @@ class Aids(Record):
     road: AidStatus
     road_direction: AidStatus
     road_height: AidStatus
+    poor_fix: AidStatus
 
 
 class Recovery(Record):
@@ -303,7 +305,9 @@ class Recovery(Record):
 
 
 class Alarm(Record):
-    active: bool
+    active: bool  # the fault is there now
+    held_until_us: int  # a fault that keeps returning keeps its alert open; else zero
+    raises: int  # recent ones
     raised_us: int
     suspected_since_us: int  # zero without evidence
     calm_since_us: int
@@ -323,6 +327,8 @@ class Alarms(Record):
     speed_fault: Alarm
     not_aligning: Alarm
     device_advice: Alarm
+    gnss_velocity_fault: Alarm
+    clock_fault: Alarm
 
 
 class Consistency(Record):
@@ -354,13 +360,59 @@ class GnssWatch(Record):
     latitude: float  # degrees, of the last fix that differed
     longitude: float
     changed_us: int
+    speed: float  # m/s at that fix
+    frozen: bool  # the vehicle has been seen to leave that place
     drag: Vec  # m, the recent sum of the corrections that fixes made to the position
+
+
+class Parking(Record):
+    """Where the fixes have put a vehicle since it stopped."""
+
+    anchor: Place
+    variance: float  # m², that the fixes there claimed
+    votes: float  # s of fixes at the anchor, less those elsewhere; zero on the move
+    voted_us: int
+    still_us: int  # when the vehicle last stood
+
+
+class VelocityWatch(Record):
+    """The fixes' velocity against their positions."""
+
+    start: Place  # of the present window
+    start_us: int
+    start_velocity: Vec
+    last_us: int
+    last_velocity: Vec
+    travelled: Vec  # m since the start, by the velocities
+    disagreed: bool  # in the last window
+    suspicion: float  # windows that disagreed, less a share of those that agreed
+    excess: Vec  # m, the recent sum of the misses, along and across the road
+    distance: float  # m, the same of the chords
+    left_out: bool
+
+
+class OdometerWatch(Record):
+    changed_us: int
+    standing_since_us: int  # by the other sensors; zero while they show motion
+    stale: bool
+
+
+class Rivalry(Record):
+    """The inertial solution against the simpler filters."""
+
+    parting_seconds: float  # for which it has been moving away from the fixes
+    overruled_until_us: int
+    handicap: float  # the mean logarithm of its miss of a sparse fix, over the planar filter's
 
 
 class Health(Record):
     consistency: Consistency
     imu: ImuWatch
     gnss: GnssWatch
+    parking: Parking
+    velocity: VelocityWatch
+    odometer: OdometerWatch
+    rivalry: Rivalry
     mean_force: Vec  # the recent specific force, in vehicle axes
     gnss_acceleration: Vec  # the part of it that GNSS sees as acceleration
     unaligned_seconds: float  # of driving
@@ -420,6 +472,7 @@ class State(Record):
     noise: Noise
     standstill: Standstill
     gnss_only: GnssOnly
+    positions_only: GnssOnly  # the same filter, which never sees a velocity
     planar: Planar
     alignment: Alignment
     aids: Aids
@@ -467,8 +520,10 @@ class Step(Record):
     fix_residual: Vec  # what is left of the last fix's innovation once it is used
     satellite_rows: Annotated[Floats, MOST_SATELLITES, 11]  # columns as in `gnss.single_point`
     satellites: int
-    epoch_fix: Annotated[Ints, SAMPLE_WORDS[SLOT.gnss]]  # room for the epoch's single-point fix
-    place: Place  # of that fix
+    epoch_fix: Annotated[Ints, SAMPLE_WORDS[SLOT.gnss]]  # the fix in hand, as the filters get it
+    place: Place  # of a single-point fix
+    poor_fix: bool  # it claims to be far worse than the track
+    sure_fix: bool  # nothing but a far less sure inertial solution speaks against it
     axes: Annotated[Floats, 3, SIZE]
     planar_gain: Annotated[Floats, PLANAR_SIZE]
     events: Annotated[Floats, MOST_EVENTS, 5]  # as `health.alerts.Event`

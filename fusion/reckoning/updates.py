@@ -6,9 +6,14 @@ the filter cannot stay wrong for more than a few fixes.
 
 import math
 
-from fleetfuse.fusion.geodesy.earth import locate, move, offset_to
+from fleetfuse.fusion.geodesy.earth import locate, move
 from fleetfuse.fusion.geodesy.rotations import wrap
-from fleetfuse.fusion.gnss.gnss_only import has_velocity, velocity_variance, white_variance
+from fleetfuse.fusion.gnss.gnss_only import (
+    has_velocity,
+    offset_of,
+    velocity_variance,
+    white_variance,
+)
 from fleetfuse.fusion.jit.compiler import kernel
 from fleetfuse.fusion.jit.vectors import ZERO, Vec, clip, cross, dot, level_norm
 from fleetfuse.fusion.model.samples import Sample
@@ -43,6 +48,7 @@ COURSE_SIGMAS = 4.0  # that a velocity or a displacement must exceed, to give a 
 LEAST_CHORD = 0.3  # of the path's length; a path that curls up more gives no course
 LONGEST_CHORD_US = 6_000_000  # a vehicle that takes longer to leave the fixes' noise is parked
 SEEDED_SPEED_SHARE = 0.5  # m²/s² for each second that the first speed is a mean over
+MOVING_SHARE = 0.6  # of the time between two fixes, that a chord is spread over at least
 FASTEST_REVERSE = 4.0  # m/s; faster than this, the course is the wrong way round
 GROUND_SPEED_SIGMA = 0.5  # m/s, with its lag
 WHEEL_SIGMA = 0.3  # m/s
@@ -119,7 +125,7 @@ def set_position(planar: Planar, latitude: float, longitude: float, variance: fl
 
 
 @kernel
-def find_course(planar: Planar, chord: Vec, variance: float) -> None:
+def find_course(planar: Planar, chord: Vec, variance: float, elapsed: float) -> None:
     """Turn the path since the anchor fix, whose shape the gyro gave, to end at this fix."""
     length, shape, seconds = level_norm(chord), planar.shape, planar.shape_seconds
     if not level_norm(shape) > LEAST_CHORD * seconds:
@@ -129,22 +135,23 @@ def find_course(planar: Planar, chord: Vec, variance: float) -> None:
     bent = 1.0 - level_norm(shape) / seconds  # where the path bends, changes of speed turn it
     set_course(planar, planar.course + turn, 2.0 * variance / length**2 + drift**2 + bent**2)
     speed_variance = 2.0 * variance / seconds**2 + SEEDED_SPEED_SHARE * seconds
-    set_speed(planar, length / level_norm(shape), speed_variance)
+    # The shape is too short if the vehicle moved while it seemed to stand.
+    speed = length / level_norm(shape) * min(seconds / (MOVING_SHARE * elapsed), 1.0)
+    set_speed(planar, speed, speed_variance)
 
 
 @kernel
 def use_position(planar: Planar, step: Step, fix: Sample, age: float) -> bool:
     """Update with a fix's position. Gives False if it is outside the gate."""
-    latitude, longitude = math.radians(fix.lat), math.radians(fix.lon)
     variance = white_variance(fix) + (TIMING_SIGMA * planar.speed) ** 2
-    miss = offset_to(planar.place, latitude, longitude, 0.0) + velocity_of(planar) * age
+    miss = offset_of(planar.place, fix) + velocity_of(planar) * age
     north, east = planar.covariance[NORTH, NORTH], planar.covariance[EAST, EAST]
     north, east, both = north + variance, east + variance, planar.covariance[NORTH, EAST]
     spread = miss.x**2 * east - 2.0 * miss.x * miss.y * both + miss.y**2 * north
     if not spread < GATE**2 * (north * east - both**2):
         return False
     update(planar, step, miss.x, variance, NORTH, Vec(1.0, 0.0, 0.0))
-    miss = offset_to(planar.place, latitude, longitude, 0.0) + velocity_of(planar) * age
+    miss = offset_of(planar.place, fix) + velocity_of(planar) * age
     update(planar, step, miss.y, variance, NORTH, Vec(0.0, 1.0, 0.0))
     return True
 
@@ -199,10 +206,12 @@ def use_fix(state: State, step: Step, fix: Sample, with_speed: bool) -> None:
     planar.missed = missed
     planar.missed_share += (missed - planar.missed_share) * MISS_SHARE
 
-    chord = offset_to(planar.anchor, latitude, longitude, 0.0)
+    chord = offset_of(planar.anchor, fix)
     has_chord = planar.fixed_us > 0 and level_norm(chord) ** 2 > COURSE_SIGMAS**2 * 2.0 * variance
     if not planar.has_course and has_chord and not with_velocity:
-        find_course(planar, Vec(chord.x, chord.y, 0.0), variance)
+        find_course(
+            planar, Vec(chord.x, chord.y, 0.0), variance, (fix.time_us - planar.anchor_us) * 1e-6
+        )
     is_old = fix.time_us - planar.anchor_us > LONGEST_CHORD_US
     if planar.has_course or has_chord or is_old or planar.fixed_us == 0:
         if not (planar.has_course or has_chord):

@@ -9,7 +9,9 @@ from typing import Any
 
 import numpy as np
 
+from fleetfuse.fusion.health.alarms import is_open
 from fleetfuse.fusion.health.alerts import Alert, AlertLog
+from fleetfuse.fusion.jit.compiler import in_python
 from fleetfuse.fusion.model import error_state
 from fleetfuse.fusion.model.samples import SOLUTION, Samples
 from fleetfuse.fusion.model.sensors import SLOT
@@ -186,5 +188,5 @@ def resume(vehicle: Vehicle, states: Samples) -> None:
     vehicle.restore(states)
     state = vehicle.state
     alarms = {kind: getattr(state.alarms, kind) for kind in Alarms.layout.names or ()}
-    raised = {kind: alarm.raised_us for kind, alarm in alarms.items() if alarm.active}
+    raised = {kind: alarm.raised_us for kind, alarm in alarms.items() if in_python(is_open)(alarm)}
     vehicle.alerts = AlertLog(raised, state.clock.time_us)
