@@ -51,7 +51,8 @@ def remember_motion(state: State, step: Step) -> None:
 @kernel
 def time_of(state: State, gnss_time_us: int) -> float:
     """The time of a GNSS stamp, in seconds after the navigation state's."""
-    return (gnss_time_us - state.clock.imu_us) * 1e-6 + float(state.estimate[CLOCK_OFFSET])
+    stamp_us = gnss_time_us + state.clock.step_us
+    return (stamp_us - state.clock.imu_us) * 1e-6 + float(state.estimate[CLOCK_OFFSET])
 
 
 @kernel

@@ -50,6 +50,7 @@ from fleetfuse.fusion.reckoning.planar import (
 )
 
 RECENT_FIX = 2.5  # fix intervals, or seconds if that is longer
+OUTAGE_HANDICAP = 0.5  # the planar filter's guess of the speed ages faster than an inertial one
 LINE_RADIUS = 1.960  # sigmas that hold 95 % of an error along one line
 CIRCLE_RADIUS = 2.448  # sigmas that hold 95 % of a circular error
 RADIUS_SPAN = 0.488  # their difference
@@ -96,9 +97,13 @@ def write_attitude(row: Sample, angles: Vec) -> None:
 
 
 @kernel
+def is_recent(state: State, fix_us: int) -> bool:
+    return (state.clock.time_us - fix_us) * 1e-6 <= RECENT_FIX * max(state.clock.fix_interval, 1.0)
+
+
+@kernel
 def is_bridging(state: State) -> bool:
-    age = (state.clock.time_us - state.aids.north.accepted_us) * 1e-6
-    return age > RECENT_FIX * max(state.clock.fix_interval, 1.0)
+    return not is_recent(state, state.aids.north.accepted_us)
 
 
 @kernel
@@ -106,7 +111,8 @@ def is_inertial(state: State, step: Step) -> bool:
     """Does the inertial solution give the rows? See `health.rivalry` for when it does not."""
     rivalry = state.health.rivalry
     # Smoothed, even a poor inertial solution beats the planar one between sparse fixes.
-    is_beaten = rivalry.handicap > 0.0 and has_sparse_fixes(state) and not step.journalling
+    most = OUTAGE_HANDICAP if is_bridging(state) else 0.0
+    is_beaten = rivalry.handicap > most and has_sparse_fixes(state) and not step.journalling
     is_overruled = state.clock.time_us < rivalry.overruled_until_us
     return state.navigation.aligned and not (is_overruled or (is_beaten and is_leading(state)))
 
@@ -135,12 +141,15 @@ def write_inertial(state: State, tuning: Tuning, step: Step, row: Sample) -> Non
     row.gnss_age = (row.time_us - state.last_fix.time_us) * 1e-6
     # A receiver that misled the filter has left errors in the calibration, which P does not hold.
     doubt = state.noise.velocity_doubt * row.gnss_age**2
-    doubt = 0.0 if has_wheels(state) else doubt
+    doubt = (0.0 if has_wheels(state) else doubt) + state.health.parking.doubt
     north, east = north + lasting.x + doubt, east + lasting.y + doubt
     row.horizontal_sigma = circular_sigma(north, east, both)
     downward = reference_jacobian(state, tuning, step, time, DOWN)
     row.vertical_sigma = math.sqrt(variance_of(state, step, downward) + lasting.z)
     row.status = Status.BRIDGING.value if is_bridging(state) else Status.FUSED.value
+    if state.aids.poor_fix.tried_us > 0 and is_recent(state, state.aids.poor_fix.tried_us):
+        row.gnss_age = min(row.gnss_age, (row.time_us - state.clock.last_fix_us) * 1e-6)
+        row.status = Status.FUSED.value
 
 
 @kernel

@@ -14,7 +14,8 @@ from fleetfuse.fusion.gnss.single_point import single_point_fix
 from fleetfuse.fusion.health import fixes, recovery, rivalry
 from fleetfuse.fusion.health.gnss import watch_fix
 from fleetfuse.fusion.health.gnss_velocity import drop_velocity, screen_velocity
-from fleetfuse.fusion.health.wheel import is_stale, watch_odometer
+from fleetfuse.fusion.health.parking import is_straying, watch_parking
+from fleetfuse.fusion.health.wheel import is_stale, note_jumps, watch_odometer
 from fleetfuse.fusion.jit.compiler import kernel
 from fleetfuse.fusion.jit.memory import viewer
 from fleetfuse.fusion.jit.vectors import Vec, clip
@@ -90,7 +91,7 @@ def take_epoch(state: State, tuning: Tuning, step: Step, ranges: Samples) -> Non
     """Use the ranges of all the satellites at one time."""
     fix, interval = as_fixes(step.epoch_fix[:], 0, 1)[0], count_epoch(state, ranges[0].time_us)
     accepted, step.poor_fix = single_point_fix(state, step, ranges, fix), False
-    if accepted and fixes.is_straying(state, step, fix):
+    if accepted and is_straying(state, step, fix):
         return
     accepted = accepted and screen_fix(state, tuning, step, fix)
     if state.navigation.aligned:
@@ -136,7 +137,7 @@ def is_news(state: State, step: Step, fix: Sample) -> bool:
     if fixes.is_from_mast(fix):
         drop_velocity(fix)
         return not step.poor_fix
-    return not (fixes.is_frozen(state, step, fix) or fixes.is_straying(state, step, fix))
+    return not (fixes.is_frozen(state, step, fix) or is_straying(state, step, fix))
 
 
 @kernel
@@ -168,7 +169,8 @@ def take_speeds(state: State, tuning: Tuning, step: Step, speed: Samples) -> Non
         total += abs(speed[index].speed)
         total_us += speed[index].time_us - end_us
     interval = (clock.time_us - clock.last_speed_us) * 1e-6
-    is_usable = tuning.wheel_speed and not is_stale(state, step, total / count)
+    note_jumps(state, total / count, interval)
+    is_usable = tuning.wheel_speed and not is_stale(state, step, total / count, interval)
     clock.last_speed_us, state.standstill.wheel_speed = clock.time_us, total / count
     if not is_usable:
         return
@@ -183,7 +185,7 @@ def take_speeds(state: State, tuning: Tuning, step: Step, speed: Samples) -> Non
 @kernel
 def take_samples(state: State, tuning: Tuning, step: Step, due: BySensor) -> None:
     """Give a step's samples, but for the IMU's, to their aids. A new sensor gets a line here."""
-    fixes.watch_parking(state)
+    watch_parking(state, step)
     for index in range(len(due.gnss)):
         take_fix(state, tuning, step, due.gnss[index])
     start = 0

@@ -36,9 +36,11 @@ from fleetfuse.fusion.engine.reading import (
     samples_between,
     stamps_at,
 )
-from fleetfuse.fusion.health import recovery
+from fleetfuse.fusion.health import clocks, recovery
 from fleetfuse.fusion.health.advice import watch_device
 from fleetfuse.fusion.health.alarms import has_recent_fix
+from fleetfuse.fusion.health.carried import watch_carrying
+from fleetfuse.fusion.health.handling import watch_handling
 from fleetfuse.fusion.health.imu import watch_imu
 from fleetfuse.fusion.health.track import watch_accuracy, watch_alignment
 from fleetfuse.fusion.jit.compiler import entry, kernel
@@ -89,7 +91,10 @@ def is_sending(state: State) -> bool:
 
 @kernel
 def predict(state: State, tuning: Tuning, step: Step, imu: Samples) -> None:
+    silent_us = state.clock.time_us - state.clock.last_imu_us
     integrate(state, step, imu)
+    if step.samples > 0 and silent_us > IMU_LOST_US:
+        clocks.note_imu_gap(state, step, silent_us)
     watch_resolution(state, step)
     watch_gaps(state, step)
     measure_vibration(state, step)
@@ -185,6 +190,9 @@ def correct(state: State, tuning: Tuning, step: Step, due: BySensor) -> None:
 @kernel
 def check_health(state: State, tuning: Tuning, step: Step) -> None:
     watch_imu(state, step)
+    watch_handling(state, tuning, step)
+    watch_carrying(state, step)
+    clocks.note_gyro(state, step)
     if state.navigation.aligned:
         recovery.check_sanity(state, tuning, step)
     if state.navigation.aligned and state.alarms.imu_fault.active:
@@ -201,6 +209,7 @@ def check_health(state: State, tuning: Tuning, step: Step) -> None:
     watch_alignment(state, tuning, step)
     if state.clock.time_us % SECOND_US == 0:
         watch_device(state, step)
+        clocks.watch_clocks(state, tuning, step)
 
 
 @kernel

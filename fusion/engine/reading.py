@@ -37,7 +37,7 @@ def stamp_offset_us(state: State, slot: int) -> int:
     for element in STAMP_ERRORS[slot]:
         if element >= 0:
             offset += state.estimate[element]
-    return round(offset * 1e6)
+    return round(offset * 1e6) + (state.clock.step_us if STAMP_ERRORS[slot][0] >= 0 else 0)
 
 
 @kernel

@@ -27,6 +27,7 @@ class Cause(IntEnum):
     NOT_FINITE = 3
     SKIDDING = 4
     UNCERTAIN = 10
+    CARRIED = 11
     JUMP = 20
     FROZEN_FIX = 21
     DRAGGED = 22
@@ -37,8 +38,10 @@ class Cause(IntEnum):
     ACCEL_UNITS = 33
     GYRO_UNITS = 34
     MIRRORED = 35
+    UNRELATED = 36
     TILTED = 40
     TURNED = 41
+    HANDLED = 42
     WHEEL = 50
     STUCK_WHEEL = 51
     SPARSE_FIXES = 60
@@ -52,6 +55,9 @@ class Cause(IntEnum):
     FEW_FIXES = 84
     IMU_GAPS = 85
     VELOCITY = 90
+    CLOCK_STEP = 100
+    TIME_ZONE = 101
+    ROLLOVER = 102
 
 
 class Wording(NamedTuple):
@@ -86,6 +92,11 @@ WORDINGS = {
     Cause.UNCERTAIN: Wording(
         "position_uncertain",
         "The position is uncertain (sigma {0:.0f} m after {1:.0f} s without a GNSS fix).",
+    ),
+    Cause.CARRIED: Wording(
+        "position_uncertain",
+        "The vehicle is being carried, as on a ferry, and its position is uncertain (sigma "
+        "{0:.0f} m after {1:.0f} s without a GNSS fix).",
     ),
     Cause.JUMP: Wording(
         "gnss_inconsistent",
@@ -135,6 +146,16 @@ WORDINGS = {
         "The IMU's axes are mirrored: one axis, or the sign of a whole sensor, is reversed "
         "(it reads {0:.1f} times the GNSS turn rate).",
     ),
+    Cause.UNRELATED: Wording(
+        "imu_fault",
+        "The gyro does not show the vehicle's turns. It is broken or loose, or its clock is over "
+        "{0:.0f} s off.",
+    ),
+    Cause.HANDLED: Wording(
+        "mounting_changed",
+        "The tracker has been picked up (it tilted by {0:.0f}°). The filter learns the new "
+        "mounting once it lies still.",
+    ),
     Cause.TILTED: Wording(
         "mounting_changed",
         "The tracker has been tilted (gravity's direction moved by {0:.0f}°). " + _RELEARNING,
@@ -172,6 +193,21 @@ WORDINGS = {
         "vehicle_silent",
         "The vehicle stopped reporting while moving (no message for {0:.0f} s, last speed "
         "{1:.0f} m/s).",
+    ),
+    Cause.CLOCK_STEP: Wording(
+        "clock_fault",
+        "The clocks of the IMU and of GNSS disagree (the IMU's stamps are off by {0:+.0f} s). "
+        "The filter allows for it.",
+    ),
+    Cause.TIME_ZONE: Wording(
+        "clock_fault",
+        "The IMU's clock has probably jumped, as with a wrong time zone (its stamps skipped "
+        "{0:.2f} h, while the fixes went on). Stamp every sensor in UTC.",
+    ),
+    Cause.ROLLOVER: Wording(
+        "clock_fault",
+        "The sensors' dates are 1024 weeks apart, which is a GPS week rollover. Their samples "
+        "are moved onto one track. Update the receiver's firmware.",
     ),
     # The factors are those of the table by device in docs/accuracy.md.
     Cause.NO_GYRO: Wording(

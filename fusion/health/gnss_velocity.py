@@ -14,6 +14,7 @@ from fleetfuse.fusion.geodesy.earth import locate
 from fleetfuse.fusion.gnss.gnss_only import (
     claimed_variance,
     coast,
+    estimate_velocity_noise,
     has_velocity,
     offset_of,
     reported_speed,
@@ -22,7 +23,8 @@ from fleetfuse.fusion.gnss.gnss_only import (
 )
 from fleetfuse.fusion.health.alarms import is_open, note_fault, note_healthy
 from fleetfuse.fusion.health.causes import Cause
-from fleetfuse.fusion.health.recovery import is_troubled
+from fleetfuse.fusion.health.parking import is_parked
+from fleetfuse.fusion.health.recovery import STEADY_US, is_troubled, runs_well
 from fleetfuse.fusion.jit.compiler import kernel
 from fleetfuse.fusion.jit.memory import copy_record
 from fleetfuse.fusion.jit.vectors import ZERO, Vec, clip, cross, dot, level_norm, unit
@@ -41,10 +43,14 @@ MANOEUVRE = 0.3  # m/s², by which the motion between two fixes may depart from 
 MOST_MANOEUVRE = 0.6  # of the speed; no detour between two rare fixes makes more of a difference
 JUDGED_SPEED = 3.0  # m/s; at a crawl, a wrong velocity and a right one look alike
 FORGIVEN = 0.3  # of a suspicion, for each window that agrees
-LEFT_OUT_SUSPICION, ALERT_SUSPICION, MOST_SUSPICION = 2.0, 4.0, 6.0
+LEFT_OUT_SUSPICION, MOST_SUSPICION = 2.0, 4.0
+ALERT_SECONDS = 10.0  # of a wrong velocity; some receivers need several after each start
+LONGEST_EVIDENCE = 3.0  # s that one window counts for
 EXCESS_TIME = 30.0  # s over which small misses are summed
 LEAST_EXCESS, EXCESS_SIGMAS, EXCESS_SHARE = 8.0, 4.0, 0.04  # m, of the claim, of the distance
-CLEAR_SECONDS = 20.0
+NOISY_SIGMA = 2.0  # m/s of scatter, from which the positions give the better velocity
+MISLED_DISTANCE, MISLED_SIGMAS = 4.0, 2.0  # m, and sigmas of a fix's white error
+CLEAR_SECONDS = 10.0
 SURPRISE = 3.0  # m/s from the track's velocity, that one fix may be
 SURPRISE_SIGMAS = 1.5  # of the GNSS-only filter's velocity, on top
 DRIFT_SHARE = 0.1  # of velocity error times interval; a solution that wrong would miss by more
@@ -66,7 +72,7 @@ def reported_velocity(fix: Sample) -> Vec:
 @kernel
 def is_surprising(state: State, fix: Sample) -> bool:
     """Does this velocity break with the track, while the position carries it on?"""
-    if not has_velocity(fix) or state.gnss_only.accepted_us == 0:
+    if not has_velocity(fix) or fix.time_us - state.positions_only.steady_since_us < STEADY_US:
         return False
     navigation, reported = state.navigation, reported_velocity(fix)
     if navigation.aligned:
@@ -89,7 +95,7 @@ def is_surprising(state: State, fix: Sample) -> bool:
 def is_vouched_for(state: State, fix: Sample) -> bool:
     """Do the vehicle's own sensors side with the velocity? Then the positions are at fault."""
     speed, aids = reported_speed(fix), state.aids
-    if state.health.parking.still_us != 0 and speed < LEAST_ERROR:
+    if is_parked(state) and speed < LEAST_ERROR:
         return True
     if not state.navigation.aligned or state.health.velocity.left_out or is_troubled(state):
         return False
@@ -118,39 +124,70 @@ def window_miss(watch: VelocityWatch, chord: Vec, seconds: float) -> Vec:
 
 
 @kernel
+def follow_positions(state: State) -> None:
+    copy_record(state.gnss_only, state.positions_only)
+    state.gnss_only.scatter = state.gnss_only.velocity_noise = 0.0
+
+
+@kernel
+def leave_out(state: State) -> None:
+    """Stop using the velocity, and take back what it has taught."""
+    noise, watch = state.noise, state.health.velocity
+    watch.left_out, watch.wrong_seconds = True, 0.0
+    noise.velocity_doubt = noise.velocity_scatter = noise.climb_scatter = 0.0
+    follow_positions(state)
+    if not state.calibration.proven:
+        alignment.reset(state.alignment)
+
+
+@kernel
+def excess_ratio(watch: VelocityWatch, fix: Sample) -> float:
+    """The sum of the small misses, over what the positions' own error explains."""
+    most = LEAST_EXCESS + EXCESS_SIGMAS * math.sqrt(claimed_variance(fix).x)
+    return level_norm(watch.excess) / (most + EXCESS_SHARE * watch.distance)
+
+
+@kernel
 def judge_window(state: State, step: Step, fix: Sample, seconds: float) -> None:
     watch, alarm = state.health.velocity, state.alarms.gnss_velocity_fault
-    chord = offset_of(watch.start, fix)
-    length, speed = level_norm(chord), max(level_norm(chord), level_norm(watch.travelled)) / seconds
-    if speed < JUDGED_SPEED:
+    chord, before = offset_of(watch.start, fix), watch.mean_velocity
+    length, watch.mean_velocity = level_norm(chord), chord * (1.0 / seconds)
+    speed, kept = (
+        max(length, level_norm(watch.travelled)) / seconds,
+        math.exp(-seconds / EXCESS_TIME),
+    )
+    watch.excess, watch.distance = watch.excess * kept, watch.distance * kept + length
+    has_jumped = level_norm(watch.mean_velocity - before) > MOST_ACCELERATION * seconds
+    if speed < JUDGED_SPEED or has_jumped:
+        watch.disagreed = False
         return
     chord = chord if has_velocity(fix) else Vec(length, 0.0, 0.0)
-    miss = window_miss(watch, chord, seconds)
+    miss = ZERO if is_vouched_for(state, fix) else window_miss(watch, chord, seconds)
     allowed = LEAST_ERROR + ERROR_SHARE * speed + min(MANOEUVRE * seconds, MOST_MANOEUVRE * speed)
     allowed = allowed * seconds + POSITION_SIGMAS * math.sqrt(2.0 * white_variance(fix))
-    disagrees = level_norm(miss) > allowed and not is_vouched_for(state, fix)
+    disagrees = level_norm(miss) > allowed
     if not disagrees:
         watch.suspicion = max(watch.suspicion - FORGIVEN, 0.0)
     elif watch.disagreed:
         watch.suspicion = min(watch.suspicion + 1.0, MOST_SUSPICION)
-    watch.disagreed = disagrees
+    watch.disagreed = is_wrong = disagrees
+    if not has_sparse_fixes(state):  # a small error of scale or direction shows only in a sum
+        along = Vec(dot(unit(chord), miss), cross(unit(chord), miss).z, 0.0)
+        watch.excess += along * min(allowed / (level_norm(miss) + 1e-9), 1.0)
+        is_wrong |= dot(along, unit(watch.excess)) > 2.0 * EXCESS_SHARE * length
 
-    # A small error of scale or direction shows only in the sum, taken along the road.
-    kept, ahead = math.exp(-seconds / EXCESS_TIME), unit(chord)
-    watch.excess, watch.distance = watch.excess * kept, watch.distance * kept + length
-    if level_norm(miss) <= allowed and not has_sparse_fixes(state):
-        watch.excess += Vec(dot(ahead, miss), cross(ahead, miss).z, 0.0)
-    most = LEAST_EXCESS + EXCESS_SIGMAS * math.sqrt(claimed_variance(fix).x)
-    excess = level_norm(watch.excess) / (most + EXCESS_SHARE * watch.distance)
-    is_excessive = excess > 1.0 and not state.alarms.gnss_inconsistent.active
-
-    if watch.suspicion >= ALERT_SUSPICION or is_excessive:
-        error = level_norm(miss) / seconds
-        note_fault(state, step, alarm, 0.0, Cause.VELOCITY.value, reported_speed(fix), error)
-    elif watch.suspicion == 0.0 and excess < 0.5:
+    is_noisy = state.positions_only.scatter > NOISY_SIGMA**2
+    excess, is_wrong = math.inf if is_noisy else excess_ratio(watch, fix), is_wrong or is_noisy
+    if not watch.left_out and (watch.suspicion >= LEFT_OUT_SUSPICION or excess > 1.0):
+        leave_out(state)
+    if watch.suspicion == 0.0 and excess < 0.5:
         note_healthy(state, step, alarm, CLEAR_SECONDS)
-    else:
-        alarm.calm_since_us = 0
+        watch.left_out = is_open(alarm)
+    elif watch.left_out and is_wrong:
+        watch.wrong_seconds += min(seconds, LONGEST_EVIDENCE)
+        if watch.wrong_seconds > ALERT_SECONDS:
+            error = level_norm(miss) / seconds
+            note_fault(state, step, alarm, 0.0, Cause.VELOCITY.value, reported_speed(fix), error)
 
 
 @kernel
@@ -168,26 +205,28 @@ def add_to_window(state: State, step: Step, fix: Sample) -> None:
 
 
 @kernel
-def undo_velocity(state: State) -> None:
-    """Take back what a wrong velocity has taught."""
-    noise = state.noise
-    noise.velocity_doubt = noise.velocity_scatter = noise.climb_scatter = 0.0
-    copy_record(state.gnss_only, state.positions_only)
-    if not state.calibration.proven:
-        alignment.reset(state.alignment)
+def is_misled(state: State, fix: Sample) -> bool:
+    """Did the filter that sees no velocity predict this fix far better than the one that does?"""
+    coast(state.gnss_only, fix.time_us)
+    coast(state.positions_only, fix.time_us)
+    allowed = MISLED_DISTANCE + MISLED_SIGMAS * math.sqrt(white_variance(fix))
+    allowed = max(allowed, 2.0 * level_norm(offset_of(state.positions_only.place, fix)))
+    is_judged = not (has_sparse_fixes(state) or runs_well(state))
+    return is_judged and level_norm(offset_of(state.gnss_only.place, fix)) > allowed
 
 
 @kernel
 def screen_velocity(state: State, step: Step, fix: Sample) -> None:
     """Take the velocity or ground speed out of this fix, if it is not to be believed."""
-    watch, alarm = state.health.velocity, state.alarms.gnss_velocity_fault
     if math.isnan(reported_speed(fix)):
         return
-    is_suspect = watch.suspicion >= LEFT_OUT_SUSPICION or is_open(alarm)
-    if is_suspect and not watch.left_out:
-        undo_velocity(state)
-    watch.left_out = is_suspect
-    if update_gnss_only(state.positions_only, fix, False) and not step.poor_fix:
+    was_misled = is_misled(state, fix)
+    if has_velocity(fix):
+        estimate_velocity_noise(state.positions_only, fix)
+    is_sound = update_gnss_only(state.positions_only, fix, False) and not step.poor_fix
+    if is_sound:
         add_to_window(state, step, fix)
-    if is_suspect or watch.suspicion >= LEFT_OUT_SUSPICION or is_surprising(state, fix):
+    if is_sound and was_misled:
+        follow_positions(state)
+    if state.health.velocity.left_out or (is_sound and (was_misled or is_surprising(state, fix))):
         drop_velocity(fix)

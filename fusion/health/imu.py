@@ -7,6 +7,7 @@ from fleetfuse.fusion.jit.compiler import kernel
 from fleetfuse.fusion.jit.vectors import Vec, cross, level_norm, norm, unit
 from fleetfuse.fusion.model.state import (
     STEP,
+    TURN_LAGS,
     WINDOW_FORCE,
     WINDOW_RATE,
     State,
@@ -33,6 +34,7 @@ CLEAR_SECONDS = 10.0
 REPEAT_WEIGHT = 4.0  # of a repeated reading against a changed one, to know a coarse IMU soon
 COARSE_REPEATS = 0.2  # the share of repeated readings, on the move, that marks a coarse gyro
 LEAST_LIVELINESS = 0.3  # below it, repeated readings are normal for this IMU
+UNRELATED_SECONDS = 20.0  # in which a step of the clock would have been found
 RAISE_SECONDS = 3.0  # for which wrong units or axes must show, so that a jolt raises nothing
 
 
@@ -106,7 +108,8 @@ def watch_imu(state: State, step: Step) -> None:
     has_gravity = state.alignment.steps >= GRAVITY_STEPS
 
     if clock.last_imu_us > 0 and silent_us > MISSING_US:
-        if speed > MOVING:
+        # A clock that was set back leaves a gap too: its samples have been read already.
+        if speed > MOVING and clock.time_us - clock.stepped_us > TURN_LAGS * 1e6 + MISSING_US:
             note_fault(state, step, alarm, 0.0, Cause.MISSING_IMU.value, silent_us * 1e-6, speed)
     elif frozen >= FROZEN_SECONDS:
         if speed > MOVING:
@@ -121,6 +124,10 @@ def watch_imu(state: State, step: Step) -> None:
         )
     elif watch.turn_gain < MIRRORED_TURN_GAIN:
         note_fault(state, step, alarm, RAISE_SECONDS, Cause.MIRRORED.value, watch.turn_gain, 0.0)
+    elif state.health.turns.unrelated:
+        note_fault(
+            state, step, alarm, UNRELATED_SECONDS, Cause.UNRELATED.value, 1.0 * TURN_LAGS, 0.0
+        )
     elif watch.saturation > SATURATED_SHARE:
         note_fault(state, step, alarm, 0.0, Cause.SATURATED.value, watch.saturation, watch.limit)
     elif step.samples > 0:

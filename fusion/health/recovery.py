@@ -85,6 +85,7 @@ IMU_TILT_SHARE = 0.7  # of a tilt, that the IMU must show with no help from GNSS
 EARLIEST_LAG = -2.0  # s, the lowest clock offset that alignment tries
 LAG_GATE = 4.0  # sigmas of alignment's clock offset, beyond which the filter's is wrong
 YAW_GATE_IF_LOST = 3.5  # sigmas of alignment's yaw; after a divergence, a move is likelier
+WITNESS_SECONDS = 20.0  # since alignment
 YAW_GATE = 5.0  # sigmas, to overrule a filter that runs well
 
 
@@ -317,6 +318,14 @@ def check_gravity(state: State, tuning: Tuning, step: Step) -> None:
 @kernel
 def is_troubled(state: State) -> bool:
     return state.clock.time_us - state.recovery.inflated_us < INFLATION_MEMORY * 1e6
+
+
+@kernel
+def runs_well(state: State) -> bool:
+    """Has the inertial solution agreed with the fixes for long enough to be a witness?"""
+    is_settled = state.navigation.aligned and state.navigation.steps * STEP > WITNESS_SECONDS
+    is_overruled = state.clock.time_us < state.health.rivalry.overruled_until_us
+    return is_settled and state.calibration.proven and not (is_troubled(state) or is_overruled)
 
 
 @kernel

@@ -20,6 +20,7 @@ LEAST_MISS, MISS_SIGMAS = 4.0, 1.0  # m, and sigmas of the claim on top
 PARTING_SPEED = 1.0  # m/s at which the two filters must be moving apart
 PARTING_SECONDS = 1.5  # for which they must; after a jump in the fixes that soon ends
 STEADY_US = 5_000_000  # after a jump in the fixes, before they may overrule
+UNBROKEN_US = 40_000_000  # likewise, for a solution that is far off but does not drift
 MISS_FLOOR = 10.0  # m added to each miss, so that two small ones count as equal
 HANDICAP_SHARE = 0.35  # of each fix
 
@@ -51,7 +52,11 @@ def compare_tracks(state: State, step: Step, fix: Sample, interval: float) -> No
     is_parting = dot(parting, unit(Vec(miss.x, miss.y, 0.0))) > PARTING_SPEED
     is_parting &= now_us - gnss_only.steady_since_us > STEADY_US
     rivalry.parting_seconds = rivalry.parting_seconds + interval if is_parting else 0.0
-    is_far = level_norm(miss) > LEAST_MISS + MISS_SIGMAS * math.sqrt(claimed_variance(fix).x)
-    has_parted = rivalry.parting_seconds > PARTING_SECONDS or now_us < rivalry.overruled_until_us
+    allowed = LEAST_MISS + MISS_SIGMAS * math.sqrt(claimed_variance(fix).x)
+    is_far = level_norm(miss) + level_norm(parting) * min(interval, 1.0) > allowed
+    is_off = level_norm(miss) > 2.0 * allowed and now_us - gnss_only.steady_since_us > UNBROKEN_US
+    rivalry.far_seconds = rivalry.far_seconds + interval if is_off else 0.0
+    has_parted = max(rivalry.parting_seconds, rivalry.far_seconds) > PARTING_SECONDS
+    has_parted |= now_us < rivalry.overruled_until_us
     lasting_us = max(RECENT_FIX_US, int(1.5e6 * state.clock.fix_interval))
     rivalry.overruled_until_us = now_us + lasting_us if is_far and has_parted else 0

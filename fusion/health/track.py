@@ -34,9 +34,11 @@ def watch_accuracy(state: State, tuning: Tuning, step: Step) -> None:
         moving = level_norm(gnss_only.velocity) > MOVING_SPEED
     if not has_sparse_fixes(state):
         alarm.raises = 0  # each tunnel is an event of its own
-    if sigma > tuning.accuracy_limit and moving:
+    is_carried = state.health.swell.carried_us != 0
+    if sigma > tuning.accuracy_limit and (moving or is_carried):
         age = (state.clock.time_us - fixed_us) * 1e-6
-        note_fault(state, step, alarm, RAISE_SECONDS, Cause.UNCERTAIN.value, sigma, age)
+        cause = Cause.CARRIED.value if is_carried else Cause.UNCERTAIN.value
+        note_fault(state, step, alarm, RAISE_SECONDS, cause, sigma, age)
     elif sigma < CLEAR_SHARE * tuning.accuracy_limit:
         patience = max(CLEAR_SECONDS, CLEAR_INTERVALS * state.clock.fix_interval)
         note_healthy(state, step, alarm, patience)

@@ -26,6 +26,7 @@ MOST_SATELLITES = 48  # of one epoch
 SYSTEMS = 32  # constellations; one for each letter that a satellite's name may start with
 LAGS = 9  # candidate clock offsets in alignment
 INTEGRALS = 28  # samples of the IMU's integrals, half a second apart, kept for alignment
+TURN_LAGS = 30  # s to either side, over which the gyro is matched to the course
 PLANAR_SIZE = 6  # states of the planar filter
 INTERVALS = 8  # between fixes, queued until the IMU's samples cover them
 # Columns of `Imu.window` and `ImuWatch.peaks`.
@@ -43,6 +44,9 @@ class Clock(Record):
     last_imu_us: int  # the step that last read a sample of each sensor
     last_speed_us: int
     last_fix_us: int  # the stamp of the last fix, accepted or not
+    step_us: int  # of the IMU's and odometer's stamps, beyond the offset that is estimated
+    stepped_us: int  # when that last changed
+    misdated_us: int  # set from outside: the last stamp that was moved by whole GPS eras
     skipped_fix_us: int  # of the last that was no news: repeated, stray or very poor
     fix_interval: float  # s, typical
     last_interval: float  # s
@@ -372,6 +376,7 @@ class Parking(Record):
     variance: float  # m², that the fixes there claimed
     votes: float  # s of fixes at the anchor, less those elsewhere; zero on the move
     voted_us: int
+    doubt: float  # m², for the rows' variance
     still_us: int  # when the vehicle last stood
 
 
@@ -384,23 +389,69 @@ class VelocityWatch(Record):
     last_us: int
     last_velocity: Vec
     travelled: Vec  # m since the start, by the velocities
-    disagreed: bool  # in the last window
+    mean_velocity: Vec  # by the positions, in the last window
+    disagreed: bool  # in that window
     suspicion: float  # windows that disagreed, less a share of those that agreed
     excess: Vec  # m, the recent sum of the misses, along and across the road
     distance: float  # m, the same of the chords
+    wrong_seconds: float  # since it was left out
     left_out: bool
 
 
 class OdometerWatch(Record):
     changed_us: int
-    standing_since_us: int  # by the other sensors; zero while they show motion
+    jumping: float  # the recent share of readings that changed faster than a vehicle can
+    standing_seconds: float  # by the other sensors, since then
     stale: bool
+
+
+class Handling(Record):
+    """A tracker, mostly a phone, that somebody has taken in hand."""
+
+    tilt: Vec  # by which the gyro has lately moved the vertical, in sensor axes
+    up: Vec  # the specific force's direction just now
+    rate: Vec  # of tilting, smoothed
+    calm_steps: int
+    active_steps: int
+    active: bool
+
+
+class Swell(Record):
+    """Motion that a vehicle with its wheels at rest cannot make."""
+
+    rate: Vec  # the gyro's, smoothed
+    usual_rate: Vec
+    peak: Vec  # of the present swing
+    swung_us: int
+    half_period: float  # s
+    swings: int  # regular ones in a row
+    turned: float  # rad, lately
+    carried_us: int  # when that last showed the vehicle to be carried; zero once it drives
+    adrift_seconds: float  # since then, without a fix
+
+
+class Turns(Record):
+    """The turn of each recent second by the gyro and by the course, and how well they fit."""
+
+    gyro_sum: float  # rad, in the present second
+    gyro_steps: int
+    gyro_bias: float  # rad/s
+    course: float  # rad, a second ago
+    has_course: bool
+    seconds: int  # in a row with fixes
+    by_gyro: Annotated[Floats, TURN_LAGS + 1]  # NaN where it is not to be compared
+    by_course: Annotated[Floats, 2 * TURN_LAGS + 1]
+    misfits: Annotated[Floats, 2 * TURN_LAGS + 1]  # rad², by the gyro's delay from the earliest
+    gyro_power: float  # rad², the same sum for a course that never turns
+    course_power: float
+    unrelated: bool  # there have been turns enough, and no delay fits
 
 
 class Rivalry(Record):
     """The inertial solution against the simpler filters."""
 
     parting_seconds: float  # for which it has been moving away from the fixes
+    far_seconds: float  # for which it has been far from them
     overruled_until_us: int
     handicap: float  # the mean logarithm of its miss of a sparse fix, over the planar filter's
 
@@ -412,6 +463,9 @@ class Health(Record):
     parking: Parking
     velocity: VelocityWatch
     odometer: OdometerWatch
+    handling: Handling
+    swell: Swell
+    turns: Turns
     rivalry: Rivalry
     mean_force: Vec  # the recent specific force, in vehicle axes
     gnss_acceleration: Vec  # the part of it that GNSS sees as acceleration

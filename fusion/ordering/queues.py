@@ -63,9 +63,12 @@ class Queue:
     def __init__(self, sensor: Sensor, fill: Fill) -> None:
         self.dtype, self.added, self.fill = sensor.dtype, sensor.added, fill
         self.memory = bytearray()
+        self.clear()
+
+    def clear(self) -> None:
         self.spills: list[Spill] = []  # earliest first
-        fill.spilled_us = FOREVER
-        fill.newest_us = fill.flushed_us = NEVER
+        self.fill.count, self.fill.spilled_us = 0, FOREVER
+        self.fill.newest_us = self.fill.flushed_us = NEVER
 
     def __len__(self) -> int:
         return self.fill.count + sum(spill.samples for spill in self.spills)

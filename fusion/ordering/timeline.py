@@ -29,6 +29,7 @@ from fleetfuse.fusion.model.sensors import (
     Stamps,
 )
 from fleetfuse.fusion.model.state import STEP_US, State
+from fleetfuse.fusion.ordering.eras import is_misdated
 from fleetfuse.fusion.ordering.watermarks import (
     Watermarks,
     complete_us,
@@ -38,7 +39,7 @@ from fleetfuse.fusion.ordering.watermarks import (
 )
 
 REMEMBERED_MESSAGES = 64  # of each sensor by checksum, to tell a resend from late data
-APPENDED, REPEATED = -1, -2  # answers of `take_in`
+APPENDED, REPEATED, MISDATED = -1, -2, -3  # answers of `take_in`
 SPARE = 1.4  # times the memory that a queue needs at the end of a window
 LARGE_QUEUE_BYTES = 2**17  # 40 s of an IMU at 100 Hz, which only a backlog leaves waiting
 MIXER = 0x2545_F491_4F6C_DD1D  # for checksums: odd, with its bits well spread
@@ -124,14 +125,31 @@ def roll_back(line: Timeline, slot: int, stamp_us: int) -> None:
         line.has_speculative = line.has_rollback = False
 
 
+@kernel
+def era_reference_us(line: Timeline, first_us: int) -> int:
+    """A stamp in the vehicle's era. `first_us` is that of a message, which may be the first."""
+    if line.watermarks.newest_us != NEVER:
+        return line.watermarks.newest_us
+    if line.settled.clock.last_fix_us != 0:
+        return line.settled.clock.last_fix_us
+    for slot in range(SENSOR_COUNT):
+        if line.watermarks.sensors[slot].unconfirmed_us != NEVER:
+            return int(line.watermarks.sensors[slot].unconfirmed_us)
+    return first_us
+
+
 @entry
 def take_in(line: Timeline, slot: int, message: Memory, queue: Memory, arrival_us: int) -> int:
     """Note a message whose samples are in order, and append them if that is all there is to do.
 
     Otherwise give the number that are late, and leave the rest to the caller and `note_inserted`.
+    A `MISDATED` message is not noted at all.
     """
     fill, words = line.fills[slot], as_words(message, 0, len(message))
     stamps, checksum, late = words[:: SAMPLE_WORDS[slot]], checksum_of(words, slot), 0
+    reference_us = era_reference_us(line, stamps[0])
+    if is_misdated(stamps[0], reference_us) or is_misdated(stamps[-1], reference_us):
+        return MISDATED
     observe(line.watermarks, slot, stamps, arrival_us, line.wait_us)
     while late < len(stamps) and stamps[late] <= line.settled.clock.read_us[slot]:
         late += 1

@@ -88,7 +88,8 @@ def couple(planar: Planar, target: int, source: int, factor: float) -> None:
 @kernel
 def has_gyro(state: State) -> bool:
     recent = state.clock.time_us - state.clock.last_imu_us <= HELD_US
-    return recent and state.imu.has_gyro and not state.alarms.imu_fault.active
+    is_sound = not (state.alarms.imu_fault.active or state.health.handling.active)
+    return recent and state.imu.has_gyro and is_sound
 
 
 @kernel

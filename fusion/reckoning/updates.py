@@ -49,6 +49,7 @@ LEAST_CHORD = 0.3  # of the path's length; a path that curls up more gives no co
 LONGEST_CHORD_US = 6_000_000  # a vehicle that takes longer to leave the fixes' noise is parked
 SEEDED_SPEED_SHARE = 0.5  # m²/s² for each second that the first speed is a mean over
 MOVING_SHARE = 0.6  # of the time between two fixes, that a chord is spread over at least
+FASTEST = 70.0  # m/s; positions further apart than that have jumped
 FASTEST_REVERSE = 4.0  # m/s; faster than this, the course is the wrong way round
 GROUND_SPEED_SIGMA = 0.5  # m/s, with its lag
 WHEEL_SIGMA = 0.3  # m/s
@@ -208,10 +209,10 @@ def use_fix(state: State, step: Step, fix: Sample, with_speed: bool) -> None:
 
     chord = offset_of(planar.anchor, fix)
     has_chord = planar.fixed_us > 0 and level_norm(chord) ** 2 > COURSE_SIGMAS**2 * 2.0 * variance
-    if not planar.has_course and has_chord and not with_velocity:
-        find_course(
-            planar, Vec(chord.x, chord.y, 0.0), variance, (fix.time_us - planar.anchor_us) * 1e-6
-        )
+    elapsed = (fix.time_us - planar.anchor_us) * 1e-6
+    is_driven = has_chord and level_norm(chord) < FASTEST * elapsed
+    if not planar.has_course and is_driven and not with_velocity:
+        find_course(planar, chord, variance, elapsed)
     is_old = fix.time_us - planar.anchor_us > LONGEST_CHORD_US
     if planar.has_course or has_chord or is_old or planar.fixed_us == 0:
         if not (planar.has_course or has_chord):

@@ -190,6 +190,17 @@ def reset_mounting(state: State, tuning: Tuning) -> None:
 
 
 @kernel
+def forget_mounting(state: State, tuning: Tuning) -> None:
+    """The IMU is being moved. Its biases and its clock are still as they were learned."""
+    suspend(state, True)
+    aligning.reset(state.alignment)
+    reset_elements(state, tuning, MOUNT_PITCH, VEHICLE_END)
+    calibration = state.calibration
+    calibration.mounted = calibration.proven = calibration.in_doubt = False
+    calibration.driven, state.navigation.pose_kept = 0.0, False
+
+
+@kernel
 def reset_sensor(state: State, tuning: Tuning) -> None:
     """Reset all that was learned about the tracker: calibration, noise and vibration."""
     suspend(state, False)

@@ -16,7 +16,7 @@ from fleetfuse.fusion.engine.loop import advance
 from fleetfuse.fusion.engine.reading import Queues
 from fleetfuse.fusion.health.alerts import AlertLog, Event
 from fleetfuse.fusion.health.causes import Cause
-from fleetfuse.fusion.jit.compiler import address_of
+from fleetfuse.fusion.jit.compiler import address_of, in_python
 from fleetfuse.fusion.model.error_state import SIZE
 from fleetfuse.fusion.model.roads import NO_ROADS
 from fleetfuse.fusion.model.samples import SOLUTION, Samples
@@ -34,6 +34,7 @@ from fleetfuse.fusion.model.settings import FilterSettings
 from fleetfuse.fusion.model.state import State, Step
 from fleetfuse.fusion.model.tuning import tune
 from fleetfuse.fusion.ordering import timeline
+from fleetfuse.fusion.ordering.eras import redated
 from fleetfuse.fusion.ordering.live import LIVE_REACH_US, Workspace, is_held_up, run_live
 from fleetfuse.fusion.ordering.lookahead import UNSPILLED_US, LookAhead
 from fleetfuse.fusion.ordering.queues import (
@@ -48,7 +49,7 @@ from fleetfuse.fusion.ordering.watermarks import JUMP_US
 from fleetfuse.fusion.vehicle.correction import corrected, needs_correction
 
 SLOTS = SLOT._asdict()
-CLOCK_REACH_US = 5_000_000  # the most by which a sensor's stamps can differ from GNSS time
+CLOCK_REACH_US = 5_000_000  # between a sensor's stamps and GNSS time, unless a clock has stepped
 MOST_KEPT_ROWS = 1000  # of the speculative state; beyond them, samples are filtered again
 ROWS_PER_CALL = 4096  # of the compiled loop
 BEFORE_THE_START_US = NEVER // 4  # a new filter's time, from which differences do not overflow
@@ -134,6 +135,8 @@ class Vehicle:
         late = timeline.take_in(line, slot, packed, self._memory[slot], arrival_us)
         if late == timeline.APPENDED and self.lookahead:
             self.lookahead.note(slot, stamps_of(packed, self.queues[slot].dtype)[0])
+        if late == timeline.MISDATED:
+            return self._add_misdated(sensor, packed, arrival_us)
         if late < 0:
             return None if late == timeline.APPENDED else Receipt(b"", 0, 0)
         queue = self.queues[slot]
@@ -236,6 +239,34 @@ class Vehicle:
             while queue.spills:
                 queue.unspill(self._fetch)
 
+    def _add_misdated(self, sensor: str, packed: bytes, arrival_us: int) -> Receipt:
+        """Take in a message from another GPS era. The receipt has its stamps as they were sent."""
+        line, sent = self.timeline, np.frombuffer(packed, self.queues[SLOTS[sensor]].dtype)
+        first_us, fixes = int(sent["time_us"][0]), self.fix_watermark
+        has_era = (
+            max(fixes.newest_us, fixes.unconfirmed_us) != NEVER or self.state.clock.last_fix_us
+        )
+        if sensor == self.settings.position_sensor and not has_era:
+            self._move_to_era(first_us, arrival_us)
+        moved = redated(sent, in_python(timeline.era_reference_us)(line, first_us))
+        fresh, late, overdue = self.add(sensor, moved, arrival_us)
+        for state in (line.settled, line.rollback, line.speculative):  # it changes no row
+            state.clock.misdated_us = max(state.clock.misdated_us, int(moved["time_us"].max()))
+        is_fresh = np.isin(moved["time_us"], stamps_of(fresh, sent.dtype))
+        return Receipt(sent[is_fresh].tobytes(), late, overdue)
+
+    def _move_to_era(self, reference_us: int, arrival_us: int) -> None:
+        """Start again with the waiting samples redated. Before a fix, there is no row to lose."""
+        self.unspill()
+        waiting = [redated(queue.until(FOREVER), reference_us) for queue in self.queues]
+        fresh = _new_timeline(self.settings)
+        self.timeline.as_array().view(np.uint8)[:] = fresh.as_array().view(np.uint8)
+        self.alerts.seen_us, self.lookahead = 0, None
+        for queue in self.queues:
+            queue.clear()
+        for sensor, samples in zip(SENSORS, waiting, strict=True):
+            self.add(sensor.name, samples, arrival_us)
+
     def _live_by_speculation(self, now_us: int) -> bytes:
         memory, scratch = self._memory, _scratch.for_live
         if self._corrects:
@@ -306,7 +337,7 @@ class Vehicle:
             events: list[Event] = []
             parts.append(self._run(state, complete_us, end_us, events))
             self._tidy(state, events)
-            reach_us = min(end_us, min(complete_us) + CLOCK_REACH_US)
+            reach_us = min(end_us, min(complete_us) + CLOCK_REACH_US + abs(state.clock.step_us))
             due = [
                 queue
                 for queue, us in zip(self.queues, complete_us, strict=True)
