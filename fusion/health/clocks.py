@@ -27,16 +27,19 @@ from fleetfuse.fusion.startup import alignment, lifecycle
 LAG_COUNT = 2 * TURN_LAGS + 1
 STEPS_A_SECOND = round(1.0 / STEP)
 COURSE_SPEED = 3.0  # m/s, below which the course is noise
+COURSE_SECONDS = 3  # of that speed, which a jump in the fixes does not give
 MOST_TURN = 0.7  # rad in a second; more is a jump in the fixes
 BIAS_STEP, BIAS_SHARE = 0.02, 0.1  # rad/s, and of each second: the bias follows the median rate
 MATCH_TIME = 90.0  # s over which the evidence fades
 LEAST_POWER = 0.02  # rad², summed over seconds; a few bends of a motorway
+LEAST_WEIGHT = 25.0  # s of driving in the sums
+CONFIRMING_SECONDS = 12  # for which one delay must fit best; half a turn fits many
 GOOD_FIT = 0.25  # of the turns' power, that may be left as misfit
 CLEARLY_WORSE = 3.0  # times the least misfit, that every other delay must have
 NEAR_LAGS = 2  # s; the filter finds so small an offset itself
 ALIKE_LAGS = 4  # s; a corner takes longer, so delays this near the best fit well too
 LARGEST_STEP_US = 120_000_000  # in all; each second of it makes the rows wait a second longer
-UNRELATED_POWER, NO_FIT = 0.4, 0.6  # rad², two corners; and the share of that left as misfit
+UNRELATED_POWER, NO_FIT = 0.4, 0.7  # rad², two corners; and the share of that left as misfit
 ZONE_US, ZONE_TOLERANCE_US = 900_000_000, 2_000_000  # time zones differ by quarters of an hour
 NOTED_US = 3_600_000_000  # for which a jump that cannot be allowed for keeps its alert
 MISDATED_US = 60_000_000  # after the last misdated sample
@@ -44,25 +47,9 @@ MISDATED_US = 60_000_000  # after the last misdated sample
 
 @kernel
 def forget_fit(turns: Turns) -> None:
-    turns.gyro_power = turns.course_power = 0.0
+    turns.gyro_power = turns.course_power = turns.weight = 0.0
+    turns.lag = turns.lag_seconds = 0
     turns.misfits[:], turns.unrelated = 0.0, False
-
-
-@kernel
-def note_turns(turns: Turns, by_gyro: float, by_course: float) -> None:
-    """Compare the gyro's turn of half a minute ago with the course before and after it."""
-    turns.seconds += 1
-    turns.by_gyro[turns.seconds % (TURN_LAGS + 1)] = by_gyro
-    turns.by_course[turns.seconds % LAG_COUNT] = by_course
-    then, kept = turns.seconds - TURN_LAGS, 1.0 - 1.0 / MATCH_TIME
-    turned = turns.by_gyro[then % (TURN_LAGS + 1)]
-    if turns.seconds < LAG_COUNT or math.isnan(turned):
-        return
-    turns.gyro_power = turns.gyro_power * kept + turned**2
-    turns.course_power = turns.course_power * kept + turns.by_course[then % LAG_COUNT] ** 2
-    for index in range(LAG_COUNT):
-        miss = turned - turns.by_course[(turns.seconds - index) % LAG_COUNT]
-        turns.misfits[index] = turns.misfits[index] * kept + miss**2
 
 
 @kernel
@@ -84,7 +71,28 @@ def find_step(turns: Turns) -> int:
     rival = min(earlier, later, best_lag(turns, -NEAR_LAGS, NEAR_LAGS)[1])
     is_clear = rival > CLEARLY_WORSE * least + GOOD_FIT * LEAST_POWER
     fits = turns.gyro_power > LEAST_POWER and least < GOOD_FIT * turns.gyro_power
-    return lag if fits and is_clear else 0
+    return lag if fits and is_clear and turns.weight > LEAST_WEIGHT else 0
+
+
+@kernel
+def note_turns(turns: Turns, by_gyro: float, by_course: float) -> None:
+    """Compare the gyro's turn of half a minute ago with the course before and after it."""
+    turns.seconds += 1
+    turns.by_gyro[turns.seconds % (TURN_LAGS + 1)] = by_gyro
+    turns.by_course[turns.seconds % LAG_COUNT] = by_course
+    then, kept = turns.seconds - TURN_LAGS, 1.0 - 1.0 / MATCH_TIME
+    turned = turns.by_gyro[then % (TURN_LAGS + 1)]
+    if turns.seconds < LAG_COUNT or math.isnan(turned):
+        return
+    turns.weight = turns.weight * kept + 1.0
+    turns.gyro_power = turns.gyro_power * kept + turned**2
+    turns.course_power = turns.course_power * kept + turns.by_course[then % LAG_COUNT] ** 2
+    for index in range(LAG_COUNT):
+        miss = turned - turns.by_course[(turns.seconds - index) % LAG_COUNT]
+        turns.misfits[index] = turns.misfits[index] * kept + miss**2
+    lag = find_step(turns)
+    turns.lag_seconds = turns.lag_seconds + 1 if lag != 0 and abs(lag - turns.lag) <= 1 else 0
+    turns.lag = lag
 
 
 @kernel
@@ -100,10 +108,11 @@ def take_step(state: State, tuning: Tuning, step_us: int) -> None:
 @kernel
 def close_second(state: State) -> None:
     turns, velocity = state.health.turns, state.gnss_only.velocity
-    course, had_course = math.atan2(velocity.y, velocity.x), turns.has_course
+    course = math.atan2(velocity.y, velocity.x)
     by_course, turns.course = wrap(course - turns.course), course
-    turns.has_course = level_norm(velocity) > COURSE_SPEED
-    is_turn = had_course and turns.has_course and abs(by_course) < MOST_TURN
+    has_course = level_norm(velocity) > COURSE_SPEED and abs(by_course) < MOST_TURN
+    turns.driven = turns.driven + 1 if has_course else 0
+    is_turn = turns.driven > COURSE_SECONDS
     by_gyro = turns.gyro_sum - turns.gyro_bias * turns.gyro_steps * STEP
     turns.gyro_bias += clip(by_gyro, -BIAS_STEP, BIAS_STEP) * BIAS_SHARE
     is_named = state.alarms.imu_fault.active and not turns.unrelated
@@ -139,16 +148,15 @@ def watch_clocks(state: State, tuning: Tuning, step: Step) -> None:
     """Call once a second."""
     clock, turns, alarm = state.clock, state.health.turns, state.alarms.clock_fault
     close_second(state)
-    lag = find_step(turns)
     if runs_well(state):
         forget_fit(turns)
-    elif lag != 0:
-        step_us = clock.step_us + lag * 1_000_000
+    elif turns.lag_seconds >= CONFIRMING_SECONDS:
+        step_us = clock.step_us + turns.lag * 1_000_000
         if abs(step_us) < LARGEST_STEP_US:
             take_step(state, tuning, step_us if abs(step_us) > NEAR_LAGS * 1_000_000 else 0)
-    elif turns.course_power > UNRELATED_POWER or turns.unrelated:
+    elif min(turns.course_power, turns.gyro_power) > UNRELATED_POWER or turns.unrelated:
         near = best_lag(turns, -NEAR_LAGS, NEAR_LAGS)[1]
-        turns.unrelated = near > (GOOD_FIT if turns.unrelated else NO_FIT) * turns.course_power
+        turns.unrelated = near > NO_FIT * turns.course_power and turns.weight > LEAST_WEIGHT
 
     if clock.step_us != 0:
         note_fault(state, step, alarm, 0.0, Cause.CLOCK_STEP.value, clock.step_us * 1e-6, 0.0)

@@ -20,7 +20,7 @@ from fleetfuse.fusion.reckoning.planar import has_wheels
 
 MOVING_SPEED = 2.0  # m/s, that neither a standing receiver nor standing wheels report
 UNSTOPPABLE_SPEED = 5.0  # m/s, from which no vehicle stops without another metre
-INERTIAL_SPEED = 3.0  # m/s; receivers hold on to a standstill until about this speed
+INERTIAL_SPEED = 5.0  # m/s, that even a poor inertial solution does not give a standing vehicle
 SHORTEST_FROZEN = 1.0  # s; a gateway may repeat the fix of a 1 Hz receiver for this long
 FROZEN_SECONDS = 3.0  # before the alert
 POOR_SIGMA = 10.0  # m; a receiver with a fair view of the sky claims less

@@ -7,6 +7,7 @@ from an *anchor* are skipped. They vote on where that is, so a wrong anchor does
 import math
 
 from fleetfuse.fusion.ekf.output import track_variance
+from fleetfuse.fusion.ekf.strapdown import window_variance
 from fleetfuse.fusion.geodesy.earth import Place, locate, move, offset_to
 from fleetfuse.fusion.gnss.gnss_only import claimed_variance, offset_of, reported_speed
 from fleetfuse.fusion.health.alarms import note_fault
@@ -15,7 +16,7 @@ from fleetfuse.fusion.health.gnss import LEAST_JUMP
 from fleetfuse.fusion.jit.compiler import kernel
 from fleetfuse.fusion.jit.vectors import ZERO, level_norm
 from fleetfuse.fusion.model.samples import Sample
-from fleetfuse.fusion.model.state import Parking, State, Step
+from fleetfuse.fusion.model.state import STEP, WINDOW_RATE, Parking, State, Step
 from fleetfuse.fusion.reckoning.planar import has_wheels
 
 STRAY_RADIUS, STRAY_SIGMAS = 6.0, 2.0  # m, and sigmas of the anchor on top
@@ -28,6 +29,7 @@ LONGEST_VOTE = 10.0  # s that one fix counts for
 POORER_RATIO = 9.0  # of a fix's variance to the anchor's, from which it hardly moves the track
 LIKELY_STRAY = 20.0  # m, by which the track may have been off when the vehicle stopped
 DOUBT_SHARE, DOUBT_TIME = 0.15, 3.0  # of the squared distance, that covers it at 95 %; and s
+ROCKING_RATIO, ROCKING_TIME = 6.0, 20.0  # of the gyro's variance to its mean over so many s
 ROCKED_US = 3_000_000  # for which a door or a passenger may hide a standstill
 ROLLING_SPEED = 0.5  # m/s
 CARRIED_SPEED = 1.5  # m/s; multipath moves a position, but hardly the Doppler velocity
@@ -48,7 +50,12 @@ def watch_parking(state: State, step: Step) -> None:
     """Give up the anchor once the vehicle's own sensors show it to move."""
     parking, navigation, now_us = state.health.parking, state.navigation, state.clock.time_us
     if state.planar.still and not math.isnan(step.vibration):  # wheels alone may be stuck at zero
-        parking.still_us = now_us
+        rocking = window_variance(state, WINDOW_RATE)
+        if not is_parked(state):
+            parking.rocking = rocking
+        if rocking <= ROCKING_RATIO * parking.rocking or state.imu.undithered:
+            parking.still_us = now_us  # the gyro is a witness of its own
+            parking.rocking += (rocking - parking.rocking) * STEP / ROCKING_TIME
     moves = navigation.aligned and level_norm(navigation.velocity) > ROLLING_SPEED
     moves |= has_wheels(state) and state.standstill.wheel_speed > ROLLING_SPEED
     if moves or now_us - parking.still_us > ROCKED_US or state.health.swell.carried_us != 0:

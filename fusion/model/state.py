@@ -377,6 +377,7 @@ class Parking(Record):
     votes: float  # s of fixes at the anchor, less those elsewhere; zero on the move
     voted_us: int
     doubt: float  # m², for the rows' variance
+    rocking: float  # rad²/s², the gyro's usual variance during this stop
     still_us: int  # when the vehicle last stood
 
 
@@ -437,13 +438,16 @@ class Turns(Record):
     gyro_steps: int
     gyro_bias: float  # rad/s
     course: float  # rad, a second ago
-    has_course: bool
+    driven: int  # s in a row with a course
     seconds: int  # in a row with fixes
     by_gyro: Annotated[Floats, TURN_LAGS + 1]  # NaN where it is not to be compared
     by_course: Annotated[Floats, 2 * TURN_LAGS + 1]
     misfits: Annotated[Floats, 2 * TURN_LAGS + 1]  # rad², by the gyro's delay from the earliest
     gyro_power: float  # rad², the same sum for a course that never turns
     course_power: float
+    weight: float  # s that are in those sums
+    lag: int  # s, the step that they show
+    lag_seconds: int  # for which they have shown it
     unrelated: bool  # there have been turns enough, and no delay fits
 
 
