@@ -1,21 +1,18 @@
-"""Tight coupling on a recorded drive, against the RTK-fixed epochs of its reference."""
-
-import gzip
+"""Tight coupling on a recorded drive, against the receiver's own RTK track."""
 
 import numpy as np
 import polars as pl
 
 from benchmarks import outages
 from benchmarks.pages import publish, table
+from fleetfuse.fusion.geodesy.distance import east_north
 from fleetfuse.fusion.model.samples import Samples
 from fleetfuse.fusion.model.settings import FilterSettings
-from fleetfuse.schemas.logs.physics import geodetic
 from fleetfuse.streams.local.fuse import fuse_vehicle
 
 DRIVE = outages.SHARED / "drives/tokyo-1105"
-RAW = outages.SHARED / "formats/rawgnss/tokyo-tsukishima"
 TIGHT = FilterSettings(coupling="tight")
-LEAP_US = 18_000_000
+STARTING_US = 30_000_000
 
 
 def recorded() -> dict[str, list[Samples]]:
@@ -25,21 +22,13 @@ def recorded() -> dict[str, list[Samples]]:
     return outages.as_samples({"imu": imu, "ranges": ranges})
 
 
-def reference() -> tuple[Samples, Samples, Samples]:
-    lines = gzip.decompress((RAW / "reference.pos.gz").read_bytes()).decode().splitlines()
-    rows = [row for line in lines if line[0] != "%" and (row := line.split())[5] == "1"]
-    times = np.array([f"{row[0].replace('/', '-')}T{row[1]}" for row in rows], "datetime64[us]")
-    lat, lon, _ = geodetic(*np.array([row[2:5] for row in rows], float).T)
-    return times.astype(int) - LEAP_US, lat, lon
-
-
 def errors(rows: Samples) -> tuple[Samples, Samples]:
-    """The rows that have a reference, and their horizontal distance from it."""
-    times, lat, lon = reference()
-    _, ours, theirs = np.intersect1d(rows["time_us"], times, return_indices=True)
-    rows = rows[ours]
-    east = (rows["lon"] - lon[theirs]) * np.cos(np.radians(lat[theirs]))
-    return rows, np.hypot(rows["lat"] - lat[theirs], east) * 111_100
+    """The rows after the first 30 s, and their horizontal distance from the reference."""
+    truth = pl.read_parquet(DRIVE / "truth.parquet").sort("time")
+    rows = rows[rows["time_us"] > rows["time_us"][0] + STARTING_US]
+    times = truth["time"].dt.epoch("us").to_numpy()
+    at = {name: np.interp(rows["time_us"], times, truth[name]) for name in ("lat", "lon")}
+    return rows, np.abs(east_north(rows, at))
 
 
 def with_few(sensors: dict[str, list[Samples]], count: int) -> float:
@@ -68,7 +57,7 @@ def main() -> None:
     rows, distances = errors(fuse_vehicle(sensors, TIGHT))
     figures = [f"{value:.1f}" for value in np.quantile(distances, [0.5, 0.95, 1])]
     inside = np.mean(distances < 2.45 * rows["horizontal_sigma"])
-    header = ["Epochs", "Median, m", "95 %, m", "Worst, m", "Inside the claimed 95 %"]
+    header = ["Rows", "Median, m", "95 %, m", "Worst, m", "Inside the claimed 95 %"]
     publish("ranges.md", "tight", table(header, [[len(rows), *figures, f"{inside:.0%}"]]))
     counts = (4, 3, 2, 1, 0)
     few = ["Mean error, m", *(f"{with_few(sensors, count):.1f}" for count in counts)]

@@ -11,7 +11,7 @@ groups:
       - alert: VehicleFault
         expr: >
           max by (vehicle_id, kind) (fleetfuse_vehicle_alert{
-            kind=~"imu_fault|mounting_changed|speed_fault|gnss_inconsistent|not_aligning"})
+            kind=~".*_fault|mounting_changed|gnss_inconsistent|not_aligning"})
         labels: { severity: ticket }
         annotations:
           summary: "{{ $labels.vehicle_id }} has {{ $labels.kind }}."

@@ -26,8 +26,8 @@ from fleetfuse.fusion.startup import alignment, lifecycle
 
 LAG_COUNT = 2 * TURN_LAGS + 1
 STEPS_A_SECOND = round(1.0 / STEP)
-COURSE_SPEED = 3.0  # m/s, below which the course is noise
-COURSE_SECONDS = 3  # of that speed, which a jump in the fixes does not give
+COURSE_SPEED = 2.0  # m/s, below which the course is noise
+COURSE_SECONDS = 2  # of that speed, which a jump in the fixes does not give
 MOST_TURN = 0.7  # rad in a second; more is a jump in the fixes
 BIAS_STEP, BIAS_SHARE = 0.02, 0.1  # rad/s, and of each second: the bias follows the median rate
 MATCH_TIME = 90.0  # s over which the evidence fades
@@ -116,7 +116,7 @@ def close_second(state: State) -> None:
     by_gyro = turns.gyro_sum - turns.gyro_bias * turns.gyro_steps * STEP
     turns.gyro_bias += clip(by_gyro, -BIAS_STEP, BIAS_STEP) * BIAS_SHARE
     is_named = state.alarms.imu_fault.active and not turns.unrelated
-    if not is_turn or turns.gyro_steps < STEPS_A_SECOND or is_named or runs_well(state):
+    if state.planar.still or turns.gyro_steps < STEPS_A_SECOND or is_named or runs_well(state):
         by_gyro = math.nan
     note_turns(turns, by_gyro, by_course if is_turn else 0.0)
     turns.gyro_sum, turns.gyro_steps = 0.0, 0

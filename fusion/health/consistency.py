@@ -23,6 +23,7 @@ MOST_CORRELATION = 0.5
 MOST_FAILING_SECONDS = 15.0
 MOST_SPEED_BIAS = 2.0  # m/s
 MOST_CONSTRAINT_BIAS = 2.0  # sigmas; recorded drives reach 1.1, and a step in a bias passes 3
+IGNORED_LOOSENING = 1.0  # as a logarithm; only an IMU that sways needs more
 INSIDE_SIGMAS = 2.0  # the bound of the second test
 EXPECTED_INSIDE = 0.95  # the share of a Gaussian within that bound
 MOST_SHARE = 0.3  # of one fix in a running mean, so that a slow receiver is still averaged
@@ -79,5 +80,8 @@ def has_failed(tests: Consistency) -> bool:
 
 
 @kernel
-def breaks_constraints(tests: Consistency) -> bool:
-    return max(abs(tests.bias.y), abs(tests.bias.z)) > MOST_CONSTRAINT_BIAS
+def breaks_constraints(tests: Consistency, loosening: Vec) -> bool:
+    """`loosening` is the learned factor on their variance, which must not hide a step in a bias."""
+    sideslip = abs(tests.bias.y) * math.exp(0.5 * min(loosening.y, IGNORED_LOOSENING))
+    lift = abs(tests.bias.z) * math.exp(0.5 * min(loosening.z, IGNORED_LOOSENING))
+    return max(sideslip, lift) > MOST_CONSTRAINT_BIAS

@@ -13,11 +13,12 @@ from fleetfuse.fusion.gnss.gnss_only import claimed_variance, offset_of, reporte
 from fleetfuse.fusion.health.alarms import note_fault
 from fleetfuse.fusion.health.causes import Cause
 from fleetfuse.fusion.health.gnss import LEAST_JUMP
+from fleetfuse.fusion.health.recovery import runs_well
 from fleetfuse.fusion.jit.compiler import kernel
 from fleetfuse.fusion.jit.vectors import ZERO, level_norm
 from fleetfuse.fusion.model.samples import Sample
-from fleetfuse.fusion.model.state import STEP, WINDOW_RATE, Parking, State, Step
-from fleetfuse.fusion.reckoning.planar import has_wheels
+from fleetfuse.fusion.model.state import STEP, WINDOW_RATE, Parking, State, Step, has_sparse_fixes
+from fleetfuse.fusion.reckoning.planar import has_wheels, position_variance
 
 STRAY_RADIUS, STRAY_SIGMAS = 6.0, 2.0  # m, and sigmas of the anchor on top
 FARTHEST_STRAY = 150.0  # m; multipath reaches no further, so the vehicle is being carried
@@ -37,7 +38,7 @@ CARRIED_SPEED = 1.5  # m/s; multipath moves a position, but hardly the Doppler v
 
 @kernel
 def track_place(state: State) -> Place:
-    return state.navigation.place if state.navigation.aligned else state.planar.place
+    return state.navigation.place if runs_well(state) else state.planar.place
 
 
 @kernel
@@ -58,7 +59,8 @@ def watch_parking(state: State, step: Step) -> None:
             parking.rocking += (rocking - parking.rocking) * STEP / ROCKING_TIME
     moves = navigation.aligned and level_norm(navigation.velocity) > ROLLING_SPEED
     moves |= has_wheels(state) and state.standstill.wheel_speed > ROLLING_SPEED
-    if moves or now_us - parking.still_us > ROCKED_US or state.health.swell.carried_us != 0:
+    moves |= state.alarms.imu_fault.active or state.health.swell.carried_us != 0  # or it may
+    if moves or now_us - parking.still_us > ROCKED_US:
         parking.votes, parking.still_us, parking.doubt = 0.0, 0, 0.0
 
 
@@ -71,11 +73,9 @@ def anchor_at_fix(parking: Parking, fix: Sample) -> None:
 @kernel
 def drop_anchor(state: State, fix: Sample) -> None:
     """At the track, if fixes have held that until now. Otherwise at this fix."""
-    parking, place, variance = state.health.parking, track_place(state), track_variance(state)
-    is_held = (
-        state.aids.north.accepted_run > 0 if state.navigation.aligned else state.planar.has_course
-    )
-    if is_held and variance < SURE_VARIANCE:
+    parking, place = state.health.parking, track_place(state)
+    variance = track_variance(state) if runs_well(state) else position_variance(state.planar)
+    if variance < SURE_VARIANCE and (runs_well(state) or state.planar.has_course):
         locate(parking.anchor, place.latitude, place.longitude, 0.0)
         parking.variance = variance + state.gnss_only.slow_variance.x
         parking.votes = ARRIVAL_VOTES
@@ -90,7 +90,8 @@ def is_straying(state: State, step: Step, fix: Sample) -> bool:
     seconds = min((fix.time_us - parking.voted_us) * 1e-6, LONGEST_VOTE)
     parking.voted_us = fix.time_us
     is_carried = reported_speed(fix) > CARRIED_SPEED and not state.health.velocity.left_out
-    if is_carried or not is_parked(state):
+    is_arriving = parking.votes == 0.0 and level_norm(state.gnss_only.velocity) > CARRIED_SPEED
+    if is_carried or (is_arriving and not has_sparse_fixes(state)) or not is_parked(state):
         parking.votes = 0.0
         return False
     if parking.votes == 0.0:
@@ -104,7 +105,7 @@ def is_straying(state: State, step: Step, fix: Sample) -> bool:
     if distance < STRAY_RADIUS + STRAY_SIGMAS * math.sqrt(parking.variance):
         parking.votes = min(parking.votes + seconds, MOST_VOTES)
         move(parking.anchor, offset * (seconds / parking.votes * parking.variance / claimed))
-        track = track_place(state)
+        track = state.navigation.place if state.navigation.aligned else state.planar.place
         own = level_norm(offset_to(parking.anchor, track.latitude, track.longitude, 0.0))
         step.poor_fix |= claimed > max(POORER_RATIO * parking.variance, SURE_VARIANCE)
         step.poor_fix |= distance > max(own, 0.5 * STRAY_RADIUS)  # it would lead the track away

@@ -85,6 +85,7 @@ IMU_TILT_SHARE = 0.7  # of a tilt, that the IMU must show with no help from GNSS
 EARLIEST_LAG = -2.0  # s, the lowest clock offset that alignment tries
 LAG_GATE = 4.0  # sigmas of alignment's clock offset, beyond which the filter's is wrong
 YAW_GATE_IF_LOST = 3.5  # sigmas of alignment's yaw; after a divergence, a move is likelier
+CLEAN_SHARE, RIGID = 0.1, 1.2  # of the vibration that is aliased; a logarithm on the sideslip
 WITNESS_SECONDS = 20.0  # since alignment
 YAW_GATE = 5.0  # sigmas, to overrule a filter that runs well
 
@@ -244,8 +245,10 @@ def check_constraints(state: State, tuning: Tuning, step: Step) -> None:
     tests = state.health.consistency
     if state.aids.sideslip.tried_us == state.clock.time_us:
         consistency.observe_constraints(tests, state.aids.sideslip, state.aids.lift)
+    # An IMU that aliases or sways needs all the loosening that it has learned.
+    is_rigid = state.imu.aliasing.share < CLEAN_SHARE and state.noise.constraint.y < RIGID
     if (
-        consistency.breaks_constraints(tests)
+        consistency.breaks_constraints(tests, state.noise.constraint if is_rigid else ZERO)
         and has_recent_fix(state)
         and tests.seconds > GRACE_SECONDS
     ):

@@ -8,7 +8,6 @@ import math
 
 from fleetfuse.fusion.ekf.kinematics import point_offset, time_of
 from fleetfuse.fusion.gnss.gnss_only import claimed_variance, offset_of
-from fleetfuse.fusion.health.alarms import RECENT_FIX_US
 from fleetfuse.fusion.jit.compiler import kernel
 from fleetfuse.fusion.jit.vectors import Vec, block, dot, level_norm, unit
 from fleetfuse.fusion.model.error_state import ANTENNA, POSITION
@@ -21,6 +20,7 @@ PARTING_SPEED = 1.0  # m/s at which the two filters must be moving apart
 PARTING_SECONDS = 1.5  # for which they must; after a jump in the fixes that soon ends
 STEADY_US = 5_000_000  # after a jump in the fixes, before they may overrule
 UNBROKEN_US = 40_000_000  # likewise, for a solution that is far off but does not drift
+OVERRULED_US = 4_500_000  # after the last such fix; an outage is the inertial solution's again
 MISS_FLOOR = 10.0  # m added to each miss, so that two small ones count as equal
 HANDICAP_SHARE = 0.35  # of each fix
 
@@ -58,5 +58,7 @@ def compare_tracks(state: State, step: Step, fix: Sample, interval: float) -> No
     rivalry.far_seconds = rivalry.far_seconds + interval if is_off else 0.0
     has_parted = max(rivalry.parting_seconds, rivalry.far_seconds) > PARTING_SECONDS
     has_parted |= now_us < rivalry.overruled_until_us
-    lasting_us = max(RECENT_FIX_US, int(1.5e6 * state.clock.fix_interval))
-    rivalry.overruled_until_us = now_us + lasting_us if is_far and has_parted else 0
+    if is_far and has_parted:
+        rivalry.overruled_until_us = now_us + max(
+            OVERRULED_US, int(1.5e6 * state.clock.fix_interval)
+        )

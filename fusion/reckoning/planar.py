@@ -36,6 +36,7 @@ MOST_STEERING = 0.2  # rad/√s, at low speed
 POSITION_NOISE = 0.1  # m²/s; the antenna swings about the axle
 MANOEUVRE = 1.5  # m²/s³, of the speed
 SPEED_MEMORY = 40.0  # s in which the speed returns to its usual level
+OPEN_ROAD_SPEED = 15.0  # m/s; the faster a road beyond this, the longer it goes on
 STARTING_TIME = 8.0  # s in which a vehicle that has moved off gathers speed
 TOWN_SPEED = 8.0  # m/s; the usual speed until it is learned
 CRAWLING_SPEED = 1.0  # m/s; a slower vehicle stays so, until it shakes like one that drives
@@ -143,7 +144,8 @@ def guess_speed(state: State) -> None:
     couple(planar, SPEED, SPEED, -STEP / SPEED_MEMORY)
     usual = TOWN_SPEED + planar.usual_speed
     if planar.speed >= min(TOWN_SPEED, usual):
-        planar.speed += (usual - planar.speed) * STEP / SPEED_MEMORY
+        memory = SPEED_MEMORY * max(planar.speed / OPEN_ROAD_SPEED, 1.0) ** 2
+        planar.speed += (usual - planar.speed) * STEP / memory
     elif planar.driving:
         planar.speed += (usual - planar.speed) * STEP / max(STARTING_TIME, usual)
     else:

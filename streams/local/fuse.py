@@ -23,7 +23,8 @@ from fleetfuse.streams.local.roads import lack_of_roads, new_vehicle
 from fleetfuse.streams.local.warmup import warm_up
 from fleetfuse.streams.runtime.settings import Settings, load_settings
 
-SAID_KINDS = ("imu_fault", "not_aligning", "device_advice")  # worth a line on the terminal
+# The alerts that are worth a line on the terminal, because the owner can mend their cause.
+SAID_KINDS = ("imu_fault", "not_aligning", "device_advice", "gnss_velocity_fault", "clock_fault")
 
 
 class Fused(NamedTuple):

@@ -10,7 +10,7 @@ import pytest
 from polars.testing import assert_frame_equal
 
 from benchmarks import ranges as benchmark
-from benchmarks.ranges import RAW, TIGHT
+from benchmarks.ranges import TIGHT
 from fleetfuse.fusion.model.samples import Status
 from fleetfuse.fusion.simulator.drive import START_US, horizontal_errors, simulate_drive
 from fleetfuse.fusion.simulator.satellites import earth_fixed, simulate_ranges
@@ -26,6 +26,8 @@ from tests.harness.fleets import gateway_messages
 from tests.harness.loopback import play_messages, split_at, start_worker
 from tests.harness.recorded import FORMATS, needs_formats
 from tests.harness.stores import fused, read
+
+RAW = FORMATS / "rawgnss/tokyo-tsukishima"
 
 BASE = np.array([-3961905.010, 3348993.780, 3698211.820])
 POOR_IMU = {"gyro_noise": 3e-3, "accel_noise": 0.05}

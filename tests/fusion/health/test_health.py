@@ -94,11 +94,11 @@ def test_the_alert_says_what_is_wrong(spoiled, kind, words):
     assert_well_formed(result.all_rows)
 
 
-def test_an_imu_clock_that_is_far_off_gives_the_reason_for_not_aligning():
+def test_an_imu_clock_that_is_too_far_off_to_find_is_named_as_a_possible_cause():
     drive = simulate_drive(1, 700, imu_hz=50, tunnels=False)
-    drive.samples["imu"]["time_us"] += 18_000_000
+    drive.samples["imu"]["time_us"] += 100_000_000
 
-    assert "clock" in raised(run(drive))["not_aligning"][1]
+    assert "clock" in raised(run(drive))["imu_fault"][1]
 
 
 def test_a_dead_straight_road_gives_the_reason_for_not_aligning():
