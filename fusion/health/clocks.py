@@ -28,6 +28,7 @@ LAG_COUNT = 2 * TURN_LAGS + 1
 STEPS_A_SECOND = round(1.0 / STEP)
 COURSE_SPEED = 2.0  # m/s, below which the course is noise
 COURSE_SECONDS = 2  # of that speed, which a jump in the fixes does not give
+ROUGH_VARIANCE = 8.0**2  # m², of fixes whose course is mostly noise
 MOST_TURN = 0.7  # rad in a second; more is a jump in the fixes
 BIAS_STEP, BIAS_SHARE = 0.02, 0.1  # rad/s, and of each second: the bias follows the median rate
 MATCH_TIME = 90.0  # s over which the evidence fades
@@ -120,7 +121,10 @@ def close_second(state: State) -> None:
         by_gyro = math.nan
     note_turns(turns, by_gyro, by_course if is_turn else 0.0)
     turns.gyro_sum, turns.gyro_steps = 0.0, 0
-    if has_sparse_fixes(state) or not has_recent_fix(state):
+    is_rough = (
+        state.gnss_only.velocity_noise > 0.0 or state.gnss_only.slow_variance.x > ROUGH_VARIANCE
+    )
+    if is_rough or has_sparse_fixes(state) or not has_recent_fix(state):
         turns.seconds = 0
 
 

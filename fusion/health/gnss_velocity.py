@@ -50,6 +50,7 @@ EXCESS_TIME = 30.0  # s over which small misses are summed
 LEAST_EXCESS, EXCESS_SIGMAS, EXCESS_SHARE = 8.0, 4.0, 0.04  # m, of the claim, of the distance
 NOISY_SIGMA = 2.0  # m/s of scatter, from which the positions give the better velocity
 MISLED_DISTANCE, MISLED_SIGMAS = 4.0, 2.0  # m, and sigmas of a fix's white error
+CLAIM_SIGMAS = 2.5  # hold 95 % of a horizontal error
 CLEAR_SECONDS = 10.0
 SURPRISE = 3.0  # m/s from the track's velocity, that one fix may be
 SURPRISE_SIGMAS = 1.5  # of the GNSS-only filter's velocity, on top
@@ -70,6 +71,12 @@ def reported_velocity(fix: Sample) -> Vec:
 
 
 @kernel
+def claimed_error(fix: Sample) -> float:
+    """The error in m/s that a velocity has admitted to. One that says it is poor is no fault."""
+    return CLAIM_SIGMAS * float(fix.speed_sigma) if fix.speed_sigma > 0.0 else 0.0
+
+
+@kernel
 def is_surprising(state: State, fix: Sample) -> bool:
     """Does this velocity break with the track, while the position carries it on?"""
     if not has_velocity(fix) or fix.time_us - state.positions_only.steady_since_us < STEADY_US:
@@ -82,7 +89,7 @@ def is_surprising(state: State, fix: Sample) -> bool:
         own = state.gnss_only.velocity
         allowed = SURPRISE + SURPRISE_SIGMAS * math.sqrt(state.gnss_only.horizontal.z)
     error = level_norm(reported - own)
-    if error < allowed:
+    if error < allowed + claimed_error(fix):
         return False
     if not has_sparse_fixes(state):
         seen = state.positions_only.velocity
@@ -135,6 +142,7 @@ def leave_out(state: State) -> None:
     noise, watch = state.noise, state.health.velocity
     watch.left_out, watch.wrong_seconds = True, 0.0
     noise.velocity_doubt = noise.velocity_scatter = noise.climb_scatter = 0.0
+    noise.constraint = ZERO
     follow_positions(state)
     if not state.calibration.proven:
         alignment.reset(state.alignment)
@@ -144,6 +152,7 @@ def leave_out(state: State) -> None:
 def excess_ratio(watch: VelocityWatch, fix: Sample) -> float:
     """The sum of the small misses, over what the positions' own error explains."""
     most = LEAST_EXCESS + EXCESS_SIGMAS * math.sqrt(claimed_variance(fix).x)
+    most += claimed_error(fix) * math.sqrt(EXCESS_TIME)
     return level_norm(watch.excess) / (most + EXCESS_SHARE * watch.distance)
 
 
@@ -164,6 +173,7 @@ def judge_window(state: State, step: Step, fix: Sample, seconds: float) -> None:
     chord = chord if has_velocity(fix) else Vec(length, 0.0, 0.0)
     miss = ZERO if is_vouched_for(state, fix) else window_miss(watch, chord, seconds)
     allowed = LEAST_ERROR + ERROR_SHARE * speed + min(MANOEUVRE * seconds, MOST_MANOEUVRE * speed)
+    allowed += claimed_error(fix)
     allowed = allowed * seconds + POSITION_SIGMAS * math.sqrt(2.0 * white_variance(fix))
     disagrees = level_norm(miss) > allowed
     if not disagrees:
@@ -176,7 +186,8 @@ def judge_window(state: State, step: Step, fix: Sample, seconds: float) -> None:
         watch.excess += along * min(allowed / (level_norm(miss) + 1e-9), 1.0)
         is_wrong |= dot(along, unit(watch.excess)) > 2.0 * EXCESS_SHARE * length
 
-    is_noisy = state.positions_only.scatter > NOISY_SIGMA**2
+    noisy = max(NOISY_SIGMA**2, claimed_error(fix) ** 2, white_variance(fix))
+    is_noisy = state.positions_only.scatter > noisy
     excess, is_wrong = math.inf if is_noisy else excess_ratio(watch, fix), is_wrong or is_noisy
     if not watch.left_out and (watch.suspicion >= LEFT_OUT_SUSPICION or excess > 1.0):
         leave_out(state)
@@ -209,7 +220,7 @@ def is_misled(state: State, fix: Sample) -> bool:
     """Did the filter that sees no velocity predict this fix far better than the one that does?"""
     coast(state.gnss_only, fix.time_us)
     coast(state.positions_only, fix.time_us)
-    allowed = MISLED_DISTANCE + MISLED_SIGMAS * math.sqrt(white_variance(fix))
+    allowed = MISLED_DISTANCE + MISLED_SIGMAS * math.sqrt(white_variance(fix)) + claimed_error(fix)
     allowed = max(allowed, 2.0 * level_norm(offset_of(state.positions_only.place, fix)))
     is_judged = not (has_sparse_fixes(state) or runs_well(state))
     return is_judged and level_norm(offset_of(state.gnss_only.place, fix)) > allowed

@@ -59,8 +59,10 @@ def watch_parking(state: State, step: Step) -> None:
             parking.rocking += (rocking - parking.rocking) * STEP / ROCKING_TIME
     moves = navigation.aligned and level_norm(navigation.velocity) > ROLLING_SPEED
     moves |= has_wheels(state) and state.standstill.wheel_speed > ROLLING_SPEED
-    moves |= state.alarms.imu_fault.active or state.health.swell.carried_us != 0  # or it may
-    if moves or now_us - parking.still_us > ROCKED_US:
+    alarms = state.alarms
+    may_move = alarms.imu_fault.active or alarms.filter_diverged.active
+    may_move |= state.health.swell.carried_us != 0
+    if moves or may_move or now_us - parking.still_us > ROCKED_US:
         parking.votes, parking.still_us, parking.doubt = 0.0, 0, 0.0
 
 
@@ -98,10 +100,10 @@ def is_straying(state: State, step: Step, fix: Sample) -> bool:
         drop_anchor(state, fix)
     offset, parking.variance = offset_of(parking.anchor, fix), min(parking.variance, claimed)
     distance = level_norm(offset)
-    # The fixes may be right after all, and the likelier the nearer they are.
-    parking.doubt += (min(distance, LIKELY_STRAY) ** 2 * DOUBT_SHARE - parking.doubt) * min(
-        seconds / DOUBT_TIME, 1.0
-    )
+    # The fixes may be right after all, unless they say that they are poor.
+    unexplained = 0.0 if step.poor_fix else min(distance, LIKELY_STRAY)
+    share = min(seconds / DOUBT_TIME, 1.0)
+    parking.doubt += (DOUBT_SHARE * unexplained**2 - parking.doubt) * share
     if distance < STRAY_RADIUS + STRAY_SIGMAS * math.sqrt(parking.variance):
         parking.votes = min(parking.votes + seconds, MOST_VOTES)
         move(parking.anchor, offset * (seconds / parking.votes * parking.variance / claimed))

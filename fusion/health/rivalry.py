@@ -53,12 +53,13 @@ def compare_tracks(state: State, step: Step, fix: Sample, interval: float) -> No
     is_parting &= now_us - gnss_only.steady_since_us > STEADY_US
     rivalry.parting_seconds = rivalry.parting_seconds + interval if is_parting else 0.0
     allowed = LEAST_MISS + MISS_SIGMAS * math.sqrt(claimed_variance(fix).x)
-    is_far = level_norm(miss) + level_norm(parting) * min(interval, 1.0) > allowed
+    ahead = level_norm(parting) * min(interval, 1.0)  # by how much more it may miss the next fix
+    is_far = max(level_norm(miss), ahead) > allowed
     is_off = level_norm(miss) > 2.0 * allowed and now_us - gnss_only.steady_since_us > UNBROKEN_US
     rivalry.far_seconds = rivalry.far_seconds + interval if is_off else 0.0
     has_parted = max(rivalry.parting_seconds, rivalry.far_seconds) > PARTING_SECONDS
-    has_parted |= now_us < rivalry.overruled_until_us
-    if is_far and has_parted:
+    stays = now_us < rivalry.overruled_until_us and level_norm(miss) + ahead > allowed
+    if stays or (is_far and has_parted):
         rivalry.overruled_until_us = now_us + max(
             OVERRULED_US, int(1.5e6 * state.clock.fix_interval)
         )

@@ -104,6 +104,7 @@ RESUMED_POSITION_VARIANCE = 1.0  # m²; it may have rolled on after the IMU stop
 RESUMED_ATTITUDE_SIGMA = math.radians(1.0)  # loading tilts the body
 DRIVING_SPEED = 1.0  # m/s, below which the direction of travel is unsure
 PROBATION = 0.1  # a new solution's handicap, until it predicts a sparse fix better than the planar
+PROBATION_US = 4_000_000  # before one that follows a divergence gives the rows
 ROLL_STEPS = 10  # one second, between corrections of the mounting's roll
 SHORTEST_ROLL_TIME = 20.0  # s over which roll is averaged, so that one bend does not set it
 LONGEST_ROLL_TIME = 1800.0  # s; so that it still follows a change of load
@@ -278,8 +279,9 @@ def start_moving(state: State, heading: float, heading_sigma: float) -> None:
     set_block(state.estimate, FIX_ERROR, ZERO)
     state.noise.fix_variance = ZERO
     state.candidate.held, state.candidate.wanted = 0, True
-    rivalry = state.health.rivalry
-    rivalry.handicap, rivalry.parting_seconds, rivalry.overruled_until_us = PROBATION, 0.0, 0
+    rivalry, has_failed = state.health.rivalry, state.alarms.filter_diverged.active
+    rivalry.handicap, rivalry.parting_seconds, rivalry.far_seconds = PROBATION, 0.0, 0.0
+    rivalry.overruled_until_us = state.clock.time_us + PROBATION_US if has_failed else 0
     state.aids.north.accepted_us = state.last_fix.time_us = gnss_only.accepted_us
 
 

@@ -139,8 +139,8 @@ def test_a_city_drive_from_imu_and_ranges_alone():
     sensors = benchmark.recorded()
     rows, errors = benchmark.errors(fuse_vehicle(sensors, TIGHT))
     assert len(rows) > 2400
-    assert np.quantile(errors, 0.95) < 3
-    assert errors.max() < 15
+    assert np.quantile(errors, 0.95) < 2.5
+    assert errors.max() < 10
     outage = benchmark.with_few(sensors, 0)
     assert max(benchmark.with_few(sensors, count) for count in (2, 3, 4)) < outage
 

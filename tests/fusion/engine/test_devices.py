@@ -6,6 +6,7 @@ from dataclasses import asdict
 import numpy as np
 import pytest
 
+from benchmarks.outages import SHARED
 from tests.harness.random_devices import (
     SOUND,
     VELOCITY,
@@ -48,6 +49,16 @@ def test_a_poor_device_costs_little_and_is_told_what_would_help(changes, most, a
     assert [(each.severity, advice in each.detail) for each in alerts] == [("info", True)] * bool(
         advice
     )
+
+
+@needs_drives
+@pytest.mark.parametrize("averaged", [True, False])
+def test_an_imu_that_is_polled_and_not_averaged_is_told_so(averaged):
+    device = asdict(SOUND) | {"imu_period": 0.1, "averaged": averaged}
+    shaking = functools.partial(recorded_piece, drives=[SHARED / "drives/rtklibexplorer-0708"])
+    alerts = draw_trial(4, shaking, **device).run()[2]
+
+    assert any("not averaged" in each.detail for each in alerts) != averaged
 
 
 def test_a_gap_that_the_logger_filled_is_as_good_as_one_that_it_left():

@@ -134,11 +134,13 @@ def test_a_fix_moved_by_three_to_eight_sigma_every_ten_seconds_changes_little(fl
 
 def test_fixes_that_stay_elsewhere_are_accepted_in_the_end(drive):
     fixes = drive.samples["gnss"].copy()
-    fixes["lat"][seconds(fixes) < 150] += 15 / 111_250
+    moving = np.hypot(fixes["vel_north"], fixes["vel_east"]) > 8  # a parked one waits for longer
+    jump = seconds(fixes)[moving & (seconds(fixes) > 150)][0]
+    fixes["lat"][seconds(fixes) < jump] += 15 / 111_250
 
     result = run(drive, gnss=fixes)
 
-    assert result.errors[result.between(160, 300)].max() < 6
+    assert result.errors[result.between(jump + 10, 300)].max() < 6
 
 
 def test_good_fixes_are_accepted_at_once_after_a_very_long_outage():
@@ -267,4 +269,5 @@ def test_a_receiver_with_very_noisy_velocities_aligns_and_stays_so(claimed):
         result = run(drive)
 
         assert (result.all_rows["status"][1500:] == Status.FUSED).all()
-        assert not result.vehicle.alerts.take()
+        kinds = [alert.kind for alert in result.vehicle.alerts.take()]
+        assert kinds == ["gnss_velocity_fault"] * (not claimed)

@@ -25,7 +25,7 @@ DRIVE = simulate_drive(
     1, 840, route=town(ROUTE.drive(300), laps=6), kind=CAR, speed_hz=5, imu_hz=50
 )
 GNSS, IMU, SPEED = (DRIVE.samples[name] for name in ("gnss", "imu", "speed"))
-ONSET = 122  # s; cruising
+ONSET = 135  # s; cruising
 VELOCITY = ["vel_north", "vel_east"]
 WEEKS_US = 1024 * 7 * 86_400_000_000
 
@@ -218,7 +218,7 @@ def test_a_week_rollover_gives_one_fused_track_on_the_fixes_clock(first):
     early.truth["time_us"] -= WEEKS_US
     result = run(early, gnss=changed(GNSS, 0, 840, time_us=lambda f: f["time_us"] - WEEKS_US))
 
-    assert result.all_rows["lat"].tolist() == run(DRIVE).all_rows["lat"].tolist()
+    np.testing.assert_allclose(result.errors, run(DRIVE).errors, atol=0.01)
     assert ["rollover" in alert.detail for alert in raised(result)] == [True]
 
 

@@ -1,12 +1,14 @@
+import json
 import re
 
 import pytest
 
 from benchmarks.outages import SHARED
+from fleetfuse.fusion.simulator.drive import simulate_drive
 from fleetfuse.streams.simulation import fleet
 from tests.harness.browser import HTML_ID, browsing
 from tests.harness.cluster import fleetfuse
-from tests.harness.driving import drive_with_fault
+from tests.harness.driving import drive_with_fault, town
 from tests.harness.fleets import drives, gateway_messages
 from tests.harness.loopback import play_messages, start_worker
 from tests.harness.recorded import needs_drives
@@ -55,3 +57,16 @@ def test_a_drive_that_never_aligns_says_why(tmp_path, removed, words):
     (tmp_path / f"{removed}.parquet").unlink()
 
     assert words in fleetfuse("report", tmp_path, "--out", tmp_path / "report.html").stdout
+
+
+def test_the_report_and_vehicle_show_say_what_would_help(tmp_path):
+    drive = simulate_drive(1, 260, route=town(laps=5), imu_hz=20)
+    drive.samples["gnss"] = drive.samples["gnss"][::10]
+    play_messages(broker := start_worker(tmp_path / "store"), gateway_messages({"v": drive}))
+    broker.close()
+
+    shown = json.loads(fleetfuse("vehicle", "show", "v", "--store", tmp_path / "store").stdout)
+    said = fleetfuse("report", tmp_path / "store", "--out", tmp_path / "report.html").stdout
+
+    assert "Send one a second" in shown["advice"]
+    assert shown["advice"] in " ".join(said.split())
