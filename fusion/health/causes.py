@@ -223,8 +223,8 @@ WORDINGS = {
     ),
     Cause.SWAYING: Wording(
         "device_advice",
-        "The IMU sways in its holder, which gives about three times the drift in an outage. "
-        "Fix it rigidly.",
+        "The IMU sways in its holder, or its readings are not means, which gives about three times "
+        "the drift in an outage. Fix it rigidly, and send the mean of each period.",
     ),
     Cause.COARSE_GYRO: Wording(
         "device_advice",

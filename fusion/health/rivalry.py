@@ -15,7 +15,8 @@ from fleetfuse.fusion.model.samples import Sample
 from fleetfuse.fusion.model.state import State, Step
 from fleetfuse.fusion.reckoning.planar import velocity_of
 
-LEAST_MISS, MISS_SIGMAS = 4.0, 1.0  # m, and sigmas of the claim on top
+LEAST_MISS = 4.0  # m beyond a fix's sigma
+MISS_SIGMAS = 3.0  # or this many sigmas, by which a poor fix may itself be off
 PARTING_SPEED = 1.0  # m/s at which the two filters must be moving apart
 PARTING_SECONDS = 1.5  # for which they must; after a jump in the fixes that soon ends
 STEADY_US = 5_000_000  # after a jump in the fixes, before they may overrule
@@ -52,7 +53,8 @@ def compare_tracks(state: State, step: Step, fix: Sample, interval: float) -> No
     is_parting = dot(parting, unit(Vec(miss.x, miss.y, 0.0))) > PARTING_SPEED
     is_parting &= now_us - gnss_only.steady_since_us > STEADY_US
     rivalry.parting_seconds = rivalry.parting_seconds + interval if is_parting else 0.0
-    allowed = LEAST_MISS + MISS_SIGMAS * math.sqrt(claimed_variance(fix).x)
+    sigma = math.sqrt(claimed_variance(fix).x)
+    allowed = max(LEAST_MISS + sigma, MISS_SIGMAS * sigma)
     ahead = level_norm(parting) * min(interval, 1.0)  # by how much more it may miss the next fix
     is_far = max(level_norm(miss), ahead) > allowed
     is_off = level_norm(miss) > 2.0 * allowed and now_us - gnss_only.steady_since_us > UNBROKEN_US

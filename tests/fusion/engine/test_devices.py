@@ -55,7 +55,7 @@ def test_a_poor_device_costs_little_and_is_told_what_would_help(changes, most, a
 @pytest.mark.parametrize("averaged", [True, False])
 def test_an_imu_that_is_polled_and_not_averaged_is_told_so(averaged):
     device = asdict(SOUND) | {"imu_period": 0.1, "averaged": averaged}
-    shaking = functools.partial(recorded_piece, drives=[SHARED / "drives/rtklibexplorer-0708"])
+    shaking = functools.partial(recorded_piece, drives=[SHARED / "drives/stuttgart-city"])
     alerts = draw_trial(4, shaking, **device).run()[2]
 
     assert any("not averaged" in each.detail for each in alerts) != averaged

@@ -269,5 +269,8 @@ def test_a_receiver_with_very_noisy_velocities_aligns_and_stays_so(claimed):
         result = run(drive)
 
         assert (result.all_rows["status"][1500:] == Status.FUSED).all()
-        kinds = [alert.kind for alert in result.vehicle.alerts.take()]
-        assert kinds == ["gnss_velocity_fault"] * (not claimed)
+        alerts = result.vehicle.alerts.take()
+        if claimed:
+            assert not alerts
+        else:  # the noise is then a fault, and the filter goes by the positions
+            assert [a.kind for a in alerts if a.severity != "info"] == ["gnss_velocity_fault"]
