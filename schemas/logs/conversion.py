@@ -5,7 +5,6 @@ They are then checked against each other, and joined into the tables.
 """
 
 import tempfile
-from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from importlib.util import find_spec
 from pathlib import Path
@@ -17,37 +16,15 @@ from fleetfuse.schemas.errors import InputError
 from fleetfuse.schemas.frames import ROW, Warn
 from fleetfuse.schemas.json import iso_time
 from fleetfuse.schemas.logs import agreement, differential, formats, headers, observations
+from fleetfuse.schemas.logs.files import log_files
 from fleetfuse.schemas.logs.hints import Hints
 from fleetfuse.schemas.logs.joining import Joiner
 from fleetfuse.schemas.logs.parts import Part, without_rivals
 from fleetfuse.schemas.logs.reading import AXES, NothingUsefulError, Reading, parts
-from fleetfuse.schemas.receivers.stream import TROUBLES, Receiver
-from fleetfuse.schemas.screening import EARLIEST_US
+from fleetfuse.schemas.logs.receiver_logs import read_receiver_log, receiver_output
 from fleetfuse.schemas.tables import INPUTS
 
 STAND_IN_START_US = 1_262_304_000 * 10**6  # 2010, for a log that does not say when it was made
-NEVER_INPUT = ("truth", "drive", "readme", "sources", "license", "licence")
-LOG_SUFFIXES = {".csv", ".tsv", ".txt", ".log", ".dat", ".jsonl", ".ndjson", ".parquet", ".gz"}
-LOG_SUFFIXES |= {".nmea", ".nma", ".gga", ".ubx", ".gpx", ".pos", ".obs", ".nav", ".rnx"}
-
-
-def log_files(paths: Sequence[Path]) -> list[Path]:
-    files = []
-    for path in paths:
-        if not path.exists():
-            raise InputError(f"{path}: no such file or folder")
-        inside = [
-            file
-            for file in (sorted(path.iterdir()) if path.is_dir() else ())
-            if file.is_file() and file.suffix.lower() in LOG_SUFFIXES
-            if not file.name.lower().startswith((".", *(f"{name}." for name in NEVER_INPUT)))
-        ]
-        if path.is_dir() and not inside:
-            raise InputError(
-                f"{path}: expected a folder with imu.parquet and gnss.parquet, or logs"
-            )
-        files += inside or [path]
-    return list({file.resolve(): file for file in files}.values())
 
 
 class Conversion:
@@ -69,7 +46,7 @@ class Conversion:
             rinex = {file: kind for file in files if (kind := observations.rinex_type(file))}
             self._observed = [file for file in rinex if rinex[file] == "O"]
             files = [file for file in files if file not in rinex]
-            streams = {file: formats.receiver_output(file) for file in files}
+            streams = {file: receiver_output(file) for file in files}
             for file in (file for file in files if streams[file] is None):
                 self._read_table(file)
             for file, pieces in streams.items():
@@ -114,32 +91,11 @@ class Conversion:
     def _read_receiver(self, file: Path, pieces: Iterator[bytes]) -> None:
         absolute = (part.first_us for part in self._parts if part.rows and not part.relative)
         clock_us = self._hints.start_us or next(absolute, None)
-        receiver, troubles = Receiver(most_undated=10**6), Counter[str]()
-        own = {kind: self._part(kind, str(file)) for kind in ("accel", "gyro", "gnss", "speed")}
-        final = False
-        while not final:
-            final = (piece := next(pieces, None)) is None
-            parsed = receiver.feed(piece or b"", clock_us, final)
-            troubles += parsed.troubles
-            if parsed.has_ranges and file not in self._observed:
-                self._observed.append(file)
-            for table, samples in parsed.samples().items():
-                kinds = AXES if table == "imu" else {table: list(samples.dtype.names or ())[1:]}
-                for kind, names in kinds.items():
-                    columns = {name: samples[name] for name in ("time_us", *names)}
-                    frame = pl.DataFrame(columns, nan_to_null=True)
-                    own[kind].add(frame.with_row_index(ROW, own[kind].rows + 1))
-        self._say(f"{file}\n  NMEA or UBX: {own['gnss'].rows} fix(es)")
-        for trouble, count in troubles.items():
-            self._warn(f"{file}: {TROUBLES[trouble]} ({count})")
-        if not own["gnss"].rows:
-            cause = "no date; give it with --start" if troubles["no_date"] else "no valid fix"
-            self._useless.append(f"{file}: its GGA, RMC, GNS, GLL or NAV-PVT have {cause}")
-        elif own["gnss"].first_us < EARLIEST_US:
-            self._warn(
-                f"{file}: the date {iso_time(own['gnss'].first_us)[:10]} is probably 1024 weeks "
-                "early, and the filter will not take it; give the real date with --start"
-            )
+        log = read_receiver_log(file, pieces, clock_us, self._part, self._say, self._warn)
+        if log.has_ranges:
+            self._observed.append(file)
+        if log.lack:
+            self._useless.append(log.lack)
 
     def _read_ranges(self, navigation: Sequence[Path]) -> None:
         if not self._observed:

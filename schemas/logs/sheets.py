@@ -7,9 +7,10 @@ import io
 import itertools
 import re
 import zlib
+from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import IO, Any
 
@@ -26,6 +27,7 @@ from fleetfuse.schemas.messages import GZIP_MAGIC
 from fleetfuse.schemas.text import encoding_of
 
 BATCH_CHARACTERS, BATCH_ROWS = 8_000_000, 100_000  # read at once, which bounds memory
+HEAD_BYTES = 2**18
 MOST_LINE_CHARACTERS = 100_000  # so that a file without line ends cannot fill memory
 MOST_TITLE_LINES = 200  # searched for the line of headers
 MOST_CELL_LINES = 20  # of a quoted cell; more mean that a quote was never closed
@@ -40,6 +42,7 @@ class Sheet:
     headers: list[str]
     batches: Callable[[], Iterator[pl.DataFrame]]  # each with the line or row number in `ROW`
     title: str = ""  # the lines before the headers
+    left_out: Counter[str] = field(default_factory=Counter)  # rows by cause, as batches are read
 
 
 @contextmanager
@@ -51,6 +54,13 @@ def binary(path: Path) -> Iterator[IO[bytes]]:
     except (OSError, EOFError, zlib.error, pa.ArrowException) as error:
         cause = getattr(error, "strerror", None) or error
         raise InputError(f"{path}: cannot be read: {cause}") from None
+
+
+def head_of(path: Path) -> tuple[bytes, str]:
+    """The start of a file, by which its kind is told, as bytes and as text."""
+    with binary(path) as file:
+        head = file.read(HEAD_BYTES)
+    return head, head.decode(encoding_of(head), "replace").lstrip()
 
 
 def _windows_bytes(error: UnicodeError) -> tuple[str, int]:
