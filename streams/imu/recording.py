@@ -13,7 +13,7 @@ import polars as pl
 from fleetfuse.schemas.errors import InputError
 from fleetfuse.schemas.frames import Warn
 from fleetfuse.schemas.logs import formats, headers
-from fleetfuse.schemas.logs.conversion import log_files
+from fleetfuse.schemas.logs.files import log_files
 from fleetfuse.schemas.logs.hints import Hints
 from fleetfuse.schemas.logs.reading import AXES, NothingUsefulError, Reading
 from fleetfuse.schemas.parquet import whole_or_nothing

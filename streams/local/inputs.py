@@ -8,7 +8,8 @@ from pathlib import Path
 
 from fleetfuse.schemas.folders import Inputs
 from fleetfuse.schemas.frames import Warn
-from fleetfuse.schemas.logs.conversion import Conversion, log_files
+from fleetfuse.schemas.logs.conversion import Conversion
+from fleetfuse.schemas.logs.files import log_files
 from fleetfuse.schemas.logs.hints import Hints
 from fleetfuse.schemas.tables import INPUTS
 
