@@ -145,7 +145,17 @@ def learn_from_corrections(state: State, step: Step) -> None:
     factors = learn_axes(noise.constraint, noise.constraints, share)
     noise.constraint = Vec(0.0, max(factors.y, 0.0), max(factors.z, 0.0))
     if noise.windows % BIAS_WINDOWS == 0:
-        noise.gyro_drift = learn_axes(noise.gyro_drift, noise.gyro_bias, share)
+        noise.gyro_drift = learn_axes(noise.gyro_drift, noise.gyro_bias, BIAS_WINDOWS * LAST_SHARE)
+
+
+@kernel
+def warming(state: State) -> float:
+    """The factor on the variance of the accelerometer's drift, which is hard to observe.
+
+    Heat moves every bias of the chip at once, so a gyro that drifts on all its axes shows it.
+    """
+    x, y, z = state.noise.gyro_drift
+    return math.exp(max((x + y + z) / 3.0, 0.0))
 
 
 @kernel

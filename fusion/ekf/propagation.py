@@ -4,7 +4,7 @@ import math
 
 from fleetfuse.fusion.ekf import journal, rows
 from fleetfuse.fusion.ekf.kalman import decay_covariance
-from fleetfuse.fusion.ekf.noise import accel_variance, gyro_variance
+from fleetfuse.fusion.ekf.noise import accel_variance, gyro_variance, warming
 from fleetfuse.fusion.geodesy.rotations import from_rotation_vector
 from fleetfuse.fusion.jit.compiler import kernel
 from fleetfuse.fusion.jit.vectors import IDENTITY, ZERO, Mat, Vec, cross, product, transpose
@@ -167,7 +167,9 @@ def drift_calibration(state: State, tuning: Tuning, step: Step, dt: float) -> No
         variance = tuning.walk[GYRO_BIAS] ** 2 * math.exp(state.noise.gyro_drift[axis]) * dt
         direction = state.calibration.mounting[axis]
         add_outer(state, GYRO_BIAS, GYRO_BIAS, direction, direction, variance)
-    for i in range(ACCEL_BIAS, SIZE):
+    for i in range(ACCEL_BIAS, ACCEL_BIAS + 3):
+        state.covariance[i, i] += tuning.walk[i] ** 2 * warming(state) * dt
+    for i in range(ACCEL_BIAS + 3, SIZE):
         state.covariance[i, i] += tuning.walk[i] ** 2 * dt
     slip = tuning.walk[CLOCK_OFFSET] ** 2 * dt
     velocity = state.navigation.velocity

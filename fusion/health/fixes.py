@@ -11,7 +11,7 @@ from fleetfuse.fusion.gnss.gnss_only import brake, offset_of, reported_speed
 from fleetfuse.fusion.health.alarms import note_fault
 from fleetfuse.fusion.health.causes import Cause
 from fleetfuse.fusion.health.parking import STRAY_RADIUS, track_place
-from fleetfuse.fusion.health.recovery import runs_well
+from fleetfuse.fusion.health.recovery import has_diverged_lately, runs_well
 from fleetfuse.fusion.jit.compiler import kernel
 from fleetfuse.fusion.jit.vectors import level_norm
 from fleetfuse.fusion.model.samples import Sample
@@ -42,6 +42,7 @@ def speed_since_frozen(state: State, fix: Sample, seconds: float) -> float:
     if wheels_turn and state.standstill.wheel_speed > MOVING_SPEED:
         return state.standstill.wheel_speed
     is_sure = runs_well(state) and state.aids.north.accepted_run >= SURE_RUN
+    is_sure &= not has_diverged_lately(state)
     speed = level_norm(navigation.velocity)
     return speed if is_sure and speed > INERTIAL_SPEED else 0.0
 

@@ -86,7 +86,9 @@ EARLIEST_LAG = -2.0  # s, the lowest clock offset that alignment tries
 LAG_GATE = 4.0  # sigmas of alignment's clock offset, beyond which the filter's is wrong
 YAW_GATE_IF_LOST = 3.5  # sigmas of alignment's yaw; after a divergence, a move is likelier
 CLEAN_SHARE, RIGID = 0.1, 1.2  # of the vibration that is aliased; a logarithm on the sideslip
+SLOW_SAMPLES = 1  # in a step
 WITNESS_SECONDS = 20.0  # since alignment
+RELAPSE_US = 600_000_000  # within which a fault that has not been found usually shows again
 YAW_GATE = 5.0  # sigmas, to overrule a filter that runs well
 
 
@@ -245,8 +247,10 @@ def check_constraints(state: State, tuning: Tuning, step: Step) -> None:
     tests = state.health.consistency
     if state.aids.sideslip.tried_us == state.clock.time_us:
         consistency.observe_constraints(tests, state.aids.sideslip, state.aids.lift)
-    # An IMU that aliases or sways needs all the loosening that it has learned.
-    is_rigid = state.imu.aliasing.share < CLEAN_SHARE and state.noise.constraint.y < RIGID
+    # An IMU that aliases or sways needs all the loosening that it has learned. A slow one may
+    # alias only at some speeds of the engine.
+    is_clean = state.imu.aliasing.share < CLEAN_SHARE and step.samples > SLOW_SAMPLES
+    is_rigid = is_clean and state.noise.constraint.y < RIGID
     if (
         consistency.breaks_constraints(tests, state.noise.constraint if is_rigid else ZERO)
         and has_recent_fix(state)
@@ -321,6 +325,13 @@ def check_gravity(state: State, tuning: Tuning, step: Step) -> None:
 @kernel
 def is_troubled(state: State) -> bool:
     return state.clock.time_us - state.recovery.inflated_us < INFLATION_MEMORY * 1e6
+
+
+@kernel
+def has_diverged_lately(state: State) -> bool:
+    """If so, the cause may still be there, however well the new alignment seems to run."""
+    raised_us = state.alarms.filter_diverged.raised_us
+    return raised_us != 0 and state.clock.time_us - raised_us < RELAPSE_US
 
 
 @kernel

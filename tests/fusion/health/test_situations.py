@@ -190,6 +190,21 @@ def test_a_phone_that_is_picked_up_is_fused_again_soon_after_it_is_back():
     assert ["picked up" in alert.detail for alert in raised(result)] == [True]
 
 
+@pytest.mark.parametrize("seed", [3, 4, 5])
+def test_the_biases_of_an_imu_that_warms_up_are_followed(seed):
+    drive = simulate_drive(seed, 700, imu_hz=50, tunnels=False)
+    imu = drive.samples["imu"].copy()
+    warmth = 1 - np.exp(-np.clip(seconds(imu) - 420, 0, None) / 300)
+    for names, drift in ((RATE, np.radians(0.5)), (FORCE, 0.25)):
+        for name in names:
+            imu[name] += drift * warmth
+    result = run(drive, imu=imu, gnss=without(drive.samples["gnss"], 600, 660))
+
+    assert result.errors.max() < 12
+    assert honest_share(result) > 0.97
+    assert not raised(result)
+
+
 @pytest.mark.parametrize(("start", "step"), [(200, 10), (200, -8), (0, 18)])
 def test_a_clock_that_steps_is_found_and_allowed_for(start, step):
     drive = simulate_drive(3, 900, imu_hz=50, speed_hz=5, tunnels=False)
