@@ -10,7 +10,7 @@ ENV NUMBA_CPU_NAME=$CPU \
     PYTHONUNBUFFERED=1
 
 RUN --mount=type=bind,target=/source,rw \
-    pip install --no-cache-dir --constraint /source/constraints.txt "/source[aws,dask,msk,osm]" \
+    pip install --no-cache-dir --constraint /source/constraints.txt "/source[aws,dask,msk,osm,ros]" \
     && python -c "from fleetfuse.streams.service.run import compile_all; compile_all(smoother=True)" \
     && chmod -R a+rX /opt/fleetfuse \
     && useradd --uid 10001 --create-home fleetfuse \

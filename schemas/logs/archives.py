@@ -123,8 +123,13 @@ def _inside(name: str) -> PurePosixPath:
 
 
 def unpack(path: Path, folder: Path) -> None:
-    """Write the members as plain files, without what file managers add to an archive."""
+    """Write the members as plain files, without what file managers add to an archive.
+
+    If `folder` is the archive's own path, it takes the archive's place.
+    """
     with opened(path) as archive:
+        if folder == path:
+            path.unlink()
         folder.mkdir(parents=True)
         for member in archive.infolist():
             name = _inside(member.filename)
@@ -132,7 +137,7 @@ def unpack(path: Path, folder: Path) -> None:
             if member.filename.endswith(("/", "\\")) or is_litter or not name.parts:
                 continue
             if (target := folder / name).exists():
-                raise InputError(f"{path}: two members are named {name}; unpack it")
+                raise InputError(f"{path}: two members have the same name; unpack it")
             target.parent.mkdir(parents=True, exist_ok=True)
             with archive.open(member) as packed, target.open("wb") as file:
                 shutil.copyfileobj(packed, file)

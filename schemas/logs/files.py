@@ -8,49 +8,112 @@ from pathlib import Path
 
 from fleetfuse.schemas.errors import InputError
 from fleetfuse.schemas.frames import Warn
-from fleetfuse.schemas.logs import archives
+from fleetfuse.schemas.logs import archives, json_logs, sheets
+from fleetfuse.schemas.logs.remarks import printable
 
-NEVER_INPUT = ("truth", "drive", "readme", "sources", "license", "licence")
 LOG_SUFFIXES = {".csv", ".tsv", ".txt", ".log", ".dat", ".jsonl", ".ndjson", ".parquet", ".gz"}
 LOG_SUFFIXES |= {".nmea", ".nma", ".gga", ".ubx", ".gpx", ".pos", ".obs", ".nav", ".rnx"}
-LOG_SUFFIXES |= {".kml", ".kmz", ".zip"}
+LOG_SUFFIXES |= {".kml", ".kmz", ".zip", ".xlsx", ".xlsm", ".bag", ".db3", ".mcap", ".zstd"}
+# A folder's other files are passed over without a word if they have these names or suffixes.
+NEVER_INPUT = ("truth", "readme", "sources", "license", "licence")
+OTHER_SUFFIXES = {".md", ".pdf", ".html", ".toml", ".yaml", ".yml", ".py", ".sh", ".geojson"}
+OTHER_SUFFIXES |= {".osm", ".pbf", ".png", ".jpg", ".jpeg", ".mp4", ".mov", ".db3-wal", ".db3-shm"}
+FUSED = "drive"  # beside other logs, a file of this name is mostly their description or track
 MOST_NESTING = 3  # archives in archives: a KMZ in a vehicle's zip in a fleet's zip
+MOST_NAMED = 10  # files in one message
 UNPACKED = "unpacked-"  # how the folders that archives are unpacked to begin
 
 
+def _stem(file: Path) -> str:
+    return file.name.lower().partition(".")[0]
+
+
 def _is_log(file: Path) -> bool:
-    is_other = file.name.lower().startswith((".", *(f"{name}." for name in NEVER_INPUT)))
-    return file.is_file() and file.suffix.lower() in LOG_SUFFIXES and not is_other
+    if not file.is_file() or _stem(file) in ("", *NEVER_INPUT) or file.name.startswith("~$"):
+        return False
+    if file.suffix.lower() == ".json":  # which settings and descriptions have too
+        return json_logs.has_records(sheets.head_of(file)[1])
+    return file.suffix.lower() in LOG_SUFFIXES
+
+
+def _logs(files: Sequence[Path]) -> list[Path]:
+    logs = list(filter(_is_log, files))
+    others = [file for file in logs if _stem(file) != FUSED]
+    return others or logs
+
+
+def _may_be_log(path: Path) -> bool:
+    if not _stem(path) or _stem(path) in NEVER_INPUT or path.name.startswith("~$"):
+        return False
+    if path.is_dir():  # unless it is what `convert` wrote
+        return any(file.suffix.lower() in LOG_SUFFIXES - {".parquet"} for file in path.glob("*"))
+    return path.suffix.lower() not in OTHER_SUFFIXES and path.name != f"{FUSED}.json"
+
+
+def _listed(files: Sequence[Path], folder: Path) -> str:
+    names = [printable(str(file.relative_to(folder))) for file in files[:MOST_NAMED]]
+    more = len(files) - len(names)
+    return ", ".join(names) + (f" and {more} more" if more else "")
 
 
 def log_files(paths: Sequence[Path], warn: Warn = lambda _: None) -> list[Path]:
-    """Each folder is replaced by its logs. `warn` is told of other files that might be logs."""
+    """Each folder is replaced by its logs. `warn` is told of other files that may be logs."""
     files = []
     for path in paths:
         if not path.exists():
             raise InputError(f"{path}: no such file or folder")
-        inside = list(filter(_is_log, sorted(path.iterdir()))) if path.is_dir() else []
-        if path.is_dir() and not inside:
-            raise InputError(
-                f"{path}: expected a folder with imu.parquet and gnss.parquet, or logs"
-            )
-        files += inside or [path]
+        files += _in_folder(path, warn) if path.is_dir() else [path]
     return list({file.resolve(): file for file in files}.values())
+
+
+def _in_folder(folder: Path, warn: Warn) -> list[Path]:
+    inside = sorted(folder.iterdir())
+    logs = _logs(inside)
+    passed = sorted(filter(_may_be_log, set(inside) - set(logs)))
+    advice = f"not read: {_listed(passed, folder)}; give any that is a log by its own path"
+    if not logs:
+        expected = f"{folder}: expected a folder with imu.parquet and gnss.parquet, or logs"
+        raise InputError(f"{expected}; {advice}" if passed else expected)
+    if passed:
+        warn(f"{folder}: {advice}")
+    return logs
 
 
 def unpacked(files: Sequence[Path], scratch: Path, warn: Warn) -> list[Path]:
     """The same files, with each archive replaced by its logs, which are put under `scratch`."""
-    found = []
+    found, remarks = [], []
     for file in files:
-        if archives.is_archive(file):
-            folder = Path(tempfile.mkdtemp(prefix=UNPACKED, dir=scratch)) / file.name
-            with archives.opened(file) as archive:
-                archives.Allowance(file).spend(archive)
-            archives.unpack(file, folder)
-            found += filter(_is_log, sorted(folder.rglob("*")))
-        else:
+        if not archives.is_archive(file):
             found.append(file)
+            continue
+        folder = Path(tempfile.mkdtemp(prefix=UNPACKED, dir=scratch)) / file.name
+        members = _members(file, folder)
+        found += (logs := _logs(members))
+        if passed := sorted(set(members) - set(logs)):
+            remarks.append(f"{file}: not read, as they seem no logs: {_listed(passed, folder)}")
+        elif not logs:
+            remarks.append(f"{file}: the archive is empty")
+    if not found:
+        raise InputError("; ".join(remarks))
+    for remark in remarks:
+        warn(remark)
     return found
+
+
+def _members(file: Path, folder: Path) -> list[Path]:
+    """An archive inside becomes a folder of its name. Each level is checked before it unpacks."""
+    allowance, level = archives.Allowance(file), {file: folder}
+    for _ in range(MOST_NESTING):
+        for archive in level:
+            with archives.opened(archive) as opened:
+                allowance.spend(opened)
+        for archive, target in level.items():
+            archives.unpack(archive, target)
+        inner = [each for target in level.values() for each in target.rglob("*")]
+        level = {each: each for each in inner if _is_log(each) and archives.is_archive(each)}
+        if not level:
+            return sorted(filter(Path.is_file, folder.rglob("*")))
+    raise InputError(f"{file}: it has archives in archives over {MOST_NESTING} deep; unpack it")
 
 
 def shown(text: str, scratch: Path) -> str:

@@ -8,26 +8,34 @@ from pathlib import Path
 import polars as pl
 
 from fleetfuse.schemas.errors import InputError
-from fleetfuse.schemas.logs import sheets, tracks
+from fleetfuse.schemas.logs import (
+    archives,
+    bags,
+    binaries,
+    json_logs,
+    json_records,
+    sheets,
+    tracks,
+    workbooks,
+)
 from fleetfuse.schemas.logs.hints import Hints
 from fleetfuse.schemas.logs.sheets import Sheet
 
-SPREADSHEET_MAGICS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
-
 
 def sheets_of(path: Path, hints: Hints) -> list[Sheet]:
+    """Archives have been unpacked by now, so a zip file is a workbook."""
     head, text = sheets.head_of(path)
     if head.startswith(b"PAR1"):
         return [sheets.parquet(path)]
-    if head.startswith(SPREADSHEET_MAGICS):
-        raise InputError(f"{path}: a workbook or an archive; save it as CSV, or unpack it")
+    if archives.is_zip(path):
+        return workbooks.sheets_of(path, hints)
+    if bags.is_bag(path, head):
+        return bags.sheets_of(path, head, hints)
+    binaries.refuse_binary(path, head, text)
     if text.startswith("<"):
         return [tracks.sheet_of(path)]
-    content = re.sub(rf"(?m)\A(?:(?:{sheets.COMMENT}).*\n\s*)+", "", text)
-    if re.match(r"\[\s*\{", content):
-        raise InputError(f"{path}: a JSON array; write one object on each line, as JSON Lines")
-    if content.startswith("{"):
-        return [sheets.json_lines(path)]
+    if json_records.is_json(text):
+        return json_logs.sheets_of(path, text, hints)
     if re.search(r"^# ?Fix,", text, re.MULTILINE):
         return _gnss_logger(path, text)
     if columns := re.search(r"^% +(GPST|UTC|JST) +(\S.* Q +ns .*)", text, re.MULTILINE):

@@ -1,9 +1,11 @@
 """One IMU's recording, in memory, and settings written for it."""
 
 import json
+import tempfile
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -12,8 +14,7 @@ import polars as pl
 
 from fleetfuse.schemas.errors import InputError
 from fleetfuse.schemas.frames import Warn
-from fleetfuse.schemas.logs import formats, headers
-from fleetfuse.schemas.logs.files import log_files
+from fleetfuse.schemas.logs import files, formats, headers
 from fleetfuse.schemas.logs.hints import Hints
 from fleetfuse.schemas.logs.reading import AXES, NothingUsefulError, Reading
 from fleetfuse.schemas.parquet import whole_or_nothing
@@ -28,13 +29,15 @@ class Recording:
     def __init__(self, paths: Sequence[Path], hints: Hints, warn: Warn) -> None:
         self.source = ", ".join(map(str, paths))
         self.counts: set[str] = set()  # the sensors whose unit is not known
-        hints, useless = replace(headers.checked(hints), counts_allowed=True), []
+        hints = replace(headers.checked(hints), counts_allowed=True)
         found: dict[str, list[pl.DataFrame]] = defaultdict(list)
-        for sheet in (s for file in log_files(paths) for s in formats.sheets_of(file, hints)):
+        with tempfile.TemporaryDirectory(prefix="fleetfuse-") as folder:
+            shown = partial(files.shown, scratch=Path(folder))
             try:
-                self._read(Reading(sheet, hints, warn), found, warn)
-            except NothingUsefulError as error:
-                useless.append(str(error))
+                logs = files.unpacked(files.log_files(paths, warn), Path(folder), warn)
+                useless = self._read_logs(logs, hints, found, lambda text: warn(shown(text)))
+            except InputError as error:
+                raise InputError(shown(str(error))) from None
         self.rows = {
             sensor: pl.concat(frames, how="diagonal_relaxed").sort("time_us", maintain_order=True)
             for sensor, frames in found.items()
@@ -42,12 +45,24 @@ class Recording:
         if "gyro" in self.rows and not self.values("gyro").any():  # always zero or empty is no gyro
             del self.rows["gyro"]
         if not self.rows:
-            raise InputError("; ".join(useless) or f"{self.source}: there is no IMU in it")
+            raise InputError(shown("; ".join(useless)) or f"{self.source}: there is no IMU in it")
         for sensor, rows in self.rows.items():
             if rows["time_us"].n_unique() < FEWEST_ROWS:
                 raise InputError(f"{self.source}: the {sensor} has under {FEWEST_ROWS} samples")
             if "vehicle_id" in rows.columns and rows["vehicle_id"].n_unique() > 1:
                 raise InputError(f"{self.source}: it has several vehicles; give one IMU's log")
+
+    def _read_logs(
+        self, logs: Sequence[Path], hints: Hints, found: dict[str, list[pl.DataFrame]], warn: Warn
+    ) -> list[str]:
+        """Gives the reasons why some were of no use."""
+        useless = []
+        for sheet in (sheet for file in logs for sheet in formats.sheets_of(file, hints)):
+            try:
+                self._read(Reading(sheet, hints, warn), found, warn)
+            except NothingUsefulError as error:
+                useless.append(str(error))
+        return useless
 
     def _read(self, reading: Reading, found: dict[str, list[pl.DataFrame]], warn: Warn) -> None:
         sensors = [sensor for sensor in AXES if reading.has(f"{sensor}_x")]
