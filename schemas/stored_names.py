@@ -34,27 +34,70 @@ ENTRY = {
     "receiver": "receiver",
 }
 OUTBOX_MESSAGE = {"topic": "topic", "key": "key", "value": "value", "headers": "headers"}
+
+# The parser of a vehicle's NMEA or UBX. `receivers/stored.py` has the names of release 0a1a826.
 RECEIVER = {
     "patience": "most_undated",
     "tail": "tail",
-    "epoch": "epoch",
-    "closed_us": "closed_us",
-    "undated": "undated",
-    "doubtful_us": "doubtful_us",
-    "dated_us": "dated_us",
+    "navigation": "navigation",
+    "window": "window",
+    "calendar": "calendar",
+    "datum": "datum",
+    "sensors": "sensors",
     "solved_us": "solved_us",
+}
+UBX_NAVIGATION = {
+    "leap_us": "leap_us",
+    "leap_is_stated": "leap_is_stated",
+    "waiting": "waiting",
+    "whole": "whole",
+    "status": "status",
+}
+EPOCH_WINDOW = {
+    "always_waits": "always_waits",
+    "epochs": "epochs",
+    "current": "current",
+    "first_us": "first_us",
+    "newest_us": "newest_us",
+    "closed_us": "closed_us",
+    "lag_us": "lag_us",
+    "lagged_us": "lagged_us",
+    "has_sentences": "has_sentences",
+    "has_begun": "has_begun",
+    "leading_kinds": "leading_kinds",
+    "ahead": "ahead",
+}
+EPOCH = {
+    "time_us": "time_us",
+    "resolution_us": "resolution_us",
+    "midnight_us": "midnight_us",
+    "addresses": "addresses",
+    "verdicts": "verdicts",
+    "rank": "rank",
+    "values": "values",
+    "leading": "leading",
+    "messages": "messages",
+}
+CALENDAR = {"undated": "undated", "doubtful_us": "doubtful_us", "dated_us": "dated_us"}
+DATUM = {
+    "is_mended_later": "is_mended_later",
+    "separation": "separation",
+    "first_separation": "first_separation",
+    "is_sea_level": "is_sea_level",
+    "last_us": "last_us",
+}
+SENSOR_CLOCK = {
     "tag_ms": "tag_ms",
-    "tag_origin_us": "tag_origin_us",
-    "has_raw": "has_raw",
-    "partial": "partial",
+    "is_fresh": "is_fresh",
+    "origin_us": "origin_us",
     "untimed": "untimed",
 }
-NMEA_EPOCH = {
-    "time_of_day_us": "time_of_day_us",
-    "day": "day",
-    "rank": "rank",
-    "dead_reckoned": "dead_reckoned",
-    "values": "values",
+ESF_SENSORS = {
+    "imu_clock": "imu_clock",
+    "speed_clock": "speed_clock",
+    "partial": "partial",
+    "has_raw": "has_raw",
+    "last_raw": "last_raw",
 }
 
 # A file of history snapshots has one list under each of these keys, and `FILTER_STATES`.

@@ -17,7 +17,7 @@ from prometheus_client.core import GaugeMetricFamily
 from prometheus_client.registry import Collector
 
 from fleetfuse.fusion.health.causes import KINDS
-from fleetfuse.schemas.receivers.stream import TROUBLES
+from fleetfuse.schemas.receivers.output import TROUBLES
 from fleetfuse.schemas.screening import CAUSES
 from fleetfuse.schemas.tables import INPUTS, STATUSES
 
@@ -103,6 +103,12 @@ class Metrics:
         self.refused_messages = self._counter("refused_messages", "Messages refused", "reason")
         self.receiver_troubles = self._counter(
             "receiver_troubles", "Faults found in NMEA and UBX", "reason"
+        )
+        self.receiver_unused = self._counter(
+            "receiver_unused", "Sound NMEA sentences, UBX frames and readings that are not used"
+        )
+        self.receiver_stray_bytes = self._counter(
+            "receiver_stray_bytes", "Bytes between NMEA sentences and UBX frames"
         )
         self.refused_samples = self._counter("refused_samples", "Samples dropped", "reason")
         self.solutions = self._counter("solutions", "Solution rows settled")

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from fleetfuse.fusion.ordering.queues import in_order, is_increasing
 from fleetfuse.schemas import registry
 from fleetfuse.schemas.errors import Refusal
-from fleetfuse.schemas.receivers.stream import TROUBLES, ParsedOutput
+from fleetfuse.schemas.receivers.output import TROUBLES, ParsedOutput
 from fleetfuse.schemas.screening import CAUSES, EARLIEST_US, screen, vehicle_id_of
 from fleetfuse.schemas.tables import INPUTS, Samples
 from fleetfuse.streams.kafka.messages import Message
@@ -57,6 +57,10 @@ def screened_by_sensor(
     for trouble, count in parsed.troubles.items():
         context.metrics.receiver_troubles.labels(trouble).inc(count)
         logs.warning("receiver", reason=trouble, vehicle_id=vehicle_id, detail=TROUBLES[trouble])
+    if parsed.unused:
+        context.metrics.receiver_unused.inc(parsed.unused.total())
+    if parsed.stray_bytes:
+        context.metrics.receiver_stray_bytes.inc(parsed.stray_bytes)
     for sensor, samples in parsed.samples().items():
         try:
             packed = screened(context, sensor, samples, now_us)

@@ -2,8 +2,6 @@
 
 from dataclasses import dataclass
 
-import msgspec
-
 from fleetfuse.fusion.model.sensors import NEVER
 from fleetfuse.fusion.ordering.queues import Fetch
 from fleetfuse.fusion.vehicle.saving import (
@@ -15,6 +13,7 @@ from fleetfuse.fusion.vehicle.saving import (
 from fleetfuse.fusion.vehicle.vehicle import Vehicle
 from fleetfuse.schemas import stored_names
 from fleetfuse.schemas.envelope import Saved
+from fleetfuse.schemas.receivers.stored import load_receiver
 from fleetfuse.schemas.receivers.stream import Receiver
 from fleetfuse.streams.local.roads import new_vehicle
 from fleetfuse.streams.worker.context import Context
@@ -76,7 +75,7 @@ def load_entries(saved: Saved, context: Context, fetch: Fetch) -> list[VehicleEn
     for stored in saved[stored_names.ENTRIES]:
         vehicle = new_vehicle(context.settings.filter_for(stored["vehicle_id"]), fetch)
         entry = VehicleEntry(vehicle=vehicle, **loaded_fields(stored, stored_names.ENTRY))
-        entry.receiver = msgspec.convert(entry.receiver, Receiver) if entry.receiver else None
+        entry.receiver = load_receiver(stored["receiver"]) if entry.receiver else None
         entries.append(entry)
     load_vehicles(saved, [entry.vehicle for entry in entries])
     return entries
