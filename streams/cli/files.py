@@ -43,8 +43,12 @@ def demo(
 @commands.command()
 def fuse(
     inputs: Annotated[list[Path], Argument(metavar="INPUT...", help="Folders of input, or logs.")],
-    out: Annotated[Path, Option(metavar="FILE", help="The Parquet file of solutions.")],
-    alerts: Annotated[Path | None, Option(metavar="FILE", help="A Parquet file of alerts.")] = None,
+    out: Annotated[
+        Path, Option(metavar="FILE", help="The solutions: .csv, .geojson, .gpx, .kml, or Parquet.")
+    ],
+    alerts: Annotated[
+        Path | None, Option(metavar="FILE", help="The alerts: .csv, or Parquet.")
+    ] = None,
     smooth: Annotated[bool, Option("--smooth", help="Use later fixes too.")] = False,
     roads: Roads = None,
     coupling: Coupling = None,
@@ -52,16 +56,22 @@ def fuse(
     changes: Changes = None,
 ) -> None:
     """Fuse recorded drives, with no broker."""
+    from fleetfuse.schemas import exports
     from fleetfuse.streams.local.fuse import fuse_inputs, open_inputs, write_fused
     from fleetfuse.streams.local.warmup import warm_up
 
     settings, warn = settings_from(config, changes, roads=roads, coupling=coupling), warner()
+    if alerts and exports.format_or_parquet(alerts) in exports.LINE_FORMATS:
+        raise InputError(f"{alerts}: alerts are no track; end --alerts with .csv or .parquet")
     opened = open_inputs(inputs, warn, settings)
     for path in filter(None, (out, alerts)):
         if opened.includes(path):
             raise InputError(f"{path} is one of the inputs; write somewhere else")
     if alerts and alerts.resolve() == out.resolve():
         raise InputError("--out and --alerts name the same file")
+    form = exports.format_or_parquet(out)
+    if lack := exports.lack_of_altitudes(form):
+        warn(lack)
     warm_up(smooth)
     with progress("Fusing", sum(opened.rows.values())) as advance:
 
@@ -71,7 +81,8 @@ def fuse(
                 advance(opened.rows[vehicle.vehicle_id])
 
         rows, raised = write_fused(fused(), out, alerts)
-    print(f"Wrote {rows} solutions of {len(opened.rows)} vehicle(s) to {out}; {raised} alert(s)")
+    where = out if out.suffix.lower() == f".{form}" else f"{out}, as Parquet"
+    print(f"Wrote {rows} solutions of {len(opened.rows)} vehicle(s) to {where}; {raised} alert(s)")
 
 
 @commands.command()

@@ -119,6 +119,8 @@ def export(
         ] * (not counts):
             raise InputError(f"{location} has no solutions of {', '.join(unknown)} in that range")
         exports.export(rows, out, form)
+    if lack := exports.lack_of_altitudes(form):
+        warner()(lack)
     print(f"Wrote {sum(counts.values())} solutions of {len(counts)} vehicle(s) to {out}")
 
 

@@ -1,18 +1,20 @@
 """Files in, solutions out: the worker's engine without a broker."""
 
 import os
+import tempfile
 import warnings
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from contextlib import ExitStack
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import NamedTuple
 
 import polars as pl
 import pyarrow as pa
+import pyarrow.parquet as pq
 
 from fleetfuse.fusion.model.settings import FilterSettings
 from fleetfuse.fusion.vehicle.vehicle import Vehicle
-from fleetfuse.schemas import alerts, parquet
+from fleetfuse.schemas import alerts, exports, parquet
 from fleetfuse.schemas.errors import InputError
 from fleetfuse.schemas.folders import Inputs
 from fleetfuse.schemas.frames import Warn
@@ -78,14 +80,29 @@ def fuse_inputs(inputs: Inputs, settings: Settings, warn: Warn, smooth: bool) ->
         yield Fused(vehicle_id, rows, raised)
 
 
+@contextmanager
+def _writing(draft: Path, schema: pa.Schema, form: str) -> Iterator[pq.ParquetWriter]:
+    """A writer of tables, which are in `draft` in that format when the block ends."""
+    with tempfile.TemporaryDirectory(prefix="fleetfuse-") as scratch:
+        path = draft if form == "parquet" else Path(scratch, "rows.parquet")
+        with pq.ParquetWriter(path, schema, **parquet.options(schema)) as writer:
+            yield writer
+        if form != "parquet":
+            exports.write(pl.scan_parquet(path, glob=False), draft, form)
+
+
 def write_fused(fused: Iterable[Fused], out: Path, alerts_out: Path | None) -> tuple[int, int]:
     """Gives the numbers of rows and of alerts raised. Nothing is written unless all goes well."""
     count, raised = 0, []
-    with ExitStack() as files:
-        writer = files.enter_context(parquet.writing(out, SOLUTIONS.schema))
-        alert_writer = alerts_out and files.enter_context(
-            parquet.writing(alerts_out, alerts.SCHEMA)
-        )
+    # Every file is complete before the first one takes its name.
+    with ExitStack() as drafts, ExitStack() as writers:
+
+        def writer_of(path: Path, schema: pa.Schema) -> pq.ParquetWriter:
+            draft = drafts.enter_context(parquet.whole_or_nothing(path))
+            return writers.enter_context(_writing(draft, schema, exports.format_or_parquet(path)))
+
+        alert_writer = alerts_out and writer_of(alerts_out, alerts.SCHEMA)
+        writer = writer_of(out, SOLUTIONS.schema)
         for vehicle in fused:
             if len(vehicle.rows):
                 writer.write_table(SOLUTIONS.of_vehicle(vehicle.vehicle_id, vehicle.rows))

@@ -5,8 +5,11 @@ import pytest
 from polars.testing import assert_frame_equal
 
 import fleetfuse as api
+from fleetfuse.schemas import alerts, exports
+from fleetfuse.streams.local.fuse import write_fused
 from fleetfuse.streams.simulation import fleet
 from tests.harness.cluster import fleetfuse
+from tests.harness.devices import convert
 from tests.harness.stores import KEY, fused
 
 
@@ -166,3 +169,45 @@ def test_a_vehicle_shows_live_from_its_first_message():
     tracker = api.Tracker()
     tracker.feed(gnss={"time_us": 1_760_000_000_123_456, "lat": 48.0, "lon": 11.0})
     assert tracker.live()["lat"] == pytest.approx(48.0)
+
+
+@pytest.mark.parametrize(
+    ("name", "start"),
+    [
+        ("t.csv", b"vehicle_id,time,"),
+        ("t.geojson", b'{"type": "FeatureCollection"'),
+        ("t.GPX", b"<gpx "),
+        ("t.kml", b"<kml "),
+        ("t.pq", b"PAR1"),
+    ],
+)
+def test_the_suffix_chooses_the_format(folder, drives, tmp_path, name, start):
+    fleetfuse("fuse", folder, "--out", tmp_path / name, "--alerts", tmp_path / "alerts.csv")
+
+    assert start in (tmp_path / name).read_bytes()[:60]
+    assert pl.read_csv(tmp_path / "alerts.csv").columns == alerts.SCHEMA.names
+    if b"<" in start:
+        read = convert(tmp_path / "back", tmp_path / name)[0]["gnss"].select(*KEY, "height")
+        right = fused(drives).select(read.columns)
+        assert_frame_equal(read, right, abs_tol=0.006, check_dtypes=False)
+
+
+def test_alerts_cannot_be_written_as_a_track(folder, tmp_path):
+    result = fleetfuse(
+        "fuse", folder, "--out", tmp_path / "t.gpx", "--alerts", tmp_path / "a.gpx", check=False
+    )
+
+    assert (result.returncode, "alerts are no track" in result.stderr) == (2, True)
+
+
+@pytest.mark.parametrize("failing", ["gpx", "csv"])
+def test_neither_file_is_written_if_one_cannot_be(tmp_path, monkeypatch, failing):
+    def write(rows, path, form):
+        if form == failing:
+            raise OSError(28, "No space left on device")
+
+    monkeypatch.setattr(exports, "write", write)
+    with pytest.raises(api.FleetfuseError, match="No space left"):
+        write_fused([], tmp_path / "t.gpx", tmp_path / "alerts.csv")
+
+    assert list(tmp_path.iterdir()) == []
