@@ -8,14 +8,15 @@ import polars as pl
 from fleetfuse.schemas.errors import InputError
 from fleetfuse.schemas.frames import Warn
 from fleetfuse.schemas.logs import physics
-from fleetfuse.schemas.logs.headers import DEGREE, INCREMENTS, UNITS
 from fleetfuse.schemas.logs.hints import Hints
 from fleetfuse.schemas.logs.parts import Part
 from fleetfuse.schemas.logs.reading import AXES
+from fleetfuse.schemas.logs.units import DEGREE, INCREMENTS, UNITS
 from fleetfuse.schemas.tables import Samples
 
 MOST_ROWS = 1_000_000  # of a part that are looked at
 MOST_LAG = 3.5  # s; the filter learns 2, and the comparison is good to 1
+MOST_COURSE_MISS = 30.0  # degrees, in the median
 FASTEST_TURN = 12.0  # rad/s; two turns a second, which no vehicle and hardly a hand does
 GYRO_UNITS, SPEED_UNITS = ("rad/s", "deg/s", "mdeg/s"), ("m/s", "km/h", "knots", "mph", "cm/s")
 SPEED_FORMS = {"gnss": (["vel_north", "vel_east"], ["ground_speed"]), "speed": (["speed"],)}
@@ -71,6 +72,13 @@ def check(parts: Sequence[Part], hints: Hints, warn: Warn) -> None:
                 own = [part for part in parts if part.kind == kind]
                 is_ground_speed = kind == "gnss" and not found[0][:, 1].any()
                 _check_speed(own, ratio, warn, is_ground_speed)
+    if "gnss" in first and first["gnss"].unit:
+        velocities = _matrix(first["gnss"], SPEED_FORMS["gnss"][0], vehicle_id)
+        if (miss := physics.course_miss(fixes, velocities)) > MOST_COURSE_MISS:
+            warn(
+                f"{first['gnss'].source}: the course is {miss:.0f}° from that of the positions; "
+                "if it is in radians, give --unit angle=rad, or else --drop its column"
+            )
 
 
 def _correct(parts: Sequence[Part], quantity: str, unit: str, why: str, warn: Warn) -> None:
@@ -82,7 +90,7 @@ def _correct(parts: Sequence[Part], quantity: str, unit: str, why: str, warn: Wa
     names = AXES["gyro"] if quantity == "gyro" else SPEEDS
     for each in parts:
         if each.assumed:
-            each.factors = dict.fromkeys(names, UNITS[quantity][unit])
+            each.factors |= dict.fromkeys(names, UNITS[quantity][unit])
     warn(f"{part.source}: {why}, so it is taken as {unit}")
 
 
@@ -121,7 +129,7 @@ def _check_speed(
         unit = physics.nearest_unit("speed", SPEED_UNITS, ratio)
         if is_ground_speed and not (unit and part.assumed):  # the fixes are of use without it
             for each in parts:
-                each.factors = {"ground_speed": np.nan}
+                each.factors |= {"ground_speed": np.nan}
             warn(f"{part.source}: {why}, so it is left out; or give --unit speed=UNIT")
         elif unit:
             _correct(parts, "speed", unit, why, warn)

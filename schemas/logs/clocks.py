@@ -1,4 +1,4 @@
-"""Which column of a log is its time, and that time in UTC microseconds."""
+"""The kinds of clock that a log can have, each read as UTC microseconds."""
 
 import re
 from collections.abc import Callable, Mapping
@@ -9,10 +9,14 @@ import numpy as np
 import polars as pl
 
 from fleetfuse.schemas.errors import InputError
-from fleetfuse.schemas.logs import cells
-from fleetfuse.schemas.logs.headers import UNITS, Meaning
+from fleetfuse.schemas.json import iso_time
+from fleetfuse.schemas.logs import calendar_clocks, calendars, cells
+from fleetfuse.schemas.logs.calendar_clocks import CalendarReader, Doubt, Reader, Written
+from fleetfuse.schemas.logs.headers import CALENDAR_PARTS, Meaning
 from fleetfuse.schemas.logs.hints import Hints
 from fleetfuse.schemas.logs.sheets import Sheet
+from fleetfuse.schemas.logs.units import UNITS
+from fleetfuse.schemas.tables import Samples
 
 GPS_EPOCH_US = 315_964_800 * 10**6
 WEEK_US = 604_800 * 10**6
@@ -23,14 +27,30 @@ _LEAPS_GPS_US = [
     for n, (year, month) in enumerate(LEAPS, 1)
 ]
 ABSOLUTE_SECONDS = 6.5e8, 4.2e9  # from 2000 in GPS seconds, until 2100 in Unix seconds
-_DAY_FIRST, _MONTH_FIRST = "%d/%m/%Y %H:%M:%S%.f", "%m/%d/%Y %H:%M:%S%.f"
+SERIAL_DAYS = 36_526, 73_051  # a spreadsheet's numbers for 2000 and 2100
+# Numbers of that size that step by less are days, because no such sensor is that quick in seconds.
+QUICKEST_FIXES, QUICKEST_IMU = 0.0095, 0.000_12  # s
+LONGEST_DIGITS_STEP_US = 3_600_000_000  # between rows, for a long number to be a date and time
 
 
 class Clock(NamedTuple):
-    read: Callable[[pl.DataFrame], pl.Series]
+    start: Callable[[Doubt], Reader]  # gives a reader for the sheet's batches, from the first on
     account: str
+    headers: tuple[str, ...]  # that it reads
     relative: bool = False
-    doubt: str = ""
+    doubts: tuple[str, ...] = ()
+
+
+class Setting(NamedTuple):
+    """What a clock is made from."""
+
+    sheet: Sheet
+    found: Mapping[str, list[Meaning]]
+    first: pl.DataFrame
+    hints: Hints
+
+    def header(self, role: str) -> str | None:
+        return self.found[role][0].header if role in self.found else None
 
 
 def utc_from_gps(time_us: pl.Series) -> pl.Series:
@@ -49,7 +69,8 @@ def _is_gps(meaning: Meaning, hints: Hints) -> bool:
     return hints.time_scale == "gps" if hints.time_scale else bool(named)
 
 
-def _weeks(found: Mapping[str, list[Meaning]], first: pl.DataFrame, hints: Hints, at: str) -> Clock:
+def weeks(setting: Setting) -> Clock:
+    (_, found, first, hints), at = setting, setting.sheet.source
     week, seconds = found["week"][0], (found.get("seconds_of_week") or found["time"])[0]
     largest = cells.numbers(first, seconds.header, at).fill_null(0).to_numpy().max()
     usual = "ms" if largest > 604_801 or seconds.name.endswith("itow") else "s"
@@ -67,141 +88,171 @@ def _weeks(found: Mapping[str, list[Meaning]], first: pl.DataFrame, hints: Hints
         gps_us = weeks * WEEK_US + _microseconds(frame, seconds.header, unit, at) + GPS_EPOCH_US
         return gps_us if hints.time_scale == "utc" else utc_from_gps(gps_us)
 
-    return Clock(read, f"GPS week {week.header!r} and {seconds.header!r} in {unit}")
+    used = week.header, seconds.header, *filter(None, [setting.header("cycle")])
+    account = f"GPS week {week.header!r} and {seconds.header!r} in {unit}"
+    return Clock(lambda _: read, account, used)
 
 
-def _calendar(
-    time: Meaning, date: Meaning | None, first: pl.DataFrame, hints: Hints, at: str
-) -> Clock:
-    def written(frame: pl.DataFrame) -> pl.Series:
-        text = cells.text(frame, time.header)
-        if date:
-            text = cells.text(frame, date.header) + " " + text
-        if hints.time_format:
-            return text
-        text = text.str.replace(r"^(\d{4})[/.](\d\d?)[/.](\d\d?)", "$1-$2-$3")
-        text = text.str.replace(r"(?i)(\d)[T_ ]+(\d\d?:)", "$1 $2").str.replace(r"(:\d\d),", "$1.")
-        return text.str.replace(r"(?i) ?(Z|UTC|GMT)$", "+00:00").str.replace(r" ([+-]\d)", "$1")
+def _calendar(time: Meaning, written: Written | None, setting: Setting, *more: str | None) -> Clock:
+    """Without `written`, the column has serial days. `more` are the other columns that are read."""
+    (sheet, _, first, hints), at = setting, setting.sheet.source
+    doubts: list[str] = []
+    if written:
+        parse = calendar_clocks.text_parser(written, first, hints, at, doubts.append)
+    else:
+        parse = calendar_clocks.serial_parser(time.header, at)
+    zoning = calendar_clocks.zoning_of(sheet, time.header, setting.header("zone"), first, hints)
+    if gps := _is_gps(time, hints):
+        zoning.doubt = ""
 
-    sample = written(first).drop_nulls()
-    zoned = sample.str.contains(r":\d\d(\.\d+)?[+-]\d").any()
-    forms = ["%Y-%m-%d %H:%M:%S%.f", "%d.%m.%Y %H:%M:%S%.f", _DAY_FIRST, _MONTH_FIRST]
-    forms = [hints.time_format] if hints.time_format else [f + "%#z" * bool(zoned) for f in forms]
+    is_undated = bool(written and written.is_undated)
 
-    def parse(text: pl.Series, form: str) -> pl.Series:
-        try:
-            times = text.str.to_datetime(form, time_unit="us", strict=False)
-            if not zoned and hints.time_zone:
-                times = times.dt.replace_time_zone(hints.time_zone)
-        except pl.exceptions.PolarsError as error:
-            raise InputError(f"{at}: {time.header}: {str(error).splitlines()[0]}") from None
-        return times.dt.epoch("us")
+    def start(doubt: Doubt) -> Reader:
+        read = CalendarReader(time.header, parse, zoning, at, doubt, is_undated)
+        return (lambda frame: utc_from_gps(read(frame))) if gps else read
 
-    form, *others = sorted(forms, key=lambda form: parse(sample.head(10_000), form).null_count())
-    if form.startswith(_DAY_FIRST) and others:
-        one, other = parse(sample, form), parse(sample, form.replace("%d/%m", "%m/%d"))
-        if one.null_count() == other.null_count() < len(sample) and not one.equals(other):
-            raise InputError(
-                f"{at}: {sample[0][:40]!r} could be day or month first; "
-                f"give --time-format {_DAY_FIRST!r} or {_MONTH_FIRST!r}"
-            )
-    gps = _is_gps(time, hints)
-
-    def read(frame: pl.DataFrame) -> pl.Series:
-        text = written(frame)
-        times = parse(text, form)
-        if len(unread := (times.is_null() & text.is_not_null()).arg_true()):
-            cause = "which is no date and time; give --time-format"
-            raise cells.complaint(frame, time.header, unread[0], at, cause)
-        return utc_from_gps(times) if gps else times
-
-    known = zoned or gps or hints.time_zone or hints.time_scale or "utc" in time.header.lower()
-    doubt = "" if known else "its times have no zone and are taken as UTC; or give --time-zone"
-    return Clock(read, f"{time.header!r}, {'GPS time' if gps else 'calendar time'}", doubt=doubt)
+    kind = "GPS time" if gps else "calendar time" if written else "a spreadsheet's serial days"
+    used = time.header, *filter(None, (*more, zoning.column))
+    return Clock(start, f"{time.header!r}, {kind}", used, doubts=tuple(doubts))
 
 
-def _numeric(time: Meaning, first: pl.DataFrame, hints: Hints, at: str) -> Clock:
+def _dated(time: Meaning, setting: Setting) -> Clock:
+    """A time of day, with the date of another column or of --start."""
+    date, start_us = setting.header("date"), setting.hints.start_us
+    if not date and start_us is None:
+        cause = "and no column gives the date; give it with --start"
+        raise cells.complaint(setting.first, time.header, 0, setting.sheet.source, cause)
+
+    def text(frame: pl.DataFrame) -> pl.Series:
+        of_day = cells.text(frame, time.header)
+        if not date:
+            return iso_time(start_us or 0)[:10] + " " + _padded(of_day)
+        days = cells.text(frame, date).str.replace(r"[ T]00:00(?::00(?:\.0+)?)?$", "")
+        return _padded(days) + " " + _padded(of_day)
+
+    return _calendar(time, Written(time.header, text, is_undated=not date), setting, date)
+
+
+def _padded(text: pl.Series) -> pl.Series:
+    """Six digits, as hhmmss or ddmmyy, lose their leading zeros in a spreadsheet."""
+    if text.str.contains("^[0-9]+[-:/]").any():
+        return text
+    padded = text.str.replace(r"^([0-9]{1,5})(\.[0-9]+)?$", "00000$1$2")
+    return padded.str.replace(r"^0+([0-9]{6})(\.[0-9]+)?$", "$1$2")
+
+
+def from_parts(setting: Setting) -> Clock:
+    """A column each for year, month, day, hour, minute and second."""
+    *headers, minute, second = (setting.header(part) or "" for part in CALENDAR_PARTS)
+    second = second or setting.header("time") or ""
+
+    def text(frame: pl.DataFrame) -> pl.Series:
+        year, month, day, hour = (cells.text(frame, header) for header in headers)
+        seconds = (
+            cells.decimal(frame, second).str.replace(r"^(\d(?:\.\d*)?)$", "0$1") if second else "00"
+        )
+        date = year.str.replace(r"^\d\d$", "20$0") + "-" + month + "-" + day
+        return date + " " + hour + ":" + cells.text(frame, minute).str.zfill(2) + ":" + seconds
+
+    time = setting.found["hour"][0]
+    return _calendar(time, Written(time.header, text), setting, *headers, minute, second)
+
+
+def _is_calendar(text: pl.Series) -> bool:
+    """Whether digits in a row are all dates and times, as close together as a drive's."""
+    if not text.str.contains(r"^(?:\d{12}|\d{14}|\d{17})(?:\.\d+)?$").all():
+        return False
+    times = next(iter(calendars.fitting_orders(text).values()))
+    steps = np.diff(np.unique(times.drop_nulls().to_numpy()))
+    return not times.null_count() and (not len(steps) or np.median(steps) < LONGEST_DIGITS_STEP_US)
+
+
+def _in_disguise(time: Meaning, values: Samples, setting: Setting) -> Clock | None:
+    """The clock, if numbers with no unit are a calendar's and not a stopwatch's."""
+    text = cells.text(setting.first, time.header).drop_nulls().head(calendar_clocks.MOST_SAMPLED)
+    if _is_calendar(text):
+        return _calendar(time, Written(time.header, lambda f: cells.text(f, time.header)), setting)
+    is_of_day = (values % 100 < 60) & (values % 10_000 < 6_000) & (values < 240_000)
+    has_date = setting.header("date") not in (None, time.header)
+    if has_date and is_of_day.all() and text.str.contains(r"^\d{5}").any():
+        return _dated(time, setting)
+    has_imu = not setting.found.keys().isdisjoint(("accel_x", "gyro_x"))
+    is_quick = _usual_step(values) < (QUICKEST_IMU if has_imu else QUICKEST_FIXES)
+    if SERIAL_DAYS[0] < np.median(values) < SERIAL_DAYS[1] and (is_quick or "date" in time.name):
+        return _calendar(time, None, setting)
+    return None
+
+
+def _usual_step(values: Samples) -> float:
+    steps = np.diff(np.unique(values))
+    return float(np.median(steps)) if len(steps) else np.nan
+
+
+def _numeric(time: Meaning, setting: Setting) -> Clock:
+    (_, _, first, hints), at = setting, setting.sheet.source
     values = cells.numbers(first, time.header, at).drop_nulls().to_numpy()
+    if not np.isfinite(values).any():
+        raise cells.complaint(first, time.header, 0, at, "which is no time")
     middle, stated = float(np.median(values)), hints.units.get("time") or time.unit
+    stated = stated or {"millis": "ms", "micros": "us"}.get(time.name)
     low, high = ABSOLUTE_SECONDS
     fitting = [u for u, factor in UNITS["time"].items() if low < middle * factor / 1e6 < high]
     unit, doubt = stated or next(iter(fitting), ""), ""
     if not unit:
-        steps = np.diff(np.unique(values))
-        step = float(np.median(steps)) if len(steps) else 1.0
-        if step == 1 and len(steps) and first.width > 6 and not hints.rate:
+        if clock := _in_disguise(time, values, setting):
+            return clock
+        step = _usual_step(values)
+        if step == 1 and first.width > 6 and not hints.rate:
             raise InputError(f"{at}: {time.header} rises by 1; give --unit time=UNIT or --rate")
-        unit = next((u for u, factor in UNITS["time"].items() if step * factor < 1.1e6), "ns")
+        unit = next((u for u, factor in UNITS["time"].items() if not step * factor >= 1.1e6), "ns")
         doubt = f"{time.header!r} has no unit and is taken as {unit}; or give --unit time=UNIT"
-    if unit not in fitting:
-        account = f"{time.header!r}, relative, in {unit}"
-        return Clock(lambda f: _microseconds(f, time.header, unit, at), account, True, doubt)
-    gps = _is_gps(time, hints)
-    if not gps and not hints.time_scale and "gps" in time.name:
+    relative = unit not in fitting
+    gps = _is_gps(time, hints) and not relative
+    if not (relative or gps or hints.time_scale) and "gps" in time.name:
         doubt = f"{time.header!r} is taken as Unix time; for seconds since 1980, --time-scale gps"
 
     def read(frame: pl.DataFrame) -> pl.Series:
         time_us = _microseconds(frame, time.header, unit, at)
         return utc_from_gps(time_us + GPS_EPOCH_US) if gps else time_us
 
-    return Clock(read, f"{time.header!r}, {'GPS' if gps else 'Unix'} time in {unit}", doubt=doubt)
+    kind = "relative," if relative else "GPS time" if gps else "Unix time"
+    account = f"{time.header!r}, {kind} in {unit}"
+    return Clock(lambda _: read, account, (time.header,), relative, (doubt,) if doubt else ())
 
 
-def _column(
-    time: Meaning, date: Meaning | None, first: pl.DataFrame, hints: Hints, at: str
-) -> Clock:
+def of_column(time: Meaning, setting: Setting) -> Clock:
+    first, form = setting.first, setting.hints.time_format
     kind = first[time.header].dtype
     if isinstance(kind, pl.Datetime) and kind.time_zone:
-        return Clock(lambda frame: frame[time.header].dt.epoch("us"), repr(time.header))
-    text = cells.text(first, time.header).drop_nulls()
-    if text.str.contains(":").any() or hints.time_format:
-        dated = text.str.contains(r"^\d+[-/.]\d+[-/.]\d").any()
-        if not (dated or date or hints.time_format):
-            raise cells.complaint(first, time.header, 0, at, "and no column gives the date")
-        return _calendar(time, None if dated else date, first, hints, at)
-    return _numeric(time, first, hints, at)
+        return Clock(
+            lambda _: lambda f: f[time.header].dt.epoch("us"), repr(time.header), (time.header,)
+        )
+    text = cells.text(first, time.header).drop_nulls().head(calendar_clocks.MOST_SAMPLED)
+    if not (form or text.str.contains(r":|\d[T_ ]\d{6}|\d[-/.]\d+[-/.]\d+\D").any()):
+        return _numeric(time, setting)
+    is_of_day = text.str.contains(
+        r"(?i)^(?:\d\d?:[\d:.,]+|[\d.]{1,10})[ a-z.]*(?:[-+][\d:]+)?$"
+    ).all()
+    if is_of_day and not (form and calendars.order_of(form) and "date" not in setting.found):
+        return _dated(time, setting)
+    return _calendar(time, Written(time.header, lambda f: cells.text(f, time.header)), setting)
 
 
-def clock_of(
-    sheet: Sheet, found: Mapping[str, list[Meaning]], first: pl.DataFrame, hints: Hints
-) -> Clock:
-    """An absolute time where there is one, then a relative one, then a counter."""
-    at, date = sheet.source, next(iter(found.get("date", ())), None)
-    if "week" in found and "seconds_of_week" in found and "time" not in hints.columns:
-        return _weeks(found, first, hints, at)
-    times = found.get("time") or found.get("date", [])
-    clocks, errors = [], []
-    for time in times:
-        if cells.text(first, time.header).is_not_null().any():
-            try:
-                clocks.append(_column(time, date, first, hints, at))
-            except InputError as error:
-                errors.append(error)
-    best = min(clocks, key=lambda clock: clock.relative, default=None)
-    if best and best.relative and "week" in found:
-        return _weeks(found, first, hints, at)
-    if best and not (best.relative and (hints.rate or errors)):
-        return best
-    if errors and not hints.rate:
-        raise errors[0]
-    if "seconds_of_week" in found:
-        raise InputError(f"{at}: there are seconds of a GPS week, but no column with the week")
-    stated = re.search(r"(?i)(?:rate|frequency)\W+([1-9][\d]*(?:\.\d+)?) ?Hz", sheet.title)
-    if not (rate := hints.rate or (stated and float(stated[1]))):
-        raise InputError(f"{at}: no column is the time; give --column time=HEADER, or --rate")
-    return _counted(next(iter(found.get("counter", ())), None), rate, at)
-
-
-def _counted(counter: Meaning | None, rate: float, at: str) -> Clock:
+def counted(counter: str | None, rate: float, at: str) -> Clock:
     """A clock from the sample counter, which may wrap at 16 bits, or else from the row number."""
-    last = [-1.0, 0.0]  # the count as written, and what its wraps add
 
-    def read(frame: pl.DataFrame) -> pl.Series:
-        counts = last[0] + 1 + np.arange(frame.height)
-        if counter:
-            counts = cells.numbers(frame, counter.header, at).to_numpy()
-        wraps = last[1] + 2**16 * np.cumsum(np.diff(counts, prepend=last[0]) < -(2**15))
-        last[:] = counts[-1], wraps[-1]
-        return pl.Series(np.round((counts + wraps) / rate * 1e6)).cast(pl.Int64, strict=False)
+    def start(_: Doubt) -> Reader:
+        last = [-1.0, 0.0]  # the count as written, and what its wraps add
 
-    return Clock(read, f"{repr(counter.header) if counter else 'rows'} at {rate:g} Hz", True)
+        def read(frame: pl.DataFrame) -> pl.Series:
+            counts = last[0] + 1 + np.arange(frame.height)
+            if counter:
+                counts = cells.numbers(frame, counter, at).to_numpy()
+            wraps = last[1] + 2**16 * np.cumsum(np.diff(counts, prepend=last[0]) < -(2**15))
+            last[:] = counts[-1], wraps[-1]
+            return pl.Series(np.round((counts + wraps) / rate * 1e6)).cast(pl.Int64, strict=False)
+
+        return read
+
+    account = f"{repr(counter) if counter else 'rows'} at {rate:g} Hz"
+    return Clock(start, account, (counter,) if counter else (), relative=True)

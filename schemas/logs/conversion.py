@@ -7,7 +7,7 @@ They are then checked against each other, and joined into the tables.
 import tempfile
 from collections.abc import Callable, Iterator, Sequence
 from importlib.util import find_spec
-from pathlib import Path
+from pathlib import Path, PurePath
 
 import numpy as np
 import polars as pl
@@ -15,13 +15,23 @@ import polars as pl
 from fleetfuse.schemas.errors import InputError
 from fleetfuse.schemas.frames import ROW, Warn
 from fleetfuse.schemas.json import iso_time
-from fleetfuse.schemas.logs import agreement, differential, formats, headers, observations
-from fleetfuse.schemas.logs.files import log_files
+from fleetfuse.schemas.logs import (
+    agreement,
+    differential,
+    files,
+    formats,
+    headers,
+    leftovers,
+    observations,
+    phones,
+    plausibility,
+)
 from fleetfuse.schemas.logs.hints import Hints
 from fleetfuse.schemas.logs.joining import Joiner
-from fleetfuse.schemas.logs.parts import Part, without_rivals
-from fleetfuse.schemas.logs.reading import AXES, NothingUsefulError, Reading, parts
+from fleetfuse.schemas.logs.parts import Part, settle_ids, without_rivals
+from fleetfuse.schemas.logs.reading import AXES, NothingUsefulError, Reading, roles_of
 from fleetfuse.schemas.logs.receiver_logs import read_receiver_log, receiver_output
+from fleetfuse.schemas.logs.sheets import Sheet
 from fleetfuse.schemas.tables import INPUTS
 
 STAND_IN_START_US = 1_262_304_000 * 10**6  # 2010, for a log that does not say when it was made
@@ -31,62 +41,112 @@ class Conversion:
     """`say` is told what was understood, and `warn` what was guessed or left out."""
 
     def __init__(self, hints: Hints, say: Callable[[str], None], warn: Warn) -> None:
-        self._hints, self._say, self._warn = headers.checked(hints), say, warn
+        self._hints, self._tell, self._alarm = headers.checked(hints), say, warn
         self._parts: list[Part] = []
         self._useless: list[str] = []
+        self._lacks: dict[str, str] = {}  # why a source's acceleration is of no use alone
+        self._reversed: dict[PurePath, bool] = {}  # whether a phone's folder has iOS's sign
+        self._quantities = {"time"}  # that the columns have
         self._observed: list[Path] = []  # the files with ranges
 
     def run(self, paths: Sequence[Path], out: Path) -> list[str]:
         """Gives the names of the tables written. Nothing is written unless all goes well."""
-        files = log_files(paths)
-        if {file.resolve() for file in files} & {(out / f"{n}.parquet").resolve() for n in INPUTS}:
+        logs = files.log_files(paths, self._alarm)
+        if {file.resolve() for file in logs} & {(out / f"{n}.parquet").resolve() for n in INPUTS}:
             raise InputError(f"{out} holds the logs themselves; write somewhere else")
         with tempfile.TemporaryDirectory(prefix="fleetfuse-") as scratch:
             self._scratch = Path(scratch)
-            rinex = {file: kind for file in files if (kind := observations.rinex_type(file))}
-            self._observed = [file for file in rinex if rinex[file] == "O"]
-            files = [file for file in files if file not in rinex]
-            streams = {file: receiver_output(file) for file in files}
-            for file in (file for file in files if streams[file] is None):
-                self._read_table(file)
-            for file, pieces in streams.items():
-                if pieces is not None:
-                    self._read_receiver(file, pieces)
-            self._read_ranges([file for file in rinex if rinex[file] != "O"])
-            # A gyro that is always zero or empty is no gyro.
-            filled = [p for p in self._parts if (p.gyro_ids if p.kind == "gyro" else p.rows)]
-            self._parts = without_rivals(filled, self._warn)
-            self._check_sensors()
-            self._place_in_time()
-            agreement.check(self._parts, self._hints, self._warn)
-            return Joiner(self._parts, self._hints.vehicle_id, self._say, self._warn).write(out)
+            try:
+                self._read(files.unpacked(logs, self._scratch, self._warn))
+                self._check()
+                return Joiner(self._parts, self._hints.vehicle_id, self._say, self._warn).write(out)
+            except InputError as error:
+                raise InputError(files.shown(str(error), self._scratch)) from None
+
+    def _say(self, text: str) -> None:
+        self._tell(files.shown(text, self._scratch))
+
+    def _warn(self, text: str) -> None:
+        self._alarm(files.shown(text, self._scratch))
+
+    def _read(self, logs: Sequence[Path]) -> None:
+        rinex = {file: kind for file in logs if (kind := observations.rinex_type(file))}
+        self._observed = [file for file in rinex if rinex[file] == "O"]
+        streams = {file: receiver_output(file) for file in logs if file not in rinex}
+        tables = (file for file, pieces in streams.items() if pieces is None)
+        sheets = [sheet for file in tables for sheet in formats.sheets_of(file, self._hints)]
+        headers.require_named([sheet.headers for sheet in sheets], self._hints)
+        gravity = (sheet for sheet in sheets if "gravity_x" in roles_of(sheet, self._hints))
+        with_gravity = {phones.folder_of(sheet.source) for sheet in gravity}
+        for sheet in sheets:
+            self._read_sheet(sheet, phones.folder_of(sheet.source) in with_gravity)
+        for file, pieces in streams.items():
+            if pieces is not None:
+                self._read_receiver(file, pieces)
+        self._read_ranges([file for file in rinex if rinex[file] != "O"])
+        for quantity in self._hints.units.keys() - self._quantities:
+            self._warn(f"--unit {quantity}: no column that is read holds that")
+
+    def _check(self) -> None:
+        settle_ids(self._parts)
+        self._mend_phones()
+        # A gyro that is always zero or empty is no gyro.
+        filled = [p for p in self._parts if (p.gyro_ids if p.kind == "gyro" else p.rows)]
+        self._parts = without_rivals(filled, self._warn)
+        self._check_sensors()
+        self._place_in_time()
+        plausibility.check(self._parts, self._hints, self._warn)
+        agreement.check(self._parts, self._hints, self._warn)
 
     def _part(self, kind: str, source: str) -> Part:
         self._parts.append(Part(kind, source, self._scratch / str(len(self._parts))))
         return self._parts[-1]
 
-    def _read_table(self, file: Path) -> None:
-        for sheet in formats.sheets_of(file, self._hints):
-            own: dict[str, Part] = {}
-            try:
-                reading = Reading(sheet, self._hints, self._warn)
-                for frame in reading.frames():
-                    for kind, rows in parts(frame):
-                        own[kind] = own.get(kind) or self._part(kind, sheet.source)
-                        own[kind].add(rows)
-            except NothingUsefulError as error:
-                self._useless.append(str(error))
-                continue
-            for part in own.values():
-                part.describe(reading)
-            if reading.clock.doubt:
-                self._warn(f"{sheet.source}: {reading.clock.doubt}")
-            self._say(f"{sheet.source}\n  time: {reading.clock.account}")
-            for role, meaning in reading.columns.items():
-                unit = f" in {reading.units[role]}" if role in reading.units else ""
-                self._say(f"  {role}: {meaning.header!r}{unit}")
-            if reading.others:
-                self._say(f"  not used, but could be with --column: {', '.join(reading.others)}")
+    def _read_sheet(self, sheet: Sheet, has_gravity_log: bool) -> None:
+        if (is_reversed := phones.is_reversed(sheet)) is not None:
+            self._reversed[phones.folder_of(sheet.source)] = is_reversed
+            self._say(f"{sheet.source}\n  read only for the kind of phone")
+            return
+        own: dict[str, Part] = {}
+        try:
+            reading = Reading(sheet, self._hints, self._warn, has_gravity_log)
+            for kind, rows in reading.parts():
+                own[kind] = own.get(kind) or self._part(kind, sheet.source)
+                own[kind].add(rows)
+        except NothingUsefulError as error:
+            self._useless.append("; ".join([str(error), *leftovers.counts_of(sheet.left_out)]))
+            return
+        for part in own.values():
+            part.describe(reading)
+        self._lacks[sheet.source] = reading.lack
+        self._quantities |= {headers.ROLES[role][0] for role in reading.units}
+        left_out = sheet.left_out + reading.left_out
+        self._say(leftovers.account_of(reading, sheet.unused, left_out))
+        for text in leftovers.warnings_of(reading.unused_and_filled()):
+            self._warn(f"{sheet.source}: {text}")
+        if "gnss" in own and not own["gnss"].rows:
+            causes = ", ".join(f"{n} row(s) with {cause}" for cause, n in left_out.items() if n)
+            self._useless.append(f"{sheet.source}: there is no fix ({causes or 'no position'})")
+
+    def _mend_phones(self) -> None:
+        halves = [part for part in self._parts if part.kind in ("linear", "gravity")]
+        before = len(self._parts)
+        phones.add_gravity(self._parts[:], self._part, self._warn)
+        summed = {phones.folder_of(part.source) for part in self._parts[before:]}
+        for part in halves:
+            if phones.folder_of(part.source) not in summed:
+                lack = self._lacks[part.source] or f"{part.source}: it has gravity alone"
+                self._useless.append(lack)
+        self._parts = [part for part in self._parts if part.kind not in ("linear", "gravity")]
+        for part in (part for part in self._parts if part.kind == "accel"):
+            if self._reversed.get(folder := phones.folder_of(part.source)):
+                part.factors = dict.fromkeys(AXES["accel"], -1.0)
+                self._warn(f"{part.source}: iOS reverses the acceleration, which is put right")
+            elif folder in summed and folder not in self._reversed:
+                self._warn(
+                    f"{part.source}: gravity is added to it; if it is from an iPhone, "
+                    "give the app's Metadata.csv too, so that the sign is put right"
+                )
 
     def _read_receiver(self, file: Path, pieces: Iterator[bytes]) -> None:
         absolute = (part.first_us for part in self._parts if part.rows and not part.relative)

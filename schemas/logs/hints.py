@@ -1,6 +1,6 @@
 """What a user may say about a log. Each hint overrides a guess."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Literal
@@ -9,6 +9,7 @@ from typing import Literal
 @dataclass(frozen=True, kw_only=True)
 class Hints:
     columns: Mapping[str, str] = field(default_factory=dict)  # a header for each role
+    dropped: Sequence[str] = ()  # the headers of columns that are not to be read
     units: Mapping[str, str] = field(default_factory=dict)  # a unit for each quantity
     start_us: int | None = None  # where relative times begin, and the date of a log without one
     time_scale: Literal["utc", "gps"] | None = None

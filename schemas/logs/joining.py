@@ -13,9 +13,11 @@ from fleetfuse.schemas.frames import Warn, to_samples_with
 from fleetfuse.schemas.json import iso_time
 from fleetfuse.schemas.logs.parts import Part
 from fleetfuse.schemas.logs.reading import AXES
+from fleetfuse.schemas.screening import EARLIEST_US
 from fleetfuse.schemas.tables import INPUTS, RAW
 
 LONGEST_GYRO_GAP_US = 250_000  # that is interpolated over
+LONGEST_LOG_US = 5 * 365 * 86_400_000_000  # more is likelier a wrong date than a long export
 
 
 class Joiner:
@@ -35,7 +37,7 @@ class Joiner:
                 continue
             lost = 0
             for frame in accel.frames():
-                joined = _with_gyro(frame, gyros) if gyros else frame
+                joined = interpolated(frame, gyros, AXES["gyro"]) if gyros else frame
                 lost += frame.height - joined.height
                 yield accel.source, joined
             if lost:
@@ -66,10 +68,12 @@ class Joiner:
             frame = given_rows.with_columns(pl.col("time_us").fill_null(0))
             if named or "vehicle_id" not in frame.columns:
                 frame = frame.with_columns(vehicle_id=pl.lit(named or self._only_id(source)))
+            elif frame["vehicle_id"].null_count():
+                frame = self._without_nameless(frame, source)
             samples, rows = to_samples_with(
                 table, frame, np.arange(frame.height), source, self._left_out, earliest_us=1
             )
-            given, kept = given + frame.height, kept + len(samples)
+            given, kept = given + given_rows.height, kept + len(samples)
             if len(samples):
                 ids = frame["vehicle_id"].gather(rows).to_arrow()
                 writer.write_table(table.to_arrow(ids, samples).select(schema.names).cast(schema))
@@ -79,10 +83,19 @@ class Joiner:
         if not kept:
             raise InputError(f"no row of {name} can be used")
         rate = f" at {1e6 / step_us:.4g} Hz" if step_us else ""
-        self._say(
-            f"{name}: {kept} row(s){rate}, from {iso_time(min(spans))} to {iso_time(max(spans))}; "
-            f"{given - kept} dropped"
-        )
+        span = f"from {iso_time(min(spans))} to {iso_time(max(spans))}"
+        dropped = f"; {given - kept} more dropped, as the warnings say" if given > kept else ""
+        self._say(f"{name}: {kept} row(s){rate}, {span}{dropped}")
+        if min(spans) < EARLIEST_US:
+            self._warn(f"{name} runs {span}; the filter will not take times before 2001")
+        elif max(spans) - min(spans) > LONGEST_LOG_US:
+            self._warn(f"{name} runs {span}; check that its dates are read rightly")
+
+    def _without_nameless(self, frame: pl.DataFrame, source: str) -> pl.DataFrame:
+        if len(set().union(*(part.ids for part in self._parts))) == 1:
+            return frame.with_columns(pl.col("vehicle_id").fill_null(self._only_id(source)))
+        self._left_out(f"{source}: {frame['vehicle_id'].null_count()} row(s) name no vehicle")
+        return frame.drop_nulls("vehicle_id")
 
     def _left_out(self, text: str) -> None:
         self._warn(f"{text}; left out")
@@ -95,16 +108,17 @@ class Joiner:
         return next(iter(ids), "")
 
 
-def _with_gyro(accel: pl.DataFrame, gyros: Sequence[Part]) -> pl.DataFrame:
+def interpolated(accel: pl.DataFrame, gyros: Sequence[Part], axes: list[str]) -> pl.DataFrame:
+    """The accelerometer's rows with these axes of another sensor, where that has readings near."""
     times = accel["time_us"].drop_nulls().to_numpy()
     span_us = (
         times.min(initial=2**62) - LONGEST_GYRO_GAP_US,
         times.max(initial=0) + LONGEST_GYRO_GAP_US,
     )
     near = pl.concat([part.scan() for part in gyros], how="diagonal_relaxed")
-    gyro = near.filter(pl.col("time_us").is_between(*span_us)).drop_nulls(AXES["gyro"]).collect()
+    gyro = near.filter(pl.col("time_us").is_between(*span_us)).drop_nulls(axes).collect()
     by = ["vehicle_id"] if "vehicle_id" in accel.columns and "vehicle_id" in gyro.columns else []
-    gyro = gyro.select(*by, "time_us", *AXES["gyro"], at="time_us").sort("time_us")
+    gyro = gyro.select(*by, "time_us", *axes, at="time_us").sort("time_us")
     joined = accel.drop_nulls("time_us").sort("time_us", maintain_order=True)
     for strategy, suffix in (("backward", ""), ("forward", "_next")):
         joined = joined.join_asof(
@@ -119,10 +133,10 @@ def _with_gyro(accel: pl.DataFrame, gyros: Sequence[Part]) -> pl.DataFrame:
     share = ((pl.col("time_us") - pl.col("at")) / (pl.col("at_next") - pl.col("at"))).fill_nan(0)
     blended = (
         pl.coalesce(pl.col(n) + share * (pl.col(f"{n}_next") - pl.col(n)), n, f"{n}_next").alias(n)
-        for n in AXES["gyro"]
+        for n in axes
     )
-    kept = pl.col("gyro_x").is_not_null()
-    if by:  # a vehicle that has no gyro at all keeps its rows
+    kept = pl.col(axes[0]).is_not_null()
+    if by and gyros[0].kind == "gyro":  # a vehicle that has no gyro at all keeps its rows
         with_gyro = [name for part in gyros for name in part.gyro_ids if name]
         kept |= ~pl.col("vehicle_id").is_in(with_gyro)
     return joined.with_columns(blended).filter(kept)

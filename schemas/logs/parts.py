@@ -8,9 +8,12 @@ import polars as pl
 
 from fleetfuse.schemas.frames import ROW, Warn
 from fleetfuse.schemas.logs.reading import AXES, Reading
+from fleetfuse.schemas.logs.units import INCREMENTS
 
 UNIT_ROLES = {
     "accel": ("accel_x",),
+    "linear": ("accel_x",),
+    "gravity": ("gravity_x",),
     "gyro": ("gyro_x",),
     "speed": ("wheel_speed", "speed"),
     "gnss": ("vel_north", "speed"),
@@ -19,7 +22,7 @@ UNIT_ROLES = {
 
 @dataclass
 class Part:
-    kind: str  # accel, gyro, gnss, speed or ranges
+    kind: str  # one of `reading.KINDS`, or ranges
     source: str
     stem: Path
     files: list[Path] = field(default_factory=list)
@@ -30,6 +33,9 @@ class Part:
     ids: set[str] = field(default_factory=set)
     gyro_ids: set[str | None] = field(default_factory=set)  # that ever turn; None if unnamed
     ground_speeds: int = 0  # how many fixes have one
+    has_weak_ids: bool = False
+    is_sea_level: bool = False  # its heights, for want of the geoid's separation
+    unused: Sequence[str] = ()  # headers
     relative: bool = False
     unit: str = ""  # of the rate or speed, as it was read
     assumed: bool = False
@@ -53,15 +59,20 @@ class Part:
             self.ground_speeds += frame["ground_speed"].count()
 
     def describe(self, reading: Reading) -> None:
-        self.relative = reading.clock.relative
+        self.relative, self.unused = reading.clock.relative, reading.unused()
+        self.has_weak_ids, self.is_sea_level = reading.has_weak_ids, reading.datum.is_sea_level
         if role := next(filter(reading.has, UNIT_ROLES[self.kind]), None):
             self.unit, self.assumed = reading.units[role], role in reading.assumed
+
+    def forget_ids(self) -> None:
+        self.ids, self.gyro_ids = set(), {None} if self.gyro_ids else set()
 
     def shares_rows_with(self, other: "Part") -> bool:
         return (self.source, self.rows, self.lines) == (other.source, other.rows, other.lines)
 
     def scan(self, files: Sequence[Path] = ()) -> pl.LazyFrame:
         rows = pl.scan_parquet(list(files or self.files), glob=False)
+        rows = rows if self.ids else rows.drop("vehicle_id", strict=False)
         names = rows.collect_schema()
         scaled = (pl.col(name) * factor for name, factor in self.factors.items() if name in names)
         return rows.with_columns(pl.col("time_us") + self.shift_us, *scaled)
@@ -73,7 +84,13 @@ class Part:
 def without_rivals(parts: Sequence[Part], warn: Warn) -> list[Part]:
     """Of two logs of one sensor over the same time, the one with more rows."""
     kept: list[Part] = []
-    for part in sorted(parts, key=lambda part: ("uncal" in part.source.lower(), -part.rows)):
+
+    def rank(part: Part) -> tuple[bool, bool, int]:
+        """What passed for increments may be an acceleration with gravity removed."""
+        is_guess = part.kind == "accel" and part.assumed and part.unit in INCREMENTS["accel"]
+        return is_guess, "uncal" in part.source.lower(), -part.rows
+
+    for part in sorted(parts, key=rank):
         for other in kept:
             shared_us = min(part.last_us, other.last_us) - max(part.first_us, other.first_us)
             same = (part.kind, part.ids) == (other.kind, other.ids)
@@ -83,3 +100,13 @@ def without_rivals(parts: Sequence[Part], warn: Warn) -> list[Part]:
         else:
             kept.append(part)
     return sorted(kept, key=lambda part: part.first_us)
+
+
+def settle_ids(parts: Sequence[Part]) -> None:
+    """A device's name is a vehicle's only if one kind of sensor has several names."""
+    kinds = {part.kind for part in parts}
+    names = (set().union(*(p.ids for p in parts if p.kind == kind)) for kind in kinds)
+    if all(len(each) < 2 for each in names):
+        for part in parts:
+            if part.has_weak_ids:
+                part.forget_ids()

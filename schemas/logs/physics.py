@@ -4,13 +4,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fleetfuse.schemas.logs.headers import GRAVITY, UNITS
+from fleetfuse.schemas.logs.units import GRAVITY, UNITS
 from fleetfuse.schemas.tables import Samples
 
 EARTH_RADIUS = 6_371_000.0  # m, the mean
 SLOWEST = 3.0  # m/s at which the fixes show a course
 LEAST_TURN = 1.0  # rad, in all, for the course to say anything about the gyro
 WINDOW = 4  # s over which turns and distances are compared
+FEWEST_COMPARED = 5  # speeds or courses, for a verdict
+STEADY_SHARE = 0.3  # of the speed, by which it may differ at the two ends of a chord
+LONGEST_CHORD = 150.0  # s
+GROSS_RATIO = 1.7  # of two speeds, that no bends explain; knots are 1.94 times m/s
 LONGEST_SECONDS = 4 * 3600  # of a log that are looked at
 
 
@@ -40,10 +44,16 @@ def _each_second(times: Samples, values: Samples) -> tuple[Samples, Samples]:
     return grid, np.where(times[after] - times[after - 1] < 5, sampled, np.nan)
 
 
+def _places(lat: Samples, lon: Samples) -> Samples:
+    """In metres, as north + i·east."""
+    east = np.unwrap(np.radians(lon)) * np.cos(np.radians(lat[0]))
+    places: Samples = EARTH_RADIUS * (np.radians(lat) + 1j * east)
+    return places
+
+
 def _motion(times: Samples, lat: Samples, lon: Samples) -> tuple[Samples, Samples]:
     """The velocity at each second, as north + i·east."""
-    east = np.unwrap(np.radians(lon)) * np.cos(np.radians(lat[0]))
-    grid, place = _each_second(times, EARTH_RADIUS * (np.radians(lat) + 1j * east))
+    grid, place = _each_second(times, _places(lat, lon))
     return grid[1:-1], (place[2:] - place[:-2]) / 2
 
 
@@ -54,7 +64,32 @@ def speed_ratio(fixes: Samples, times: Samples, speeds: Samples) -> float | None
     grid, velocity = _motion(*fixes.T)
     ratios = np.abs(np.interp(grid, times, speeds, np.nan, np.nan)) / (np.abs(velocity) + 1e-9)
     ratios = ratios[(np.abs(velocity) > SLOWEST) & np.isfinite(ratios)]
-    return float(np.median(ratios)) if len(ratios) >= 10 else None
+    if len(ratios) >= FEWEST_COMPARED:
+        return float(np.median(ratios))
+    return _rough_speed_ratio(fixes, times, speeds)
+
+
+def _rough_speed_ratio(fixes: Samples, times: Samples, speeds: Samples) -> float | None:
+    """Between rare fixes the road bends and the speed changes, so only a gross miss shows."""
+    seconds, chords = np.diff(fixes[:, 0]), np.abs(np.diff(_places(*fixes.T[1:])))
+    ends = np.abs(np.interp(fixes[:, 0], times, speeds, np.nan, np.nan))
+    means = (ends[1:] + ends[:-1]) / 2
+    is_steady = (np.abs(np.diff(ends)) < STEADY_SHARE * means) & (seconds < LONGEST_CHORD)
+    is_steady &= chords > SLOWEST * np.maximum(seconds, 5)
+    if is_steady.sum() < FEWEST_COMPARED:
+        return None
+    ratio = float(np.quantile((means * seconds)[is_steady] / chords[is_steady], 1 / 3))
+    return ratio if abs(np.log(ratio)) > np.log(GROSS_RATIO) else None
+
+
+def course_miss(fixes: Samples, velocities: Samples) -> float:
+    """The usual angle in degrees between the positions' motion and (seconds, north, east)."""
+    if len(fixes) < 5 or len(velocities) < 5:
+        return 0.0
+    grid, motion = _motion(*fixes.T)
+    stated = np.interp(grid, velocities[:, 0], velocities[:, 1] + 1j * velocities[:, 2], 0, 0)
+    misses = np.angle(stated * motion.conj(), deg=True)[(np.abs(motion) > SLOWEST) & (stated != 0)]
+    return float(np.median(np.abs(misses))) if len(misses) >= FEWEST_COMPARED else 0.0
 
 
 def turning(fixes: Samples, times: Samples, accel: Samples, gyro: Samples) -> Turning | None:

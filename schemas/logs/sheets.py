@@ -1,4 +1,4 @@
-"""Any file with columns, as batches of cells: delimited text, JSON Lines or Parquet."""
+"""Any file with columns, as batches of cells: delimited text, rows of cells or Parquet."""
 
 import codecs
 import csv
@@ -14,26 +14,33 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import IO, Any
 
-import msgspec
 import polars as pl
 import pyarrow as pa
 import pyarrow.parquet as pq
 
 from fleetfuse.schemas.errors import InputError
 from fleetfuse.schemas.frames import ROW
-from fleetfuse.schemas.logs.headers import UNITS, candidates, unit_named
+from fleetfuse.schemas.logs import layout
+from fleetfuse.schemas.logs.headers import candidates
 from fleetfuse.schemas.logs.hints import Hints
+from fleetfuse.schemas.logs.layout import MOST_COLUMNS as MOST_COLUMNS
+from fleetfuse.schemas.logs.layout import MOST_TITLE_LINES, NUMBER
+from fleetfuse.schemas.logs.layout import check_width as check_width
+from fleetfuse.schemas.logs.layout import distinct as distinct
 from fleetfuse.schemas.messages import GZIP_MAGIC
 from fleetfuse.schemas.text import encoding_of
 
 BATCH_CHARACTERS, BATCH_ROWS = 8_000_000, 100_000  # read at once, which bounds memory
 HEAD_BYTES = 2**18
-MOST_LINE_CHARACTERS = 100_000  # so that a file without line ends cannot fill memory
-MOST_TITLE_LINES = 200  # searched for the line of headers
+MOST_LINE_CHARACTERS = 1_000_000  # so that a file without line ends cannot fill memory
+MOST_HEADER_CHARACTERS = 250_000  # 50 for each of the most columns
+FIRST_CHARACTERS = 100_000  # read first, which is enough to find the headers of most files
+BATCH_CELLS = 2_000_000  # of rows that come one by one
 MOST_CELL_LINES = 20  # of a quoted cell; more mean that a quote was never closed
 UNREADABLE = "\ufffd"
 DELIMITERS = (",", ";", "\t", "|", " ")
 COMMENT = r"#|%|//"
+BLANK, COMMENTED = r'^[\s,;|"]*$', rf'^[\s"]*(?:{COMMENT})'
 
 
 @dataclass
@@ -43,6 +50,7 @@ class Sheet:
     batches: Callable[[], Iterator[pl.DataFrame]]  # each with the line or row number in `ROW`
     title: str = ""  # the lines before the headers
     left_out: Counter[str] = field(default_factory=Counter)  # rows by cause, as batches are read
+    unused: list[str] = field(default_factory=list)  # what else the reader saw, but for headers
 
 
 @contextmanager
@@ -80,23 +88,25 @@ def _blocks(path: Path) -> Iterator[list[str]]:
         encoding = encoding_of(file.read(64))
         file.seek(0)
         text = io.TextIOWrapper(file, encoding, "fleetfuse.windows")
-        rest, size = "", MOST_LINE_CHARACTERS
+        rest, size = "", FIRST_CHARACTERS
         while more := text.read(size):
             *whole, rest = (rest + more).split("\n")
-            if len(rest) > MOST_LINE_CHARACTERS:
-                raise InputError(f"{path}: a line has over {MOST_LINE_CHARACTERS} characters")
+            if max(len(rest), max(map(len, whole), default=0)) > MOST_LINE_CHARACTERS:
+                raise InputError(
+                    f"{path}: a line is over the limit of {MOST_LINE_CHARACTERS} characters"
+                )
             size = BATCH_CHARACTERS
             yield whole
         yield [rest.rstrip("\x1a")]
 
 
-def numbered(path: Path, skipped: int) -> Iterator[pl.DataFrame]:
+def numbered(path: Path, skipped: int, comments: bool = False) -> Iterator[pl.DataFrame]:
     """The lines that hold anything, in batches of which the first is large enough to judge by."""
+    empty = pl.col("line").str.contains(BLANK if comments else f"{BLANK}|{COMMENTED}")
     blocks, count = _blocks(path), 0
     for block in itertools.chain([next(blocks) + next(blocks, [])], blocks):
         frame = pl.DataFrame({"line": block}, {"line": pl.String}).with_row_index(ROW, count + 1)
         count += len(block)
-        empty = pl.col("line").str.contains(rf'^[\s,;|"]*$|^[\s"]*(?:{COMMENT})')
         if (frame := frame.filter(pl.col(ROW) > skipped, ~empty)).height:
             yield frame
 
@@ -104,16 +114,12 @@ def numbered(path: Path, skipped: int) -> Iterator[pl.DataFrame]:
 def cells_of(line: str, delimiter: str) -> list[str]:
     line = re.sub(rf"^[\s\ufeff]*?(?:{COMMENT}) *", "", line)
     if delimiter == " ":
-        return re.findall(r"[^\s(\[]+(?: ?[(\[][^)\]]*[)\]])?", line)
-    row = next(csv.reader([line.replace("\0", "")], delimiter=delimiter, skipinitialspace=True), [])
+        return re.findall(r"[^\s(\[]+(?: ?[(\[][^)\]]{0,99}[)\]])?", line)
+    try:
+        row = next(csv.reader([line.replace("\0", "")], delimiter=delimiter, skipinitialspace=True))
+    except csv.Error:  # one huge cell, so this is not the delimiter
+        return []
     return [cell.strip() for cell in row]
-
-
-def distinct(headers: Sequence[str]) -> list[str]:
-    return [
-        header if header and header not in (ROW, *headers[:n]) else f"{header} column {n + 1}"
-        for n, header in enumerate(headers)
-    ]
 
 
 def _rejoined(frame: pl.DataFrame, source: str) -> pl.DataFrame:
@@ -159,80 +165,84 @@ def split(frame: pl.DataFrame, headers: Sequence[str], delimiter: str, source: s
     return cells.drop(names[-1])
 
 
-def _is_row_of_units(row: Sequence[str]) -> bool:
-    known = any(unit_named(cell, quantity) for cell in row for quantity in UNITS)
-    return known and not any(re.match(r"[-+]?\.?\d", cell) for cell in row)
+def _title_lines(path: Path) -> Iterator[str]:
+    for line in itertools.islice(lines(path), MOST_TITLE_LINES):
+        check_width(max(map(line.count, DELIMITERS[:-1])) + 1, str(path))
+        yield line
+
+
+def _layout(path: Path, hints: Hints) -> layout.Layout:
+    """The headers are the line, and the delimiter the one, that give the most known columns."""
+    head: list[str] = []
+
+    def ways() -> Iterator[list[list[str]]]:
+        for line in _title_lines(path):
+            if len(line) > MOST_HEADER_CHARACTERS:
+                raise InputError(
+                    f"{path}, line {len(head) + 1}: titles and headers are limited to "
+                    f"{MOST_HEADER_CHARACTERS} characters a line"
+                )
+            head.append(line)
+            yield [cells_of(line, delimiter) for delimiter in DELIMITERS]
+
+    if found := layout.find_headers(ways(), hints, path.name):
+        return found
+    first = next(filter(NUMBER.match, head), "")
+    delimiter = next((each for each in ";\t,|" if each in first), " ")
+    skipped = head.index(first) if first in head else 0
+    above = cells_of(head[skipped - 1], delimiter) if skipped else []
+    headers = layout.unknown_headers(cells_of(first, delimiter), above)
+    return layout.Layout(headers, skipped, DELIMITERS.index(delimiter))
 
 
 def delimited(path: Path, hints: Hints) -> Sheet:
-    """The headers are the line, and the delimiter the one, that give the most known columns."""
-    head = list(itertools.islice(lines(path), MOST_TITLE_LINES))
-    best: tuple[int, int, str, list[str]] = 0, 0, ",", []
-    for number, line in enumerate(head):
-        if re.match(r'[\s"]*[-+]?\.?\d', line) and best[0]:
-            break
-        for delimiter in DELIMITERS:
-            headers = cells_of(line, delimiter)
-            if (known := len(candidates(headers, hints, path.name))) > best[0]:
-                best = known, number + 1, delimiter, headers
-    known, skipped, delimiter, headers = best
-    if known < 2:
-        # Without headers, --column can name a column by its number.
-        first = next((line for line in head if re.match(r'[\s"]*[-+]?\.?\d', line)), "")
-        delimiter = next((each for each in ";\t,|" if each in first), " ")
-        skipped = head.index(first) if first in head else 0
-        headers = [str(n + 1) for n in range(len(cells_of(first, delimiter)))]
-        named = cells_of(head[skipped - 1], delimiter) if skipped else []
-        headers = named if len(named) == len(headers) else headers
-    elif skipped < len(head) and _is_row_of_units(units := cells_of(head[skipped], delimiter)):
-        bare = [unit.strip("()[]") for unit in units] + [""] * len(headers)
-        headers = [
-            f"{h} ({u})" if u and h[-1:] not in ")]" else h
-            for h, u in zip(headers, bare, strict=False)
-        ]
-        skipped += 1
-    headers = distinct(headers)
+    headers, skipped, way = _layout(path, hints)
+    check_width(len(headers), str(path))
+    delimiter, line = DELIMITERS[way], pl.col("line")
+    is_comment = line.str.contains(COMMENTED)
+    if candidates(headers[:1], hints).keys() <= {"vehicle_id", "device"} and delimiter != " ":
+        # A name may begin with #, as the id #101 does, and a number may not.
+        is_whole = line.str.count_matches(delimiter, literal=True) >= len(headers) - 1
+        is_comment &= ~(is_whole & line.str.contains(r"\d[.,:]\d")) | line.str.starts_with("# ")
 
     def batches() -> Iterator[pl.DataFrame]:
-        return (split(frame, headers, delimiter, str(path)) for frame in numbered(path, skipped))
+        for frame in numbered(path, skipped, comments=True):
+            rows = frame.filter(~is_comment)
+            sheet.left_out["a comment"] += frame.height - rows.height
+            if rows.height:
+                yield split(rows, headers, delimiter, str(path))
 
-    return Sheet(str(path), headers, batches, "\n".join(head[:skipped]))
+    sheet = Sheet(str(path), headers, batches, "\n".join(itertools.islice(lines(path), skipped)))
+    return sheet
 
 
-def _flat(record: Any, prefix: str = "") -> Iterator[tuple[str, str | None]]:
-    if isinstance(record, list) and len(record) == 3:
-        record = dict(zip("xyz", record, strict=True))
-    if isinstance(record, dict):
-        for key, value in record.items():
-            yield from _flat(value, f"{prefix}.{key}" if prefix else key)
+def from_rows(
+    rows: Callable[[], Iterator[list[str]]], source: str, hints: Hints, name: str
+) -> Sheet:
+    """A sheet from rows of cells, as a workbook has them. `name` says what x, y and z are."""
+    head = []
+    for row in itertools.islice(rows(), MOST_TITLE_LINES):
+        check_width(len(row), source)
+        head.append([cell.strip() for cell in row])
+    if found := layout.find_headers(([row] for row in head), hints, name):
+        headers, skipped, _ = found
     else:
-        yield prefix, None if record is None else str(record)
-
-
-def json_lines(path: Path) -> Sheet:
-    """Nested keys are joined with dots. The columns are those of the first 8 MB."""
-
-    def records(frame: pl.DataFrame) -> Iterator[dict[str, Any]]:
-        for number, line in frame.iter_rows():
-            try:
-                record = msgspec.json.decode(
-                    re.sub(r"(?<=[:,\[ ])-?(?:NaN|Infinity)(?=[,}\] ])", "null", line),
-                    type=dict[str, Any],
-                )
-                yield dict(_flat(record)) | {ROW: number}
-            except (msgspec.DecodeError, RecursionError) as error:
-                raise InputError(
-                    f"{path}, line {number}: not one whole JSON object: {error}"
-                ) from None
-
-    first = records(next(numbered(path, 0)))
-    headers = list({key: None for record in first for key in record if key != ROW})
-    schema = dict.fromkeys(headers, pl.String) | {ROW: pl.Int64}
+        skipped = next((n for n, row in enumerate(head) if any(map(NUMBER.match, row))), 0)
+        above = head[skipped - 1] if skipped else []
+        headers = layout.unknown_headers(head[skipped] if head else [], above)
+    width = max(len(headers), 1)
 
     def batches() -> Iterator[pl.DataFrame]:
-        return (pl.DataFrame(list(records(frame)), schema) for frame in numbered(path, 0))
+        below = itertools.islice(enumerate(rows(), 1), skipped, None)
+        filled = ((n, row) for n, row in below if any(row) and row not in head[:skipped])
+        while batch := list(itertools.islice(filled, min(BATCH_ROWS, BATCH_CELLS // width))):
+            cells = [
+                (*row[: len(headers)], *[""] * (len(headers) - len(row)), n) for n, row in batch
+            ]
+            schema = dict.fromkeys(headers, pl.String) | {ROW: pl.Int64}
+            yield pl.DataFrame(cells, schema, orient="row")
 
-    return Sheet(str(path), headers, batches)
+    return Sheet(source, headers, batches, "\n".join(" ".join(row) for row in head[:skipped]))
 
 
 def parquet(path: Path) -> Sheet:
@@ -244,7 +254,9 @@ def parquet(path: Path) -> Sheet:
                 count += batch.num_rows
 
     with binary(path) as file:
-        return Sheet(str(path), pq.ParquetFile(file).schema_arrow.names, batches)
+        headers = pq.ParquetFile(file).schema_arrow.names
+    check_width(len(headers), str(path))
+    return Sheet(str(path), headers, batches)
 
 
 def tagged(path: Path, tag: str, headers: list[str]) -> Sheet:

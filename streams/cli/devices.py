@@ -52,6 +52,9 @@ def convert(
     out: Annotated[Path, Option(metavar="DIR", help="The folder of input to write.")],
     vehicle: Vehicle = None,
     columns: Columns = None,
+    dropped: Annotated[
+        list[str] | None, Option("--drop", metavar="HEADER", help="A column not to read.")
+    ] = None,
     units: Units = None,
     start: Annotated[
         str | None, Option(metavar="TIME", help="Of a log with relative time or without a date.")
@@ -59,7 +62,9 @@ def convert(
     time_scale: Annotated[
         Literal["utc", "gps"] | None, Option(help="Of the tables' times.")
     ] = None,
-    time_zone: Annotated[str | None, Option(help="Of times without one, as Asia/Tokyo.")] = None,
+    time_zone: Annotated[
+        str | None, Option(help="Of times without one, as Asia/Tokyo or +09:00.")
+    ] = None,
     time_format: Annotated[str | None, Option(help="As '%d/%m/%Y %H:%M:%S%.f'.")] = None,
     rate: Rate = None,
     imu_shift: Annotated[float, number("Seconds to add to the IMU's stamps.", -4e9, 4e9)] = 0,
@@ -68,7 +73,7 @@ def convert(
         tuple[float, float, float] | None, Option(metavar="X Y Z", help="Its place, in ECEF.")
     ] = None,
 ) -> None:
-    """Turn NMEA, UBX, RINEX, CSV, GPX and other logs into a folder of input."""
+    """Turn NMEA, UBX, RINEX, CSV, GPX, ROS bags and other logs into a folder of input."""
     from dataclasses import replace
 
     from fleetfuse.schemas.logs.conversion import Conversion
@@ -76,6 +81,7 @@ def convert(
 
     hints = replace(
         _hints(columns, units, rate),
+        dropped=dropped or (),
         start_us=microseconds(start) if start else None,
         time_scale=time_scale,
         time_zone=time_zone,
