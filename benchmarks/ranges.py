@@ -1,4 +1,4 @@
-"""Tight coupling on a recorded drive, against the receiver's own RTK track."""
+"""Tight coupling on a recorded drive, against its reference track."""
 
 import numpy as np
 import polars as pl

@@ -288,7 +288,7 @@ def test_one_spoiled_sensor_costs_ten_metres_at_most_and_is_named():
 
 @pytest.mark.soak
 def test_a_thousand_spoiled_sensors():
-    """Guards the figures of docs/alerts.md. The aim is that none exceeds 10 m."""
+    """Guards the figures of docs/faults.md. The aim is that none exceeds 10 m."""
     excesses, named = spoil(range(1000))
     print(f"\nover 10 m in {(excesses > 10).sum()}, most {excesses.max():.0f} m; named {named:.0%}")
 
