@@ -17,7 +17,7 @@ MOST_MEMBERS = 10_000  # ten logs for each of a thousand vehicles
 MOST_UNPACKED_BYTES = 16 * 2**30  # a month of one vehicle's IMU at 100 Hz, as CSV
 # A log shrinks about tenfold, and one of constant readings a few hundredfold. Deflate reaches 1030.
 MOST_RATIO, RATIO_FROM_BYTES = 500, 2**26
-MOST_INDEX_BYTES = 400 * MOST_MEMBERS  # of the list of members, which is parsed in one piece
+MOST_INDEX_BYTES = 250 * MOST_MEMBERS  # of the list of members, which is parsed in one piece
 # Python inflates these in bounded pieces, and never past the size that the index states.
 METHODS = (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED)
 ENCRYPTED = 0x1  # in a member's flags

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Callable, Iterator
+from functools import partial
 from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
@@ -123,9 +124,10 @@ def _chosen(topics: list[Samples], hints: Hints) -> dict[str, Samples]:
     """Names decide, and not counts, so that all the files of a split bag choose alike."""
     chosen: dict[str, Samples] = {}
 
-    def rank(topic: Samples) -> tuple[Any, ...]:
+    def rank(headers: tuple[str, ...], topic: Samples) -> tuple[Any, ...]:
         name, space = topic.name.lower(), topic.name.strip("/").split("/")[0]
         return (
+            not any(topic.energy[header] for header in headers),
             topic not in chosen.values(),
             not (topic.energy.get(ACCEL[0]) and topic.energy.get(GYRO[0])),
             bool(re.search(DERIVED, name)),
@@ -138,7 +140,7 @@ def _chosen(topics: list[Samples], hints: Hints) -> dict[str, Samples]:
         offered = [topic for topic in topics if topic.filled[headers[0]]]
         named = [topic for topic in offered if topic.name == hints.columns.get(role)]
         if fit := named or [topic for topic in offered if not _doubt(topic, topics)]:
-            chosen[role] = min(fit, key=rank)
+            chosen[role] = min(fit, key=partial(rank, headers))
     return chosen
 
 

@@ -18,7 +18,9 @@ LOG_SUFFIXES |= {".kml", ".kmz", ".zip", ".xlsx", ".xlsm", ".bag", ".db3", ".mca
 NEVER_INPUT = ("truth", "readme", "sources", "license", "licence")
 OTHER_SUFFIXES = {".md", ".pdf", ".html", ".toml", ".yaml", ".yml", ".py", ".sh", ".geojson"}
 OTHER_SUFFIXES |= {".osm", ".pbf", ".png", ".jpg", ".jpeg", ".mp4", ".mov", ".db3-wal", ".db3-shm"}
-FUSED = "drive"  # beside other logs, a file of this name is mostly their description or track
+DESCRIPTION = "drive.json"  # of a recorded drive, beside its tables
+# Beside other logs, these are mostly the track that was made of them.
+FUSED = {f"drive.{suffix}" for suffix in ("parquet", "csv", "jsonl", "json", "gpx", "kml")}
 MOST_NESTING = 3  # archives in archives: a KMZ in a vehicle's zip in a fleet's zip
 MOST_NAMED = 10  # files in one message
 UNPACKED = "unpacked-"  # how the folders that archives are unpacked to begin
@@ -36,18 +38,12 @@ def _is_log(file: Path) -> bool:
     return file.suffix.lower() in LOG_SUFFIXES
 
 
-def _logs(files: Sequence[Path]) -> list[Path]:
-    logs = list(filter(_is_log, files))
-    others = [file for file in logs if _stem(file) != FUSED]
-    return others or logs
-
-
 def _may_be_log(path: Path) -> bool:
     if not _stem(path) or _stem(path) in NEVER_INPUT or path.name.startswith("~$"):
         return False
     if path.is_dir():  # unless it is what `convert` wrote
         return any(file.suffix.lower() in LOG_SUFFIXES - {".parquet"} for file in path.glob("*"))
-    return path.suffix.lower() not in OTHER_SUFFIXES and path.name != f"{FUSED}.json"
+    return path.suffix.lower() not in OTHER_SUFFIXES and path.name != DESCRIPTION
 
 
 def _listed(files: Sequence[Path], folder: Path) -> str:
@@ -68,7 +64,8 @@ def log_files(paths: Sequence[Path], warn: Warn = lambda _: None) -> list[Path]:
 
 def _in_folder(folder: Path, warn: Warn) -> list[Path]:
     inside = sorted(folder.iterdir())
-    logs = _logs(inside)
+    logs = list(filter(_is_log, inside))
+    logs = [file for file in logs if file.name.lower() not in FUSED] or logs
     passed = sorted(filter(_may_be_log, set(inside) - set(logs)))
     advice = f"not read: {_listed(passed, folder)}; give any that is a log by its own path"
     if not logs:
@@ -88,7 +85,7 @@ def unpacked(files: Sequence[Path], scratch: Path, warn: Warn) -> list[Path]:
             continue
         folder = Path(tempfile.mkdtemp(prefix=UNPACKED, dir=scratch)) / file.name
         members = _members(file, folder)
-        found += (logs := _logs(members))
+        found += (logs := list(filter(_is_log, members)))
         if passed := sorted(set(members) - set(logs)):
             remarks.append(f"{file}: not read, as they seem no logs: {_listed(passed, folder)}")
         elif not logs:

@@ -19,12 +19,15 @@ from fleetfuse.schemas.logs import (
     workbooks,
 )
 from fleetfuse.schemas.logs.hints import Hints
+from fleetfuse.schemas.logs.remarks import useless
 from fleetfuse.schemas.logs.sheets import Sheet
 
 
 def sheets_of(path: Path, hints: Hints) -> list[Sheet]:
     """Archives have been unpacked by now, so a zip file is a workbook."""
     head, text = sheets.head_of(path)
+    if not text:
+        return [useless(str(path), "the file is empty")]
     if head.startswith(b"PAR1"):
         return [sheets.parquet(path)]
     if archives.is_zip(path):

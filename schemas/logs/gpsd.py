@@ -7,35 +7,28 @@ from typing import Any
 
 from fleetfuse.schemas.logs.json_records import Item
 
-CLASSES = (
-    "VERSION",
-    "DEVICES",
-    "DEVICE",
-    "WATCH",
-    "TPV",
-    "SKY",
-    "GST",
-    "ATT",
-    "IMU",
-    "PPS",
-    "TOFF",
-)
+GREETINGS = ("VERSION", "DEVICES", "DEVICE", "WATCH")  # the classes that a connection begins with
+REPORTS = ("SKY", "GST", "ATT", "IMU", "PPS", "TOFF", "RAW", "SUBFRAME", "RTCM2", "RTCM3", "AIS")
 MODE_2D, MODE_3D = 2, 3
-UNMEASURED = {5: "dead reckoning", 8: "simulated"}  # by a TPV's status
+UNMEASURED: dict[float, str] = {5: "dead reckoning", 8: "simulated"}  # by a TPV's status
 # gpsd's error estimates are meant as 95 %. That is so many sigmas along an axis, and as a radius.
 AXIS_95, RADIUS_95 = 1.96, 2.448
+ID = "vehicle_id"  # which gpsd does not write, but a collector of several vehicles may add
 HEIGHT, ALTITUDE = "height (m)", "altitude (m MSL)"
-IMU_HEADERS = {f"acc_{axis}": f"accel_{axis} (m/s2)" for axis in "xyz"}
+IMU_HEADERS = {"time": "time", ID: ID}
+IMU_HEADERS |= {f"acc_{axis}": f"accel_{axis} (m/s2)" for axis in "xyz"}
 IMU_HEADERS |= {f"gyro_{axis}": f"gyro_{axis} (deg/s)" for axis in "xyz"}
 TPV_KEYS = {"class", "device", "mode", "status", "time", "lat", "lon", "speed", "track"}
 TPV_KEYS |= {"alt", "altHAE", "altMSL", "geoidSep", "epx", "epy", "eph", "epv"}
-TPV_KEYS |= {"velN", "velE", "velD"}
+TPV_KEYS |= {"velN", "velE", "velD", ID}
 
 Report = dict[str, Any]
+Sender = tuple[str, str]  # a device and a vehicle
 
 
 def is_report(value: Any) -> bool:
-    return isinstance(value, dict) and value.get("class") in CLASSES
+    kind = _class(value)
+    return kind in (*GREETINGS, "TPV") or (kind in REPORTS and "device" in value)
 
 
 class Reports:
@@ -44,52 +37,64 @@ class Reports:
     def __init__(self) -> None:
         self.left_out: dict[tuple[str, ...], Counter[str]] = defaultdict(Counter)  # by table
         self.unused: dict[str, None] = {}
-        self._epochs: dict[str, Item] = {}  # each device's latest, which may not be whole yet
+        self._epochs: dict[Sender, Item] = {}  # each one's latest, which may not be whole yet
 
     def records(self, items: Iterable[Item]) -> Iterator[Item]:
         for item in items:
             report = item.value if isinstance(item.value, dict) else {}
-            kind, device = str(report.get("class")), str(report.get("device", "the receiver"))
+            kind, device = _class(report), str(report.get("device", "the receiver"))
             if kind in ("TPV", "GST"):
                 yield from self._merge(device, item)
             elif kind in ("ATT", "IMU") and _is_timed_imu(report):
-                cells = {header: report.get(key) for key, header in IMU_HEADERS.items()}
-                yield Item((f"{kind} of {device}",), item.line, {"time": report["time"], **cells})
+                cells = {
+                    header: report[key] for key, header in IMU_HEADERS.items() if key in report
+                }
+                yield Item((f"{kind} of {device}",), item.line, cells)
+            elif "mode" in report and "lat" in report:
+                self.left_out[(f"TPV of {device}",)]["not of the class TPV"] += 1
             else:
                 lack = " without a time and an acceleration of its own" * (kind in ("ATT", "IMU"))
                 self.unused[f"class {kind}{lack}"] = None
-        for device in list(self._epochs):
-            yield from self._close(device)
+        for sender in list(self._epochs):
+            yield from self._close(sender)
 
     def _merge(self, device: str, item: Item) -> Iterator[Item]:
         """gpsd reports an epoch several times, as the receiver's sentences come in."""
         report, table = item.value, (f"TPV of {device}",)
-        if report["class"] == "GST":
+        sender = device, str(report.get(ID))
+        if _class(report) == "GST":
             report = {"time": report.get("time"), "GST": report}
         if not report.get("time"):
             if "GST" not in report:
                 self.left_out[table]["no time" if _has_fix(report) else "no fix"] += 1
             return
-        if device in self._epochs and self._epochs[device].value["time"] != report["time"]:
-            yield from self._close(device)
-        self._epochs.setdefault(device, Item(table, item.line, {})).value.update(report)
+        if sender in self._epochs and self._epochs[sender].value["time"] != report["time"]:
+            yield from self._close(sender)
+        self._epochs.setdefault(sender, Item(table, item.line, {})).value.update(report)
 
-    def _close(self, device: str) -> Iterator[Item]:
-        table, line, report, _ = self._epochs.pop(device)
+    def _close(self, sender: Sender) -> Iterator[Item]:
+        table, line, report, _ = self._epochs.pop(sender)
         if "class" not in report:  # a GST alone
             return
         self.unused |= {f"TPV's {key}": None for key in report if key not in (*TPV_KEYS, "GST")}
         if not _has_fix(report):
             self.left_out[table]["no fix"] += 1
-        elif cause := UNMEASURED.get(report.get("status") if _number(report, "status") else 0):
+        elif cause := UNMEASURED.get(_number(report, "status") or 0):
             self.left_out[table][cause] += 1
         else:
             yield Item(table, line, _fix(report))
 
 
 def _number(report: Report, key: str) -> float | None:
-    value = report.get(key)
-    return float(value) if isinstance(value, int | float) and abs(value) < 1e300 else None
+    try:
+        value = float(report[key])
+    except (KeyError, TypeError, ValueError, OverflowError):
+        return None
+    return value if math.isfinite(value) else None
+
+
+def _class(value: Any) -> str:
+    return str(value.get("class")).strip().upper() if isinstance(value, dict) else ""
 
 
 def _has_fix(report: Report) -> bool:
@@ -109,6 +114,7 @@ def _fix(report: Report) -> Report:
         angle = math.radians(track or 0)
         north, east = speed * math.cos(angle), speed * math.sin(angle)
     cells = {
+        ID: report.get(ID),
         "time": report["time"],
         "lat (deg)": report["lat"],
         "lon (deg)": report["lon"],
@@ -119,7 +125,7 @@ def _fix(report: Report) -> Report:
         or _sigma(report, ("epx", "epy"), AXIS_95)
         or _sigma(report, ("eph",), RADIUS_95),
     }
-    if report["mode"] >= MODE_3D:
+    if _number(report, "mode") == MODE_3D:
         cells |= _height(report)
         cells["vel_down (m/s)"] = _number(report, "velD")
         cells["vertical_sigma (m)"] = _sigma(noise, ("alt",), 1) or _sigma(

@@ -24,6 +24,7 @@ from fleetfuse.schemas.logs.spool import Spool
 MOST_TABLES = 1000  # arrays or sensors in one file: one for each vehicle of a large fleet
 MEASURED = {"lat", "ecef_x", "accel_x", "gyro_x", "speed", "wheel_speed"}  # roles of a sample
 NAMING = ("vehicle_id", "device")  # roles that hold for all the samples beside them
+POLARS_PATTERNS = ("^", "*")  # Polars would take a name that begins so for a pattern
 
 Keys = tuple[str, ...]
 Cells = dict[str, Any]
@@ -83,12 +84,11 @@ class _Tables:
                 raise InputError(f"{self._path}: it has over {MOST_TABLES} arrays or sensors")
         cells.pop(ROW, None)
         if not cells.keys() <= table.headers.keys():
-            self._cells += len(table.pending) * len(cells.keys() - table.headers.keys())
             table.headers |= dict.fromkeys(cells)
             sheets.check_width(len(table.headers), str(self._path))
         cells[ROW] = self._row = max(line, self._row + 1)  # records on one line are counted
         table.pending.append(cells)
-        self._cells += len(table.headers) + 1
+        self._cells += len(cells)
         if self._cells > sheets.BATCH_CELLS or len(table.pending) >= sheets.BATCH_ROWS:
             self.flush()
 
@@ -109,6 +109,8 @@ class _Tables:
         for key, value in record.items():
             if len(name := prefix + key) > MOST_KEY_CHARACTERS:
                 raise json_records.too_long_key(self._path, line)
+            if name[:1] in POLARS_PATTERNS:
+                name = f" {name}"
             if (kind := type(value)) is dict:
                 self.flatten(value, f"{name}." if name else "", line, cells, arrays, depth + 1)
             elif kind is not list:
@@ -145,17 +147,20 @@ class _Tables:
 
     def flush(self) -> None:
         for keys, table in self.tables.items():
-            if table.pending:
-                schema = dict.fromkeys(table.headers, pl.String) | {ROW: pl.Int64}
-                columns = {name: [row.get(name) for row in table.pending] for name in schema}
+            schema = dict.fromkeys(table.headers, pl.String) | {ROW: pl.Int64}
+            step = max(sheets.BATCH_CELLS // len(schema), 1)
+            for start in range(0, len(table.pending), step):
+                rows = table.pending[start : start + step]
+                columns = {name: [row.get(name) for row in rows] for name in schema}
                 self._spool.add(repr(keys), pl.DataFrame(columns, schema))
-                table.pending = []
+            table.pending = []
         self._cells = 0
 
     def sheet(self, keys: Keys, constants: Cells) -> Sheet:
         own = self.tables[keys].headers
         headers = [*own, *(name for name in constants if name not in own and name != ROW)]
         sheets.check_width(len(headers), str(self._path))
+        pl.Series([*constants, *constants.values()])  # half a character fails here, and not later
 
         def batches() -> Iterator[pl.DataFrame]:
             for frame in self._spool.frames(repr(keys)):

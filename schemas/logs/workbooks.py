@@ -25,7 +25,7 @@ MOST_PART_BYTES = {
     r"(?i)sharedStrings": 2**27,  # the text of all cells: three for each row of a full worksheet
     r"(?i)(?:styles|workbook|\[Content_Types\])\.xml$|\.rels$|^docProps/.*xml$|/theme": 2**24,
 }
-ROW_BYTES = 2**19  # a row is parsed in one piece; the most columns take under half of this
+ROW_BYTES = 2**18  # a row is parsed in one piece; this is 50 for each of the most columns
 ROWS_AT_ONCE = 100
 
 

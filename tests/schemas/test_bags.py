@@ -148,10 +148,11 @@ def test_an_unknown_covariance_gives_no_sigma(tmp_path, covariance):
     )
 
 
-def test_an_accelerometer_and_a_gyro_may_have_a_topic_each(tmp_path):
+@pytest.mark.parametrize("absent", [None, (0.0, 0.0, 0.0)])
+def test_an_accelerometer_and_a_gyro_may_have_a_topic_each(tmp_path, absent):
     topics = {
-        "/accel": recorded(lambda at, _: imu(at, gyro=None), 20),
-        "/gyro": recorded(lambda at, _: imu(at, accel=None), 50),
+        "/accel": recorded(lambda at, _: imu(at, gyro=absent), 20),
+        "/gyro": recorded(lambda at, _: imu(at, accel=absent), 50),
     }
     rows = tables_of(tmp_path, topics)["imu"]
     assert (len(rows), rows["accel_z"][5], rows["gyro_z"][5]) == pytest.approx((200, 9.8, 0.03))

@@ -120,6 +120,12 @@ def test_nan_is_a_missing_value(tmp_path, write):
     assert read(tmp_path, write(records))["gnss"]["height"].to_list() == [None] + [500] * 11
 
 
+@pytest.mark.parametrize("key", ["^.*$", "*", ""])
+def test_any_text_may_be_a_key(tmp_path, key):
+    assert_are_the_fixes(read(tmp_path, [fix | {key: 1} for fix in FIXES])["gnss"])
+    assert_are_the_fixes(read(tmp_path, {key: 1, "data": FIXES})["gnss"])
+
+
 def test_a_header_in_brackets_is_no_json(tmp_path):
     rows = "".join(f"{START + n},48,11.5\n" for n in range(5))
     assert len(read(tmp_path, "[Export]\ntime,lat,lon\n" + rows)["gnss"]) == 5
@@ -133,9 +139,11 @@ BAD = [
     (LAYOUTS["array"].replace("}, {", "} {"), "expecting ','"),
     (LAYOUTS["lines"] + '{"time": 1', "line 13: not one whole JSON object"),
     (LAYOUTS["lines"] + "[1]", "line 13: not one whole JSON object"),
+    ("\n", "the file is empty"),
     ("[[1741082400, 48, 11]]", "is no object"),
     ('{"time": [1, 2, 3, 4], "lat": [1, 2, 3, 4]}', "none of objects"),
     ('[{"lat": "\\ud800"}]', "half of a character"),
+    ('{"\\ud800": 1, "data": [{"lat": 1}]}', "half of a character"),
     ('[{"lat": ' + "1" * 5000 + "}]", "too many digits"),
     ("[" * 100_000, "nested over"),
     ('{"a":' * DEEP + "1" + "}" * DEEP, "nested over"),
@@ -178,6 +186,7 @@ def read_gpsd(folder, reports):
         ({"eph": 4.896, "epv": 5.88}, {"horizontal_sigma": 2, "vertical_sigma": 3}),
         ({"speed": 10, "track": 0, "eps": 30}, {"vel_north": 10, "speed_sigma": None}),
         ({"velN": 10, "velE": 0.5, "velD": -0.25}, {"vel_east": 0.5, "vel_down": -0.25}),
+        ({"class": "tpv ", "mode": "3", "altHAE": "547.5"}, {"height": 547.5}),
         ({"speed": 10}, {"ground_speed": 10, "vel_north": None}),
     ],
 )
@@ -205,13 +214,32 @@ def test_the_reports_of_one_epoch_are_merged(tmp_path):
 
 def test_reports_that_are_no_fix_are_counted_and_other_classes_named(tmp_path):
     reports = [{"class": "TPV", "mode": 1}, tpv(0, mode=1), tpv(1, status=5), {"class": "SKY"}]
-    reports += [tpv(2, status=2, ept=0.005), tpv(3), tpv(4, time=None)]
+    reports += [tpv(2, status=2, ept=0.005), tpv(3), tpv(4, time=None), tpv(5, **{"class": 0})]
     assert len(read_gpsd(tmp_path, reports)["gnss"]) == 2
     (sheet,) = formats.sheets_of(tmp_path / "a.json", Hints())
-    assert sheet.left_out == {"no fix": 2, "dead reckoning": 1, "no time": 1}
+    assert sheet.left_out == {
+        "no fix": 2,
+        "dead reckoning": 1,
+        "no time": 1,
+        "not of the class TPV": 1,
+    }
     assert set(sheet.unused) == {"class VERSION", "class SKY", "TPV's ept"}
     with pytest.raises(InputError, match=r"no fix \(no fix: 2"):
         read_gpsd(tmp_path, reports[:2])
+
+
+def test_an_altitude_alone_is_known_to_be_above_sea_level(tmp_path):
+    (tmp_path / "a.json").write_text(lines(tpv(n, alt=500) for n in range(10)))
+    assert "sea level" in convert(tmp_path / "out", tmp_path / "a.json")[1]
+
+
+def test_an_id_that_a_collector_added_keeps_vehicles_apart(tmp_path):
+    gnss = read_gpsd(tmp_path, [tpv(n, vehicle_id=name) for n in range(5) for name in "ab"])["gnss"]
+    assert sorted(gnss["vehicle_id"]) == list("aaaaabbbbb")
+
+
+def test_a_key_class_alone_does_not_make_a_log_gpsds(tmp_path):
+    assert len(read(tmp_path, lines({"class": "IMU"} | row for row in IMU))["imu"]) == len(IMU)
 
 
 def test_two_receivers_are_not_mixed(tmp_path):
