@@ -201,13 +201,17 @@ class KmlReader:
 
     def _add_track(self, track: Track, number: int) -> None:
         count = len(track.places)
-        for cell, values in track.columns.items():
-            if len(values) != count:
-                kind = points.SCHEMA.names()[cell].partition(" ")[0]
+        for cell, values in list(track.columns.items()):
+            if len(values) == count:
+                continue
+            kind = points.SCHEMA.names()[cell].partition(" ")[0]
+            if cell not in points.MOTION.values():
                 self._walker.refuse(
                     f"the track from line {track.line} has {count} place(s) and "
                     f"{len(values)} value(s) of {kind}; each place needs one"
                 )
+            self._points.note_unused(f"{kind} that lacks a number for some places")
+            del track.columns[cell]
         for place, *texts in zip(track.places, *track.columns.values(), strict=True):
             point = self._point_at(place, track.mode, track.line, number)
             for cell, text in zip(track.columns, texts, strict=True):

@@ -267,6 +267,10 @@ def test_the_arrays_of_a_kml_track_give_its_velocity(save, fixes_of):
     assert set(fixes_of(text)["vel_north"]) == {10}
     assert tracks.sheet_of(save(text)).unused == ["cadence"]
 
+    short = tracks.sheet_of(save(text.replace("<gx:value>10</gx:value>", "", 1)))
+    assert "speed" not in short.headers
+    assert short.unused == ["cadence", "speed that lacks a number for some places"]
+
 
 def test_stamped_placemarks_are_of_the_vehicles_that_their_names_folders_or_data_give(fixes_of):
     fleet = {"a": drive(), "b": drive(lon=11.01)}
