@@ -89,10 +89,10 @@ def _osm_lines(path: Path) -> Iterator[Line]:
         ) from None
     ways: Any = osmium.FileProcessor(path).with_locations()
     for way in ways.with_filter(osmium.filter.KeyFilter("highway")):
-        if way.is_way() and not road_tags.why_no_road(tags := dict(way.tags), has_highways=True):
+        if way.is_way() and not road_tags.why_no_road(way.tags, has_highways=True):
             # An extract's ways may name nodes that it does not have.
             points = [(n.lon, n.lat) if n.location.valid() else (math.nan,) * 2 for n in way.nodes]
-            yield points, road_tags.direction(tags) or road_tags.BOTH
+            yield points, road_tags.direction(way.tags) or road_tags.BOTH
 
 
 def _lines(path: Path, doubts: _Doubts) -> Iterator[Line]:

@@ -3,6 +3,7 @@
 They may be OpenStreetMap's tags, as any of its exporters writes them, Geofabrik's or Overture's.
 """
 
+import functools
 import json
 import re
 from collections.abc import Mapping
@@ -60,12 +61,15 @@ def tags_of(properties: Tags) -> Tags:
     return packed | tags if isinstance(packed, dict) else tags
 
 
-def words(tags: Tags, key: str) -> list[str]:
+@functools.lru_cache(maxsize=1024)
+def _words_in(text: str) -> tuple[str, ...]:
+    found = re.findall(r"[\w.-]+(?: [\w.-]+)*", text.lower())
+    return tuple(word.replace(" ", "_") for word in found if word not in ("none", "nan", "null"))
+
+
+def words(tags: Tags, key: str) -> tuple[str, ...]:
     """A tag's values. A road that was joined from several has a list, or the text of one."""
-    if key not in tags:
-        return []
-    found = re.findall(r"[\w.-]+(?: [\w.-]+)*", str(tags[key]).lower())
-    return [word.replace(" ", "_") for word in found if word not in ("none", "nan", "null")]
+    return _words_in(str(tags[key])) if key in tags else ()
 
 
 def why_no_road(tags: Tags, has_highways: bool) -> str | None:
@@ -104,5 +108,5 @@ def direction(tags: Tags, is_geofabrik: bool = False) -> int | None:
         return stated.pop() if len(stated) == 1 else BOTH
     if "access_restrictions" in tags:
         return _overture_direction(_unpacked(tags["access_restrictions"]))
-    implied = words(tags, "highway") == ["motorway"] or words(tags, "junction") == ["roundabout"]
+    implied = words(tags, "highway") == ("motorway",) or "roundabout" in words(tags, "junction")
     return FORWARD if implied else BOTH
