@@ -21,6 +21,16 @@ class Calendar(msgspec.Struct, rename=stored_names.key_of(stored_names.CALENDAR)
     def note_damaged(self, stated_us: int) -> None:
         self.doubtful_us = [*self.doubtful_us[1 - DATES_TO_AGREE :], stated_us]
 
+    def accepts_at_once(self, stated_us: int, clock_us: int | None) -> bool:
+        """The usual case: a fix states its own date, soon after the last, with no rollover."""
+        dated_us = self.dated_us
+        if self.undated or dated_us is None or not 0 <= stated_us - dated_us < DAY_US:
+            return False
+        if clock_us is not None and clock_us - stated_us >= ROLLOVER_US // 2:
+            return False
+        self.dated_us = stated_us
+        return True
+
     def note_stated(self, stated_us: int, clock_us: int | None, parsed: ParsedOutput) -> None:
         """Before its first fix a receiver makes a date up, so a date counts only beside a fix."""
         time_us = self.repaired(stated_us, clock_us)

@@ -32,9 +32,11 @@ class Datum(msgspec.Struct, rename=stored_names.key_of(stored_names.DATUM)):
         elif altitude is None and height is not None and self.separation is not None:
             altitude = height - self.separation
 
-        is_new_trip = abs(time_us - self.last_us) > NEW_TRIP_US and not self.is_mended_later
-        can_be_mended = self.is_mended_later and self.separation is not None
-        if self.is_sea_level is None or is_new_trip or can_be_mended:
+        if self.is_mended_later:
+            may_change = self.separation is not None
+        else:
+            may_change = abs(time_us - self.last_us) > NEW_TRIP_US
+        if may_change or self.is_sea_level is None:
             self.is_sea_level = height is None
         self.last_us = time_us
 

@@ -89,6 +89,8 @@ class Epoch(msgspec.Struct, rename=stored_names.key_of(stored_names.EPOCH)):
     def fix(self, parsed: ParsedOutput) -> Row | None:
         """UBX has more digits than NMEA, and real accuracies, so NMEA only adds what it lacks."""
         fix_type, solved = solution(self.messages) if self.messages else (ubx.SPATIAL, {})
+        if len(self.addresses) == 1 and not (self.values or self.leading) and _is_complete(solved):
+            return solved
         if len(self.messages) > 1 and any(name in self.messages for name in ubx.WHOLE_SOLUTIONS):
             parsed.unused.update(self.messages.keys() - ubx.WHOLE_SOLUTIONS)
         if cause := self._why_none(fix_type, solved):
@@ -122,3 +124,8 @@ class Epoch(msgspec.Struct, rename=stored_names.key_of(stored_names.EPOCH)):
         if self.rank or "lat" in solved:
             return ""
         return "no_position" if fix_type in ubx.MEASURED else INVALID
+
+
+def _is_complete(solved: Row) -> bool:
+    """Whether UBX gave a fix that needs nothing added or taken away."""
+    return "lat" in solved and "vel_north" in solved and solved.get("fix_type") != ubx.FLAT

@@ -2,6 +2,7 @@
 
 import math
 from collections import Counter
+from itertools import repeat
 
 import numpy as np
 
@@ -56,7 +57,11 @@ class ParsedOutput:
         found = {}
         for name, rows in self.rows.items():
             if rows:
-                columns = [column.name for column in INPUTS[name].columns]
-                values = [(us, *[row.get(c, math.nan) for c in columns]) for us, row in rows]
-                found[name] = np.array(values, INPUTS[name].dtype)
+                times_us, values = zip(*rows, strict=True)
+                samples = found[name] = np.empty(len(rows), INPUTS[name].dtype)
+                samples["time_us"] = times_us
+                given = set().union(*values)
+                for column in INPUTS[name].fields[1:]:
+                    cells = map(dict.get, values, repeat(column), repeat(math.nan))
+                    samples[column] = list(cells) if column in given else math.nan
         return found

@@ -13,12 +13,12 @@ from fleetfuse.schemas.receivers.datum import Datum
 from fleetfuse.schemas.receivers.epoch import Epoch
 from fleetfuse.schemas.receivers.framing import Frame, split
 from fleetfuse.schemas.receivers.gps_time import DAY_US, nearest
-from fleetfuse.schemas.receivers.output import ParsedOutput
+from fleetfuse.schemas.receivers.output import ParsedOutput, Row
 from fleetfuse.schemas.receivers.reports import Report
 from fleetfuse.schemas.receivers.window import Window
 
 MOST_UNDATED_IN_A_FILE = 10**6  # fixes; a day at 10 Hz
-PVT_REACH_US = 10_000_000  # for which a NAV-PVT is the only fix that sets the sensors' clock
+_ONLY_HIGH_RATE = [ubx.HIGH_RATE]
 
 
 class Receiver(msgspec.Struct, rename=stored_names.key_of(stored_names.RECEIVER)):
@@ -112,41 +112,50 @@ class Receiver(msgspec.Struct, rename=stored_names.key_of(stored_names.RECEIVER)
         if report.kind in ubx.WHOLE_SOLUTIONS and report.day is not None:
             stated_us = report.day * DAY_US + report.time_of_day_us
             self.solved_us = self.calendar.repaired(stated_us, clock_us)
-            self.sensors.set_clocks(self.solved_us, parsed)
+            if self.sensors.await_a_fix:
+                self.sensors.set_clocks(self.solved_us, parsed)
         self._place(report, report.time_of_day_us, clock_us, parsed)
 
     def _place(
         self, report: Report, time_of_day_us: int, clock_us: int | None, parsed: ParsedOutput
     ) -> None:
-        newest_us = self.window.newest_us
-        if complete := self.window.add(report, time_of_day_us, parsed):
+        newest_us, is_dated = self.window.newest_us, self.calendar.dated_us is not None
+        if complete := self.window.add(report, time_of_day_us, is_dated, parsed):
             self._complete(complete, clock_us, parsed)
-        dated_us = self.calendar.dated_us
-        if self.window.newest_us != newest_us and dated_us is not None and self.sensors.await_a_fix:
-            time_us = nearest(time_of_day_us, dated_us)
-            if self.solved_us is None or abs(time_us - self.solved_us) > PVT_REACH_US:
-                self.sensors.set_clocks(time_us, parsed)
+        # Without NAV-PVT, the first report of each epoch sets the sensors' clock.
+        dated_us, is_first = self.calendar.dated_us, self.window.newest_us != newest_us
+        sets_clock = is_first and self.sensors.await_a_fix
+        if sets_clock and dated_us is not None and not self._is_near_a_pvt(time_of_day_us):
+            self.sensors.set_clocks(nearest(time_of_day_us, dated_us), parsed)
 
     def _complete(self, epochs: list[Epoch], clock_us: int | None, parsed: ParsedOutput) -> None:
         calendar = self.calendar
         for epoch in epochs:
-            if self._is_extrapolated(epoch):
-                parsed.unused[ubx.HIGH_RATE] += 1
+            if epoch.addresses == _ONLY_HIGH_RATE and self._is_near_a_pvt(epoch.time_us):
+                parsed.unused[ubx.HIGH_RATE] += 1  # it came before the first of them
                 continue
-            if epoch.is_meant_as_fix and (fix := epoch.fix(parsed)):
+            fix = epoch.fix(parsed) if epoch.is_meant_as_fix else None
+            stated_us = None if epoch.midnight_us is None else epoch.midnight_us + epoch.time_us
+            if fix and stated_us is not None and calendar.accepts_at_once(stated_us, clock_us):
+                self._give(stated_us, fix, parsed)
+                continue
+            if fix:
                 calendar.undated.append((epoch.time_us % DAY_US, fix))
-            if epoch.midnight_us is not None:
-                calendar.note_stated(epoch.midnight_us + epoch.time_us, clock_us, parsed)
+            if stated_us is not None:
+                calendar.note_stated(stated_us, clock_us, parsed)
             if calendar.dated_us is not None or len(calendar.undated) > self.most_undated:
                 self._release(clock_us, parsed)
 
-    def _is_extrapolated(self, epoch: Epoch) -> bool:
-        """HNR-PVT carries a NAV-PVT forward by the IMU. It may come before the first of those."""
-        if self.solved_us is None or epoch.addresses != [ubx.HIGH_RATE]:
+    def _is_near_a_pvt(self, time_of_day_us: int) -> bool:
+        solved_us = self.solved_us
+        if solved_us is None:
             return False
-        return abs(nearest(epoch.time_us, self.solved_us) - self.solved_us) < PVT_REACH_US
+        return abs(nearest(time_of_day_us, solved_us) - solved_us) <= ubx_time.REACH_MS * 1000
 
     def _release(self, clock_us: int | None, parsed: ParsedOutput) -> None:
         for time_us, fix in self.calendar.release(clock_us, parsed):
-            self.datum.set_height(time_us, fix, parsed)
-            parsed.rows["gnss"].append((time_us, fix))
+            self._give(time_us, fix, parsed)
+
+    def _give(self, time_us: int, fix: Row, parsed: ParsedOutput) -> None:
+        self.datum.set_height(time_us, fix, parsed)
+        parsed.rows["gnss"].append((time_us, fix))

@@ -4,6 +4,7 @@ import math
 import struct
 from collections.abc import Callable
 from datetime import UTC, datetime
+from functools import lru_cache
 from typing import NamedTuple
 
 import msgspec
@@ -32,13 +33,20 @@ class Message(msgspec.Struct):
     leap_us: int | None = None  # if it states how far GPS time is ahead
 
 
-def _utc_us(calendar: tuple[int, ...], nano: int) -> int | None:
+@lru_cache(16)
+def _whole_second_us(calendar: tuple[int, ...]) -> int | None:
     year, month, day, hour, minute, second = calendar
     try:
-        whole = datetime(year, month, day, hour, minute, second, tzinfo=UTC)
+        return (
+            round(datetime(year, month, day, hour, minute, second, tzinfo=UTC).timestamp()) * 10**6
+        )
     except ValueError:
         return None
-    return round(whole.timestamp()) * 10**6 + round(nano / 1e6) * 1000
+
+
+def _utc_us(calendar: tuple[int, ...], nano: int) -> int | None:
+    whole_us = _whole_second_us(calendar)
+    return None if whole_us is None else whole_us + round(nano / 1e6) * 1000
 
 
 def _gps_us(week: int, tow_ms: int) -> int:
@@ -61,7 +69,7 @@ def _position(lon: float, lat: float, height: float, altitude: float, *accuracy:
     }
 
 
-def _velocity(north: int, east: int, down: int, sigma: int, per_metre: int) -> Row:
+def _velocity(per_metre: int, north: int, east: int, down: int, sigma: int) -> Row:
     return {
         "vel_north": north / per_metre,
         "vel_east": east / per_metre,
@@ -90,18 +98,24 @@ def _dated(tow_ms: int, values: Row, calendar: tuple[int, ...], valid: int, nano
 Fields = tuple[int, ...]
 
 
+def _solution(kind: int, flags: int, f: Fields) -> Row:
+    """PVT and PVAT have the same position and velocity, after different headers."""
+    values = _position(*f[11:17])
+    values |= _velocity(1000, *f[17:21])
+    values |= _fix_type(kind, flags)
+    return values
+
+
 def _nav_pvt(f: Fields, payload: bytes) -> Message:
     valid, nano, kind, flags = f[7:11]
     if len(payload) >= PVT_WITH_FLAGS3_BYTES and payload[PVT_FLAGS3_AT] & INVALID_POSITION:
         flags &= ~FIX_OK
-    values = _fix_type(kind, flags) | _position(*f[11:17]) | _velocity(*f[17:21], per_metre=1000)
-    return _dated(f[0], values, f[1:7], valid, nano)
+    return _dated(f[0], _solution(kind, flags, f), f[1:7], valid, nano)
 
 
 def _nav_pvat(f: Fields, _: bytes) -> Message:
     nano, kind, flags = f[8:11]
-    values = _fix_type(kind, flags) | _position(*f[11:17]) | _velocity(*f[17:21], per_metre=1000)
-    return _dated(f[0], values, f[2:8], f[1], nano)
+    return _dated(f[0], _solution(kind, flags, f), f[2:8], f[1], nano)
 
 
 def _hnr_pvt(f: Fields, _: bytes) -> Message:
@@ -144,7 +158,7 @@ def _nav_hpposecef(f: Fields, _: bytes) -> Message:
 
 
 def _nav_velned(f: Fields, _: bytes) -> Message:
-    return Message(f[0], _velocity(*f[1:], per_metre=100))
+    return Message(f[0], _velocity(100, *f[1:]))
 
 
 def _nav_velecef(f: Fields, _: bytes) -> Message:

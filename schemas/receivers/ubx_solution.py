@@ -48,9 +48,8 @@ def _joined(messages: dict[str, Row]) -> Row:
 
 def solution(messages: dict[str, Row]) -> tuple[float, Row]:
     """The fix type, and the values that it vouches for."""
-    whole = messages.get("NAV-PVT") or messages.get("NAV-PVAT")
-    values = whole or _joined(messages)
-    is_vague = values.get("horizontal_sigma", 0) > MOST_UNFLAGGED_SIGMA
-    presumed = ubx.NO_FIX if is_vague else values.get("last_fix_type", ubx.SPATIAL)
-    fix_type = values.get("fix_type", presumed)
+    values = messages.get("NAV-PVT") or messages.get("NAV-PVAT") or _joined(messages)
+    if (fix_type := values.get("fix_type")) is None:
+        is_vague = values.get("horizontal_sigma", 0) > MOST_UNFLAGGED_SIGMA
+        fix_type = ubx.NO_FIX if is_vague else values.get("last_fix_type", ubx.SPATIAL)
     return fix_type, values if fix_type in ubx.MEASURED else {}

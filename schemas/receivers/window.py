@@ -5,15 +5,16 @@ import msgspec
 from fleetfuse.schemas import stored_names
 from fleetfuse.schemas.receivers import ubx
 from fleetfuse.schemas.receivers.epoch import SAME_TIME_US, Epoch
-from fleetfuse.schemas.receivers.gps_time import DAY_US, nearest
+from fleetfuse.schemas.receivers.gps_time import nearest
 from fleetfuse.schemas.receivers.output import ParsedOutput, Row
 from fleetfuse.schemas.receivers.reports import Report
 
 MOST_LAG_US = 2_000_000  # of a report behind the newest; one further back starts another log
 LAG_MEMORY_US = 60_000_000  # for which one late report makes the epochs wait
 MOST_EPOCHS = 256  # that are open at once, which is `MOST_LAG_US` at over 100 Hz
-# A leading sentence that differs from the timed ones of its epoch by more was not of that epoch.
-CHECKED_VALUES = {"hdop": 0.11, "vel_north": 0.1, "vel_east": 0.1}
+FILE_BATCH = 64  # epochs of a file that are closed together, which is faster
+# Not GSA: it is sent in mid-epoch, so a log that starts with it was cut there.
+MAY_LEAD = ("VTG", "HDT", "THS")
 
 
 class Window(msgspec.Struct, rename=stored_names.key_of(stored_names.EPOCH_WINDOW)):
@@ -22,7 +23,7 @@ class Window(msgspec.Struct, rename=stored_names.key_of(stored_names.EPOCH_WINDO
     always_waits: bool = False  # for a file, where a delay costs nothing
     epochs: list[Epoch] = msgspec.field(default_factory=list)  # open, in order of arrival
     current: int | None = None  # the index of the epoch that a sentence without a time joins
-    first_us: int | None = None
+    first_us: int | None = None  # times are of the day, and run on past midnight
     newest_us: int = 0
     closed_us: int | None = None  # of the last fix, which is not given twice
     lag_us: int = 0
@@ -35,7 +36,7 @@ class Window(msgspec.Struct, rename=stored_names.key_of(stored_names.EPOCH_WINDO
     def add_untimed(self, report: Report, parsed: ParsedOutput) -> None:
         """Only the start of a stream shows whether such a kind comes before its epoch or after."""
         self.has_sentences = True
-        if not self.has_begun and report.kind not in self.leading_kinds:
+        if not self.has_begun and report.kind in MAY_LEAD and report.kind not in self.leading_kinds:
             self.leading_kinds.append(report.kind)
             parsed.troubles["untimed_first"] += 1
         if report.kind in self.leading_kinds:
@@ -52,63 +53,73 @@ class Window(msgspec.Struct, rename=stored_names.key_of(stored_names.EPOCH_WINDO
         self.drop_ahead(parsed)
         return self.close_all(parsed)
 
-    def add(self, report: Report, time_of_day_us: int, parsed: ParsedOutput) -> list[Epoch]:
-        """Gives the epochs that are now complete."""
-        if self.current is not None and not self.ahead and not report.is_ubx:
-            # The usual case, taken first for speed: one more sentence of the newest epoch.
-            epoch = self.epochs[self.current]
-            is_newest = epoch.time_us == self.newest_us and time_of_day_us == epoch.time_us % DAY_US
-            if is_newest and report.address not in epoch.addresses:
-                self.has_sentences = True
-                epoch.add(report, epoch.time_us, parsed)
-                return []
+    def add(
+        self, report: Report, time_of_day_us: int, is_dated: bool, parsed: ParsedOutput
+    ) -> list[Epoch]:
+        """Gives the epochs that are now complete. Sensors wait for the first that is dated."""
         complete, time_us = [], nearest(time_of_day_us, self.newest_us)
+        self.has_sentences |= not report.is_ubx
         if self.first_us is None or self.newest_us - time_us >= MOST_LAG_US + report.resolution_us:
             complete = self.close_all(parsed)
             self.first_us = self.newest_us = self.lagged_us = time_us
             self.closed_us, self.has_begun = None, True
-        self.has_sentences |= not report.is_ubx
-        if not self._place(report, time_us, parsed):
-            return complete
-        is_learning = max(time_us, self.newest_us) - self.first_us <= MOST_LAG_US
+        if not self._place_in_order(report, time_us, parsed):
+            self._place(report, time_us, parsed)
         if time_us > self.newest_us + SAME_TIME_US or len(self.epochs) > MOST_EPOCHS:
             self.newest_us = max(time_us, self.newest_us)
-            if self.newest_us - self.lagged_us > LAG_MEMORY_US:
-                self.lag_us = 0
-            wait_us = MOST_LAG_US if self.always_waits or is_learning else self.lag_us
-            complete += self._close_before(self.newest_us - wait_us - SAME_TIME_US, parsed)
-        expects_more = self.always_waits or is_learning or self.has_sentences or self.lag_us
-        if report.kind in ubx.WHOLE_SOLUTIONS and not expects_more:
+            if not (self.always_waits and is_dated and len(self.epochs) < FILE_BATCH):
+                complete += self._close_before(self.newest_us - self._wait_us(), parsed)
+        is_whole = report.is_ubx and not self.has_sentences and report.kind in ubx.WHOLE_SOLUTIONS
+        if is_whole and not (self.always_waits or self._wait_us()):
             complete += self.close_all(parsed)
         return complete
 
-    def _place(self, report: Report, time_us: int, parsed: ParsedOutput) -> bool:
+    def _wait_us(self) -> int:
+        if self.newest_us - self.lagged_us > LAG_MEMORY_US:
+            self.lag_us = 0
+        is_learning = self.newest_us - (self.first_us or 0) <= MOST_LAG_US
+        return MOST_LAG_US if self.always_waits or is_learning else self.lag_us
+
+    def _place_in_order(self, report: Report, time_us: int, parsed: ParsedOutput) -> bool:
+        """The usual cases, which need no search: the newest epoch goes on, or the next begins."""
+        epochs = self.epochs
+        if not epochs:
+            return False
+        epoch, step_us = epochs[-1], time_us - self.newest_us
+        if step_us > SAME_TIME_US and step_us >= max(epoch.resolution_us, report.resolution_us):
+            epochs.append(epoch := Epoch(time_us, report.resolution_us))
+        elif step_us or epoch.time_us != time_us or report.address in epoch.addresses:
+            return False
+        if self.ahead:
+            self._give_ahead_to(epoch)
+        epoch.add(report, time_us, parsed)
+        self.current = len(epochs) - 1
+        return True
+
+    def _place(self, report: Report, time_us: int, parsed: ParsedOutput) -> None:
         """Put the report into an epoch, unless it is too late."""
         index = self._index_for(report, time_us)
         behind_us = self.newest_us - (time_us if index is None else self.epochs[index].time_us)
-        is_behind = behind_us >= max(SAME_TIME_US, report.resolution_us if index is None else 0)
+        is_behind = behind_us >= SAME_TIME_US and (
+            index is not None or behind_us >= report.resolution_us
+        )
         if is_behind and behind_us >= self.lag_us:
             self.lag_us, self.lagged_us = min(behind_us, MOST_LAG_US), self.newest_us
         if index is None:
             if is_behind and self.closed_us is not None and time_us <= self.closed_us:
                 parsed.troubles["late"] += 1
                 self.current = None
-                return False
+                return
             index = len(self.epochs)
             self.epochs.append(Epoch(time_us, report.resolution_us))
         epoch = self.epochs[index]
-        if self.ahead:
-            self._place_ahead(epoch)
+        self._give_ahead_to(epoch)
         epoch.add(report, time_us, parsed)
         if self.current is None or report.rank or time_us > self.newest_us:
             self.current = index
-        return True
 
     def _index_for(self, report: Report, time_us: int) -> int | None:
         epochs = self.epochs
-        is_later = time_us > self.newest_us + SAME_TIME_US
-        if not epochs or (is_later and report.resolution_us == epochs[-1].resolution_us):
-            return None
         fitting = [index for index, epoch in enumerate(epochs) if epoch.takes(report, time_us)]
         if len(fitting) > 1:
             fitting.sort(
@@ -116,18 +127,9 @@ class Window(msgspec.Struct, rename=stored_names.key_of(stored_names.EPOCH_WINDO
             )
         return fitting[0] if fitting else None
 
-    def _place_ahead(self, epoch: Epoch) -> None:
-        """A log that starts in mid-epoch only seems to have leading sentences. That may show."""
-        before = None if self.current is None else self.epochs[self.current]
-        for kind, values in self.ahead.items():
-            if before is not None and _contradicts(before, values):
-                self.leading_kinds.remove(kind)
-                before.leading = {k: v for k, v in before.leading.items() if k not in values}
-                before.note(values)
-            elif before is epoch:
-                epoch.note(values)
-            else:
-                epoch.leading |= values
+    def _give_ahead_to(self, epoch: Epoch) -> None:
+        for values in self.ahead.values():
+            epoch.leading |= values
         self.ahead = {}
 
     def drop_ahead(self, parsed: ParsedOutput) -> None:
@@ -140,17 +142,11 @@ class Window(msgspec.Struct, rename=stored_names.key_of(stored_names.EPOCH_WINDO
         return self._without_repeats(complete, parsed)
 
     def _close_before(self, time_us: int, parsed: ParsedOutput) -> list[Epoch]:
-        current = None if self.current is None else self.epochs[self.current]
-        surplus, complete, kept = len(self.epochs) - MOST_EPOCHS, [], []
-        self.current = None
-        for index, epoch in enumerate(self.epochs):
-            if epoch.time_us < time_us or index < surplus:
-                complete.append(epoch)
-                continue
-            if epoch is current:
-                self.current = len(kept)
-            kept.append(epoch)
-        self.epochs = kept
+        epochs, complete = self.epochs, list[Epoch]()
+        while epochs and (epochs[0].time_us < time_us - SAME_TIME_US or len(epochs) > MOST_EPOCHS):
+            complete.append(epochs.pop(0))
+        if self.current is not None:
+            self.current = self.current - len(complete) if self.current >= len(complete) else None
         return self._without_repeats(complete, parsed)
 
     def _without_repeats(self, epochs: list[Epoch], parsed: ParsedOutput) -> list[Epoch]:
@@ -166,13 +162,3 @@ class Window(msgspec.Struct, rename=stored_names.key_of(stored_names.EPOCH_WINDO
         if times_us:
             self.closed_us = max(times_us)
         return kept
-
-
-def _contradicts(epoch: Epoch, values: Row) -> bool:
-    """Whether its timed sentences agree with these values, and not with its leading ones."""
-
-    def agree(other: Row) -> bool:
-        names = CHECKED_VALUES.keys() & values.keys() & other.keys() & epoch.values.keys()
-        return all(abs(other[n] - epoch.values[n]) <= CHECKED_VALUES[n] for n in names)
-
-    return agree(values) and not agree(epoch.leading)

@@ -118,7 +118,6 @@ def test_sentences_of_a_receiver_that_has_lost_its_time_are_counted():
         ("GPTHS,{},A", "heading", 1),
         ("GPVTG,0.0,T,,M,{},N,,K,A", "vel_north", 1852 / 3600),
         ("GPVTG,0.0,1.0,{},9.9", "vel_north", 1852 / 3600),
-        ("GPGSA,A,3,,,,,,,,,,,,,9,0.9,{}", "vertical_sigma", 3),
     ],
 )
 def test_a_sentence_without_a_time_joins_its_own_epoch(body, column, scale, leads):
@@ -128,7 +127,7 @@ def test_a_sentence_without_a_time_joins_its_own_epoch(body, column, scale, lead
     assert counts["untimed_first"] == leads
 
 
-def test_a_log_that_starts_in_mid_epoch_is_not_taken_for_one_with_leading_sentences():
+def test_a_log_that_starts_with_gsa_was_cut_in_mid_epoch():
     gsa = "GPGSA,A,3,,,,,,,,,,,,,9,{0},{0}"
     log = [s for n in range(1, 7) for s in (gga(f"12000{n}", hdop=n), sentence(gsa.format(n)))]
     assert fixes(*log[1:])[0]["vertical_sigma"].tolist() == [6, 9, 12, 15, 18]
