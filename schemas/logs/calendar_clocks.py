@@ -11,10 +11,11 @@ import polars as pl
 from fleetfuse.schemas.errors import InputError
 from fleetfuse.schemas.json import iso_time
 from fleetfuse.schemas.logs import calendars, cells, zones
-from fleetfuse.schemas.logs.calendars import DAY_US, Parsed
+from fleetfuse.schemas.logs.calendars import Parsed
 from fleetfuse.schemas.logs.hints import Hints
 from fleetfuse.schemas.logs.sheets import Sheet
 from fleetfuse.schemas.logs.zones import HOUR_US, Zone
+from fleetfuse.schemas.receivers.gps_time import DAY_US
 
 VEHICLE = "\0vehicle"  # a column with each row's vehicle, once that is known
 MOST_SAMPLED = 4_000  # rows from which the order of day and month is told
@@ -99,6 +100,8 @@ def text_parser(
         raise InputError(f"{at}: no row has both a date and a time")
     form = hints.time_format or calendars.iso_format_of(sample)
     order = calendars.order_of(form) if form else _order(sample, at, doubt)
+    if not form and re.fullmatch(calendars.PLAIN, sample[0]):
+        form = calendars.format_like(sample[0], order or "ymd")
 
     def parse(frame: pl.DataFrame) -> Parsed:
         text = written.text(frame)
@@ -153,7 +156,8 @@ class CalendarReader:
             wall_us = self._past_midnight(wall_us)
         if (column := self._zoning.column) and self._zoning.zone is None:
             stated = stated.zip_with(stated != "", cells.text(frame, column).fill_null(""))
-        utc_us = wall_us - calendars.offsets_of(stated)
+        is_alike = (stated == stated[0]).all()  # as is usual, and far quicker
+        utc_us = wall_us - calendars.offsets_of(stated.head(1) if is_alike else stated)
         if utc_us.count() == wall_us.count():
             return utc_us
         if self._zoning.zone is None and len(odd := (utc_us.is_null() & (stated != "")).arg_true()):
@@ -176,6 +180,8 @@ class CalendarReader:
         return wall_us + pl.Series(days * DAY_US)
 
     def _check_steps(self, utc_us: pl.Series, vehicles: pl.Series) -> None:
+        if not (utc_us.diff() < 0).any():
+            return
         rows = pl.DataFrame({"time": utc_us, "id": vehicles})
         steps = rows.select(pl.col("time").diff().over("id")).to_series().drop_nulls()
         for hours, cause in (

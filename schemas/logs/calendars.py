@@ -6,9 +6,9 @@ from typing import NamedTuple
 
 import polars as pl
 
-from fleetfuse.schemas.logs.zones import HOUR_US, offset_named
+from fleetfuse.schemas.logs.zones import offset_named
+from fleetfuse.schemas.receivers.gps_time import DAY_US
 
-DAY_US = 24 * HOUR_US
 CENTURY_YEAR = 80  # of two digits, from which it is 19xx: GPS time begins in 1980
 YEARS = 1900, 2200  # outside these, a format has misread the year
 # The first letters of each month, in English and then in German, French and Spanish.
@@ -18,10 +18,11 @@ _FIELD = r"[0-9]{1,4}|[a-zäéû]{3,9}"
 _BETWEEN = r"(?:st|nd|rd|th)?[-/., ]+"
 _PATTERN = (
     r"(?i)^(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*[., ]+)?"
-    rf"(?<a>{_FIELD}){_BETWEEN}(?<b>{_FIELD}){_BETWEEN}(?<c>[0-9]{{1,4}})\.?(?:,? at |[T_, ]+| - )"
-    r"(?<hour>[0-9]{1,2})[:.h-](?<minute>[0-9]{2})"
+    rf"(?<a>{_FIELD}){_BETWEEN}(?<b>{_FIELD}){_BETWEEN}(?<c>[0-9]{{1,4}})\.?"
+    r"(?:(?:,? at |[T_, ]+| - )(?<hour>[0-9]{1,2})[:.h-](?<minute>[0-9]{2})"
     r"(?:[:.-](?<second>[0-9]{2})(?:[.,](?<fraction>[0-9]+))?)?"
-    r"\s*(?:(?<half>[ap])\.? ?m\.?)?\s*(?<zone>(?:[a-z]{1,4} ?)?(?:[-+][0-9:]{1,5})?)(?: \(.*\))?$"
+    r"\s*(?:(?<half>[ap])\.? ?m\.?)?\s*(?<zone>(?:[a-z]{1,4} ?)?(?:[-+][0-9:]{1,5})?)(?: \(.*\))?"
+    r")?$"  # a spreadsheet writes midnight as the date alone
 )
 _COMPACT = (
     (
@@ -36,6 +37,8 @@ _COMPACT = (
     (r"(:[0-9]{2}:[0-9]{2})([0-9]{3})$", "$1.$2"),
 )
 ISO_FORMATS = ("%Y-%m-%dT%H:%M:%S%.f", "%Y-%m-%d %H:%M:%S%.f")
+# With a year of four digits, which strftime reads rightly and quickly.
+PLAIN = r"(?:\d{4}[/.]\d\d?[/.]\d\d?|\d\d?[-/.]\d\d?[-/.]\d{4}) \d\d?:\d\d:\d\d(?:\.\d+)?"
 ORDERS = ("ymd", "dmy", "mdy")
 
 
@@ -77,8 +80,10 @@ def from_fields(fields: pl.DataFrame, order: str) -> Parsed:
     stamp = (years * 10_000 + months * 100 + days).set((days > 31) | (months > 12), None)
     dates = stamp.cast(pl.String).str.to_date("%Y%m%d", strict=False)
 
-    hour, minute = pl.col("hour").cast(pl.Int64), pl.col("minute").cast(pl.Int64)
-    second, half = pl.col("second").cast(pl.Int64).fill_null(0), pl.col("half").str.to_lowercase()
+    hour, minute, second = (
+        pl.col(name).cast(pl.Int64).fill_null(0) for name in ("hour", "minute", "second")
+    )
+    half = pl.col("half").str.to_lowercase()
     fraction = pl.col("fraction").str.head(6).str.pad_end(6, "0").cast(pl.Int64).fill_null(0)
     hour = (
         pl.when(half.is_null() | (hour > 12)).then(hour).otherwise(hour % 12 + 12 * (half == "p"))

@@ -5,11 +5,12 @@ import re
 import polars as pl
 
 from fleetfuse.schemas.errors import InputError
+from fleetfuse.schemas.exports import unguarded
 from fleetfuse.schemas.frames import ROW
 from fleetfuse.schemas.logs.units import UNITS, unit_named
 
 _WITH_UNIT = r"^([-+−]?[\d.,][\d.,' \xa0]*?) ?([A-Za-z°µ][A-Za-z°µ/²^2 ]*)$"
-_PART = r"(\d+(?:[.,]\d+)?)"
+_PART = r"([0-9]+(?:[.,][0-9]+)?)"
 _ANGLE = (
     rf"(?i)^([NSEW])? ?([-+−])?{_PART}(?: ?[°º˚d: ] ?(?:{_PART}(?: ?['′’m: ] ?(?:{_PART}"
     r""" ?(?:"|''|″|”)?)?)?)?)? ?([NSEW])?$"""
@@ -23,9 +24,8 @@ def text(frame: pl.DataFrame, header: str) -> pl.Series:
 
 
 def names(frame: pl.DataFrame, header: str) -> pl.Series:
-    """Ids, of which NA may be one. An apostrophe keeps a spreadsheet from running one."""
-    values = frame[header].cast(pl.String).str.strip_chars()
-    return values.str.replace(r"^'(\s*[=+\-@])", "$1").replace("", None)
+    """Ids, of which NA may be one, without the apostrophe that guards a spreadsheet."""
+    return unguarded(frame[header].cast(pl.String).str.strip_chars()).replace("", None)
 
 
 def decimal(frame: pl.DataFrame, header: str) -> pl.Series:

@@ -7,7 +7,7 @@ import polars as pl
 
 from fleetfuse.schemas.errors import InputError
 from fleetfuse.schemas.logs import cells
-from fleetfuse.schemas.logs.headers import CALENDAR_PARTS, ELLIPSOID, ROLES, Meaning
+from fleetfuse.schemas.logs.headers import CALENDAR_PARTS, ELLIPSOID, ROLES, SEA_LEVEL, Meaning
 from fleetfuse.schemas.logs.hints import Hints
 from fleetfuse.schemas.logs.units import words_of
 from fleetfuse.schemas.tables import GNSS
@@ -82,6 +82,10 @@ def is_ellipsoidal(meaning: Meaning) -> bool:
     return bool(ELLIPSOID.search(" ".join(words_of(meaning.header))))
 
 
+def is_sea_level(meaning: Meaning) -> bool:
+    return bool(SEA_LEVEL.search(" ".join(words_of(meaning.header))))
+
+
 def _choice(role: str, meanings: list[Meaning], first: pl.DataFrame) -> Meaning | None:
     if role == "valid":
         return next((meaning for meaning in meanings if _is_flag(meaning, first)), None)
@@ -90,7 +94,9 @@ def _choice(role: str, meanings: list[Meaning], first: pl.DataFrame) -> Meaning 
     if role == "height":
         above_ground = re.compile(r"(?i)\bagl\b|above ground")
         meanings = [each for each in meanings if not above_ground.search(each.header)]
-        return max(meanings, key=is_ellipsoidal, default=None)
+        return max(
+            meanings, key=lambda each: is_ellipsoidal(each) - is_sea_level(each), default=None
+        )
     if role in AXES["accel"]:  # a phone also gives it with gravity removed
         return min(meanings, key=lambda meaning: "user" in meaning.name)
     return meanings[0]

@@ -2,7 +2,6 @@
 
 import re
 from collections.abc import Callable, Mapping
-from datetime import UTC, datetime
 from typing import NamedTuple
 
 import numpy as np
@@ -16,16 +15,9 @@ from fleetfuse.schemas.logs.headers import CALENDAR_PARTS, Meaning
 from fleetfuse.schemas.logs.hints import Hints
 from fleetfuse.schemas.logs.sheets import Sheet
 from fleetfuse.schemas.logs.units import UNITS
+from fleetfuse.schemas.receivers.gps_time import FIRST_LEAP, GPS_EPOCH_US, LEAPS_GPS_US, WEEK_US
 from fleetfuse.schemas.tables import Samples
 
-GPS_EPOCH_US = 315_964_800 * 10**6
-WEEK_US = 604_800 * 10**6
-# GPS time was 13 s ahead of UTC in 2001, and gained a second at the start of each of these months.
-FIRST_LEAP, LEAPS = 13, ((2006, 1), (2009, 1), (2012, 7), (2015, 7), (2017, 1))
-_LEAPS_GPS_US = [
-    (round(datetime(year, month, 1, tzinfo=UTC).timestamp()) + FIRST_LEAP + n) * 10**6
-    for n, (year, month) in enumerate(LEAPS, 1)
-]
 ABSOLUTE_SECONDS = 6.5e8, 4.2e9  # from 2000 in GPS seconds, until 2100 in Unix seconds
 SERIAL_DAYS = 36_526, 73_051  # a spreadsheet's numbers for 2000 and 2100
 # Numbers of that size that step by less are days, because no such sensor is that quick in seconds.
@@ -54,7 +46,7 @@ class Setting(NamedTuple):
 
 
 def utc_from_gps(time_us: pl.Series) -> pl.Series:
-    passed = np.searchsorted(_LEAPS_GPS_US, time_us.fill_null(0).to_numpy(), "right")
+    passed = np.searchsorted(LEAPS_GPS_US, time_us.fill_null(0).to_numpy(), "right")
     return time_us - pl.Series((FIRST_LEAP + passed) * 10**6)
 
 

@@ -54,7 +54,8 @@ class Conversion:
         logs = files.log_files(paths, self._alarm)
         if {file.resolve() for file in logs} & {(out / f"{n}.parquet").resolve() for n in INPUTS}:
             raise InputError(f"{out} holds the logs themselves; write somewhere else")
-        with tempfile.TemporaryDirectory(prefix="fleetfuse-") as scratch:
+        # A value that overflows is dropped as impossible, with a warning of our own.
+        with tempfile.TemporaryDirectory(prefix="fleetfuse-") as scratch, np.errstate(all="ignore"):
             self._scratch = Path(scratch)
             try:
                 self._read(files.unpacked(logs, self._scratch, self._warn))
@@ -122,7 +123,7 @@ class Conversion:
         self._quantities |= {headers.ROLES[role][0] for role in reading.units}
         left_out = sheet.left_out + reading.left_out
         self._say(leftovers.account_of(reading, sheet.unused, left_out))
-        for text in leftovers.warnings_of(reading.unused_and_filled()):
+        for text in leftovers.warnings_of(reading):
             self._warn(f"{sheet.source}: {text}")
         if "gnss" in own and not own["gnss"].rows:
             causes = ", ".join(f"{n} row(s) with {cause}" for cause, n in left_out.items() if n)

@@ -7,9 +7,15 @@ import numpy as np
 import polars as pl
 
 from fleetfuse.schemas.logs import cells, physics
-from fleetfuse.schemas.logs.choosing import ECEF, ECEF_VELOCITY, INVALID, SIDES, is_ellipsoidal
-from fleetfuse.schemas.logs.headers import SEA_LEVEL, Meaning
-from fleetfuse.schemas.logs.units import words_of
+from fleetfuse.schemas.logs.choosing import (
+    ECEF,
+    ECEF_VELOCITY,
+    INVALID,
+    SIDES,
+    is_ellipsoidal,
+    is_sea_level,
+)
+from fleetfuse.schemas.logs.headers import Meaning
 from fleetfuse.schemas.tables import Samples
 
 MOST_SEPARATION = 120.0  # m; the geoid is within 107 m of the ellipsoid everywhere
@@ -23,7 +29,7 @@ class Datum:
     def __init__(self, columns: Mapping[str, Meaning]) -> None:
         self._stated = False  # to be above sea level
         if (height := columns.get("height")) and not is_ellipsoidal(height):
-            self._stated = bool(SEA_LEVEL.search(" ".join(words_of(height.header))))
+            self._stated = is_sea_level(height)
             self._stated |= bool(re.search("ele|alt" if "geoid" in columns else "ele", height.name))
         self._last: float | None = None  # the separation
         self.is_sea_level = False  # and stays so

@@ -151,7 +151,7 @@ def _axis_name(name: str, quantity: str, unit: str | None, file: str) -> str:
     return quantity + name if is_plain else name
 
 
-@functools.lru_cache(maxsize=4096)
+@functools.lru_cache(maxsize=2**14)
 def _role_of(header: str, file: str) -> tuple[str, Meaning] | None:
     readings = [each for each in dict.fromkeys(_readings(header)) if _ANY_ROLE.fullmatch(each[0])]
     for role, (quantity, pattern) in ROLES.items() if readings else ():

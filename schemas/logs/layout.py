@@ -15,10 +15,20 @@ MOST_TITLE_LINES = 200  # searched for the line of headers
 MOST_TITLE_CELLS = 20_000  # likewise
 MOST_HEADER_ROWS = 3  # below the names
 FEWEST_KNOWN = 2  # columns, for a row to be the headers
+SENSORS = [
+    {"lat", "lon"},
+    {"wheel_speed"},
+    *({f"{s}_{a}" for a in "xyz"} for s in ("accel", "gyro", "ecef")),
+]
 NUMBER = re.compile(r'[\s"]*[-+]?\.?\d')
 _VALUE = re.compile(r"[-+]?[.,]?\d(?!\d*: )|.*\d[:.,/]\d")  # "100: gps" is a source, not a value
 
 Row = Sequence[str]
+
+
+class Score(NamedTuple):
+    has_sensor: bool
+    known: int  # columns
 
 
 class Layout(NamedTuple):
@@ -37,7 +47,8 @@ def check_width(count: int, source: str) -> None:
 def distinct(headers: Iterable[str]) -> list[str]:
     seen, names = {ROW, ""}, []
     for number, header in enumerate(headers, 1):
-        names.append(header)
+        is_pattern = header == "*" or (header[:1], header[-1:]) == ("^", "$")  # to polars
+        names.append(f"{header} " if is_pattern else header)
         while names[-1] in seen:
             names[-1] += f" column {number}"
         seen.add(names[-1])
@@ -73,22 +84,31 @@ def _with_lower_rows(headers: list[str], below: Sequence[Row]) -> tuple[list[str
     return headers, len(below)
 
 
+def _score(row: Row, hints: Hints, name: str) -> Score:
+    roles = candidates(row[:MOST_COLUMNS], hints, name).keys()
+    has_sensor = any(roles >= sensor for sensor in SENSORS) and len(roles) >= FEWEST_KNOWN
+    return Score(has_sensor, len(roles))
+
+
 def find_headers(rows: Iterable[Sequence[Row]], hints: Hints, name: str) -> Layout | None:
-    """The row with the most known columns. Each of `rows` is one row, split in several ways."""
-    best, most, cells = Layout([], 0, 0), 0, 0
+    """The row with a whole sensor and the most known columns.
+
+    Each of `rows` is one row, split in several ways. The last way counts only if no other fits.
+    """
+    best, most, cells, searching = Layout([], 0, 0), Score(False, 0), 0, True
     seen: list[Sequence[Row]] = []
-    searching = True
     for ways in rows:
         seen.append(ways)
         is_data = any(row and NUMBER.match(row[0]) for row in ways)
-        searching &= not (is_data and most) and cells < MOST_TITLE_CELLS
+        searching &= not (is_data and most.has_sensor) and cells < MOST_TITLE_CELLS
         if not searching and len(seen) > best.skipped + MOST_HEADER_ROWS:
             break
         for way, row in enumerate(ways if searching else ()):
             cells += len(row)
-            if (known := len(candidates(row[:MOST_COLUMNS], hints, name))) > most:
-                best, most = Layout(list(row), len(seen), way), known
-    if most < FEWEST_KNOWN:
+            fits = best.skipped == len(seen) and most.known >= FEWEST_KNOWN
+            if not (fits and way == len(ways) - 1) and (score := _score(row, hints, name)) > most:
+                best, most = Layout(list(row), len(seen), way), score
+    if most.known < FEWEST_KNOWN:
         return None
     below = [ways[best.way] for ways in seen[best.skipped :][:MOST_HEADER_ROWS]]
     headers, count = _with_lower_rows(best.headers, below)

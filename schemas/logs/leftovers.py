@@ -32,13 +32,14 @@ _LOOKS = (
 )
 
 
-def warnings_of(unused: Sequence[str]) -> Iterator[str]:
+def warnings_of(reading: Reading) -> Iterator[str]:
     alike: dict[tuple[str, str], list[str]] = defaultdict(list)
-    for header in unused:
+    for header in reading.unused():
         words = " ".join(words_of(header))
         for look, pattern, role in _LOOKS:
             if re.search(rf"\b(?:{pattern})\b", words):
-                alike[look, role].append(header)
+                if not reading.is_empty(header):
+                    alike[look, role].append(header)
                 break
     for (look, role), headers in alike.items():
         yield (

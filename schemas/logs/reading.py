@@ -86,8 +86,8 @@ class Reading:
         used = {*self.clock.headers, *self._dropped, *(m.header for m in self.columns.values())}
         return [header for header in self._sheet.headers if header not in used]
 
-    def unused_and_filled(self) -> list[str]:
-        return [header for header in self.unused() if not choosing.is_empty(self._first, header)]
+    def is_empty(self, header: str) -> bool:
+        return choosing.is_empty(self._first, header)
 
     def _warn(self, text: str) -> None:
         if text not in self._told:
@@ -128,7 +128,8 @@ class Reading:
 
     def _find_vehicles(self, likely: list[str]) -> None:
         def read() -> pl.DataFrame:
-            values = {role: self._values(self._first, role) for role in ("lat", "lon")}
+            roles = filter(self.has, ("lat", "lon", "horizontal_sigma"))
+            values = {role: self._values(self._first, role) for role in roles}
             times_us = self.clock.start(lambda _: None)(self._first)
             return pl.DataFrame({"time_us": times_us, **values}, nan_to_null=True)
 
@@ -280,6 +281,8 @@ class Reading:
 
     def _ids(self, frame: pl.DataFrame) -> pl.Series:
         header = self.columns["vehicle_id"].header
+        if self._sheet.has_exact_ids:
+            return frame[header]
         ids = cells.names(frame, header)
         unread = ids.str.contains(UNREADABLE, literal=True).arg_true()
         if len(unread) and not (self.has_weak_ids and ids.n_unique() == 1):
@@ -295,10 +298,12 @@ class Reading:
             filled = {k: pl.any_horizontal(pl.col(n[:2]).is_not_null()) for k, n in present.items()}
             is_mixed = len(present) > 1  # so that a row may be another sensor's
             if is_mixed:
-                self._only(frame, pl.any_horizontal(filled.values()), "no reading")
+                is_empty = ~pl.any_horizontal(filled.values())
+                self.left_out["no reading"] += frame.select(is_empty.sum()).item()
             for kind, names in present.items():
                 own = [name for name in names if name in frame.columns]
-                rows = frame.filter(filled[kind]) if is_mixed else frame
+                rows = frame.select(*keys, *own, "^invalid$")
+                rows = rows.filter(filled[kind]) if is_mixed else rows
                 if kind == "gnss":
                     rows = self._new_fixes(rows, own, "accel" in present or "linear" in present)
                 yield kind, rows.select(*keys, *own).rename({"wheel_speed": "speed"}, strict=False)
@@ -313,8 +318,8 @@ class Reading:
             header = self.columns["valid"].header
             rows = self._only(rows, ~pl.col("invalid"), f"a fix that {header!r} calls invalid")
         if has_imu:
-            is_placed = (pl.col("lat") != 0) | (pl.col("lon") != 0)
-            rows = self._only(rows, is_placed.fill_null(True), "a position of 0°, 0°")
+            is_zero = ((pl.col("lat") == 0) & (pl.col("lon") == 0)).fill_null(False)
+            rows = self._only(rows, ~is_zero, "a position of 0°, 0°")
             # A logger repeats the last fix, even in a tunnel. A speed may be a quicker sensor's.
             fix = pl.col(names).exclude("ground_speed")
             is_new = pl.any_horizontal(fix.ne_missing(fix.shift()))

@@ -11,7 +11,7 @@ import polars as pl
 
 from fleetfuse.schemas.frames import ROW, Warn
 from fleetfuse.schemas.json import iso_time
-from fleetfuse.schemas.logs import sheets
+from fleetfuse.schemas.logs import binaries, sheets
 from fleetfuse.schemas.logs.parts import Part
 from fleetfuse.schemas.logs.reading import AXES
 from fleetfuse.schemas.receivers import ubx
@@ -135,7 +135,9 @@ def _items(data: bytes) -> list[Sentence | Frame]:
 def receiver_output(path: Path) -> Iterator[bytes] | None:
     """The file's bytes, if they are NMEA or UBX."""
     head, text = sheets.head_of(path)
-    if head.startswith(b"PAR1") or re.search(r"^# ?Fix,", text, re.MULTILINE):
+    if head.startswith(b"PAR1") or binaries.is_named(head):  # a bag may hold NMEA in a topic
+        return None
+    if re.search(r"^# ?Fix,", text, re.MULTILINE):
         return None
 
     def pieces() -> Iterator[bytes]:

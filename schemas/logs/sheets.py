@@ -51,6 +51,7 @@ class Sheet:
     title: str = ""  # the lines before the headers
     left_out: Counter[str] = field(default_factory=Counter)  # rows by cause, as batches are read
     unused: list[str] = field(default_factory=list)  # what else the reader saw, but for headers
+    has_exact_ids: bool = False  # so that their spaces and apostrophes are meant
 
 
 @contextmanager
@@ -250,11 +251,11 @@ def parquet(path: Path) -> Sheet:
         with binary(path) as file:
             count = 0
             for batch in pq.ParquetFile(file).iter_batches(BATCH_ROWS):
-                yield pl.DataFrame(batch).with_row_index(ROW, count + 1)
+                yield pl.DataFrame(batch.rename_columns(headers)).with_row_index(ROW, count + 1)
                 count += batch.num_rows
 
     with binary(path) as file:
-        headers = pq.ParquetFile(file).schema_arrow.names
+        headers = distinct(pq.ParquetFile(file).schema_arrow.names)
     check_width(len(headers), str(path))
     return Sheet(str(path), headers, batches)
 

@@ -69,4 +69,5 @@ def _sheet(path: Path, points: Points) -> Sheet:
         lambda: (frame.select(ROW, *ids, *headers) for frame in frames()),
         left_out=points.left_out,
         unused=list(points.unused),
+        has_exact_ids=True,
     )

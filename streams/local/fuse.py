@@ -21,7 +21,7 @@ from fleetfuse.schemas.frames import Warn
 from fleetfuse.schemas.json import iso_time
 from fleetfuse.schemas.tables import SOLUTIONS, Samples
 from fleetfuse.streams.local.inputs import open_any
-from fleetfuse.streams.local.roads import lack_of_roads, new_vehicle
+from fleetfuse.streams.local.roads import lack_of_roads, load_every_map, new_vehicle
 from fleetfuse.streams.local.warmup import warm_up
 from fleetfuse.streams.runtime.settings import Settings, load_settings
 
@@ -65,6 +65,7 @@ def open_inputs(paths: Sequence[Path], warn: Warn, settings: Settings) -> Inputs
 
 
 def fuse_inputs(inputs: Inputs, settings: Settings, warn: Warn, smooth: bool) -> Iterator[Fused]:
+    load_every_map(settings, warn)
     warm_up(smooth)
     for vehicle_id, sensors in inputs:
         vehicle = loaded(sensors, settings.filter_for(vehicle_id), smooth)

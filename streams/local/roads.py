@@ -15,9 +15,11 @@ from fleetfuse.fusion.ordering.queues import Fetch
 from fleetfuse.fusion.vehicle.smoothed import SmoothedVehicle
 from fleetfuse.fusion.vehicle.vehicle import Vehicle, no_spills
 from fleetfuse.schemas.errors import InputError
-from fleetfuse.schemas.maps import read_map
+from fleetfuse.schemas.frames import Warn
+from fleetfuse.schemas.maps import RULES, read_map
 from fleetfuse.schemas.parquet import whole_or_nothing
 from fleetfuse.schemas.tables import Samples
+from fleetfuse.streams.runtime import logs
 from fleetfuse.streams.runtime.settings import Settings
 
 MOST_SEGMENTS = 20_000_000  # 1.2 GB
@@ -25,8 +27,8 @@ PLACES_CHECKED = 100  # solutions that are looked up on the map, at most, to kee
 LEAST_COVERAGE = 0.5  # share of them on the map, below which the user is warned
 
 
-def _indexed(path: Path) -> Samples:
-    pieces = read_map(path)
+def _indexed(path: Path, warn: Warn) -> Samples:
+    pieces = read_map(path, warn)
     if roads.segment_count(pieces.starts, pieces.ends) > MOST_SEGMENTS:
         raise InputError(f"{path}: over {MOST_SEGMENTS} segments; cut it to the fleet's region")
     return roads.index_roads(*pieces)
@@ -41,23 +43,35 @@ def digest_of(name: str) -> str:
 
 
 @functools.cache
-def load_roads(name: str) -> Samples:
-    path = Path(name)
-    layout = repr((roads.SEGMENT, roads.CELL, roads.LONGEST_SEGMENT, roads.MOST_BOW))
+def _loaded(name: str) -> tuple[Samples, list[str]]:
+    """The index, and the warnings that reading the map gave."""
+    layout = repr((roads.SEGMENT, roads.CELL, roads.LONGEST_SEGMENT, roads.MOST_BOW, RULES))
     cached = user_cache("roads") / f"{digest_of(name)}-{zlib.crc32(layout.encode()):08x}.npy"
+    said = cached.with_suffix(".txt")
     with suppress(OSError, ValueError, EOFError):
-        return np.asarray(np.load(cached, mmap_mode="r"))
-    indexed = _indexed(path)
+        return np.asarray(np.load(cached, mmap_mode="r")), said.read_text("utf-8").splitlines()
+    warnings: list[str] = []
+    indexed = _indexed(Path(name), warnings.append)
+    with whole_or_nothing(said) as draft:
+        draft.write_text("\n".join(warnings), "utf-8")
     with whole_or_nothing(cached) as draft, draft.open("wb") as out:
         np.save(out, indexed)
-    return indexed
+    return indexed, warnings
 
 
-def load_every_map(settings: Settings) -> None:
+def load_roads(name: str) -> Samples:
+    return _loaded(name)[0]
+
+
+def _log(text: str) -> None:
+    logs.warning("road_map_partly_used", detail=text)
+
+
+def load_every_map(settings: Settings, warn: Warn = _log) -> None:
     """Load the road maps at the start, so that a bad one stops the command and not a vehicle."""
-    for each in settings.every_filter():
-        if each.roads:
-            load_roads(each.roads)
+    for name in sorted({each.roads for each in settings.every_filter() if each.roads}):
+        for text in _loaded(name)[1]:
+            warn(f"{name}: {text}")
 
 
 def new_vehicle(

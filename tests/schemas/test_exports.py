@@ -9,7 +9,6 @@ import pytest
 from polars.testing import assert_frame_equal
 
 from fleetfuse.schemas import exports, geoid
-from fleetfuse.schemas.logs import tracks
 from tests.harness.devices import convert
 
 START = datetime(2025, 3, 4, 10, tzinfo=UTC)
@@ -49,9 +48,8 @@ def test_an_export_reads_back_to_the_same_vehicles_and_heights(tmp_path, form, r
 
 @pytest.mark.parametrize("form", ["gpx", "kml"])
 def test_the_spaces_and_apostrophes_of_an_id_are_written_and_read(tmp_path, form):
-    sheet = tracks.sheet_of(exported(solutions("a", " a\t", "'=1"), tmp_path, form))
-
-    assert set(pl.concat(sheet.batches())["vehicle_id"]) == {"a", " a\t", "'=1"}
+    rows = solutions("a", " a\t", "'=1")
+    assert_reads_back(rows, exported(rows, tmp_path, form))
 
 
 def test_the_apostrophe_that_guards_a_spreadsheet_comes_off_again(tmp_path):

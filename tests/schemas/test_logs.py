@@ -148,7 +148,8 @@ def test_a_file_as_people_save_it_reads_like_a_clean_one(tmp_path, saving):
         (",9.75,", ",,", "no row of imu can be used"),
         ("Acc Y", "Other", "no column is accel_y"),
         ("Time (s)", "When", "no column is the time"),
-        (SMALL, "", "no column is of an IMU"),
+        (SMALL, "", "the file is empty"),
+        (SMALL, "a,b\n1,2", "no column is of an IMU"),
     ],
 )
 def test_a_bad_file_is_refused_with_its_cause(tmp_path, old, new, words):

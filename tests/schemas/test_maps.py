@@ -6,6 +6,8 @@ import pytest
 
 from fleetfuse.schemas.errors import InputError
 from fleetfuse.schemas.maps import read_map
+from fleetfuse.streams.local.roads import load_every_map
+from fleetfuse.streams.runtime.settings import load_settings
 from tests.harness.recorded import FORMATS, needs_formats
 
 ROAD = {"highway": "primary"}
@@ -146,3 +148,13 @@ def test_a_map_with_no_road_is_refused_with_what_it_has(tmp_path):
 
     with pytest.raises(InputError, match=r"no line .*\(not a line: 2, waterway=river: 1\)"):
         read_map(write_map(tmp_path, {"waterway": "river"}, others=others))
+
+
+def test_the_warning_comes_also_when_the_index_is_in_the_cache(tmp_path):
+    path, warnings = write_map(tmp_path, ROAD, {"waterway": "river"}), []
+    (copy := tmp_path / "copy.json").write_bytes(path.read_bytes())
+
+    for each in (path, copy):
+        load_every_map(load_settings(roads=str(each)), warnings.append)
+
+    assert [text.endswith("(waterway=river: 1)") for text in warnings] == [True, True]
