@@ -66,7 +66,8 @@ def check(parts: Sequence[Part], hints: Hints, warn: Warn) -> None:
     for kind, forms in SPEED_FORMS.items():
         if kind in first and first[kind].unit and "speed" not in hints.units:
             found = [_speeds(first[kind], names, vehicle_id) for names in forms]
-            times, speeds = np.unique(np.concatenate(found), axis=0).T
+            both = np.concatenate(found)
+            times, speeds = both[both[:, 0].argsort(kind="stable")].T
             if len(speeds):
                 ratio = physics.speed_ratio(fixes, times, speeds)
                 own = [part for part in parts if part.kind == kind]

@@ -36,6 +36,7 @@ _COMPACT = (
     (r"(?:^|([ T_]))([0-9]{2})([0-9]{2})([0-9]{2})(\.[0-9]+)?(Z?)$", "${1}$2:$3:$4$5$6"),
     (r"(:[0-9]{2}:[0-9]{2})([0-9]{3})$", "$1.$2"),
 )
+_YEAR_LAST = r"^([A-Za-z ]+[0-9]{1,2}) ([0-9]+:.*) ([0-9]{4})$"  # as C and Java print a date
 ISO_FORMATS = ("%Y-%m-%dT%H:%M:%S%.f", "%Y-%m-%d %H:%M:%S%.f")
 # With a year of four digits, which strftime reads rightly and quickly.
 PLAIN = r"(?:\d{4}[/.]\d\d?[/.]\d\d?|\d\d?[-/.]\d\d?[-/.]\d{4}) \d\d?:\d\d:\d\d(?:\.\d+)?"
@@ -54,6 +55,8 @@ def fields_of(text: pl.Series) -> pl.DataFrame:
     if text.str.contains(r"^[0-9]{6}|[ T_][0-9]{6}").any():
         for pattern, replacement in _COMPACT:
             text = text.str.replace(pattern, replacement)
+    if text.head(1).str.contains(_YEAR_LAST).any():
+        text = text.str.replace(_YEAR_LAST, "$1 $3 $2")
     return text.str.extract_groups(_PATTERN).struct.unnest()
 
 

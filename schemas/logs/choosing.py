@@ -23,6 +23,7 @@ TIME_ROLES = (
     "seconds_of_week",
     "counter",
     "zone",
+    "fraction",
     *CALENDAR_PARTS,
 )
 # A sheet needs one of these to be of use.
@@ -41,6 +42,7 @@ OF_A_FIX |= {*ECEF_VELOCITY, "lat_side", "lon_side"}
 SIDES = {"lat": ("n", "north", "s", "south"), "lon": ("e", "east", "w", "west")}
 INVALID = ["false", "f", "no", "n", "v", "void", "invalid", "bad", "no fix", "nofix", "no_fix"]
 _STATES = r"(?i)^(?:[av]|(?:in)?valid|void|ok|no[ _]?fix|[23]d(?: fix)?|fix)$"
+ROS_STATUS = "statusstatus"  # of a NavSatFix, where 0 is a fix and -1 is none
 MOST_JUDGED = 2_000  # cells of a column, by which it is told what the column holds
 
 Found = Mapping[str, list[Meaning]]
@@ -62,7 +64,8 @@ def is_empty(first: pl.DataFrame, header: str) -> bool:
 def _is_flag(meaning: Meaning, first: pl.DataFrame) -> bool:
     """A status may be of anything, and its 0 may well mean that all is in order."""
     sample = _sample(first, meaning.header)
-    return len(sample) > 0 and ("status" not in meaning.name or sample.str.contains(_STATES).all())
+    is_plain = "status" not in meaning.name or meaning.name.endswith(ROS_STATUS)
+    return len(sample) > 0 and (is_plain or sample.str.contains(_STATES).all())
 
 
 def _side(

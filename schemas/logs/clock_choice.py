@@ -56,12 +56,18 @@ def _best(usable: Sequence[tuple[Meaning, Clock]], setting: Setting) -> Clock:
 
 
 def clock_of(setting: Setting) -> Clock:
+    clock = _main_clock(setting)
+    return clocks.with_fraction(clock, setting) if "fraction" in setting.found else clock
+
+
+def _main_clock(setting: Setting) -> Clock:
     """An absolute time where there is one, then a relative one, then a counter."""
     (sheet, found, first, hints), at = setting, setting.sheet.source
     if "week" in found and "seconds_of_week" in found and "time" not in hints.columns:
         return clocks.weeks(setting)
     usable, errors = [], []
-    for time in found.get("time") or found.get("date", []):
+    seconds = [] if "minute" in found else found.get("second", [])
+    for time in found.get("time") or found.get("date") or seconds:
         if cells.text(first, time.header).is_not_null().any():
             try:
                 clock = clocks.of_column(time, setting)

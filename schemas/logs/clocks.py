@@ -14,7 +14,7 @@ from fleetfuse.schemas.logs.calendar_clocks import CalendarReader, Doubt, Reader
 from fleetfuse.schemas.logs.headers import CALENDAR_PARTS, Meaning
 from fleetfuse.schemas.logs.hints import Hints
 from fleetfuse.schemas.logs.sheets import Sheet
-from fleetfuse.schemas.logs.units import UNITS
+from fleetfuse.schemas.logs.units import UNITS, unit_named
 from fleetfuse.schemas.receivers.gps_time import FIRST_LEAP, GPS_EPOCH_US, LEAPS_GPS_US, WEEK_US
 from fleetfuse.schemas.tables import Samples
 
@@ -110,7 +110,10 @@ def _calendar(time: Meaning, written: Written | None, setting: Setting, *more: s
 
 def _dated(time: Meaning, setting: Setting) -> Clock:
     """A time of day, with the date of another column or of --start."""
-    date, start_us = setting.header("date"), setting.hints.start_us
+    # Beside a local time and a UTC one, each has its own date.
+    dates = setting.found.get("date", [])
+    own = [each for each in dates if each.name.replace("date", "time") == time.name]
+    date, start_us = (own or dates)[0].header if dates else None, setting.hints.start_us
     if not date and start_us is None:
         cause = "and no column gives the date; give it with --start"
         raise cells.complaint(setting.first, time.header, 0, setting.sheet.source, cause)
@@ -228,6 +231,24 @@ def of_column(time: Meaning, setting: Setting) -> Clock:
     if is_of_day and not (form and calendars.order_of(form) and "date" not in setting.found):
         return _dated(time, setting)
     return _calendar(time, Written(time.header, lambda f: cells.text(f, time.header)), setting)
+
+
+def with_fraction(clock: Clock, setting: Setting) -> Clock:
+    """Adds a column of milliseconds or the like to a clock that has only whole seconds."""
+    fraction, at = setting.found["fraction"][0], setting.sheet.source
+    unit = unit_named(fraction.name, "time") or "ns"
+    sample = setting.first.head(calendar_clocks.MOST_SAMPLED)
+    parts_us = sample[fraction.header].cast(pl.Float64, strict=False) * UNITS["time"][unit]
+    is_whole = (clock.start(lambda _: None)(sample) % 1_000_000 == 0).all()
+    if not (is_whole and parts_us.count() and parts_us.is_between(0, 1e6, "left").all()):
+        return clock
+
+    def start(doubt: Doubt) -> Reader:
+        read = clock.start(doubt)
+        return lambda f: read(f) + _microseconds(f, fraction.header, unit, at).fill_null(0)
+
+    account = f"{clock.account}, and {fraction.header!r} in {unit}"
+    return clock._replace(start=start, account=account, headers=(*clock.headers, fraction.header))
 
 
 def counted(counter: str | None, rate: float, at: str) -> Clock:

@@ -11,6 +11,7 @@ from fleetfuse.schemas.logs.choosing import (
     ECEF,
     ECEF_VELOCITY,
     INVALID,
+    ROS_STATUS,
     SIDES,
     is_ellipsoidal,
     is_sea_level,
@@ -52,10 +53,11 @@ class Datum:
         values["height"], self._last = values["height"] + known.to_numpy(), known[-1]
 
 
-def flagged_invalid(frame: pl.DataFrame, header: str) -> pl.Series:
+def flagged_invalid(frame: pl.DataFrame, flag: Meaning) -> pl.Series:
     """In every receiver's types and qualities of fix, 0 means none."""
-    flags = frame[header].cast(pl.String).str.strip_chars().str.to_lowercase()
-    return flags.is_in([*INVALID, "none", "0", "0.0", "-1"]).fill_null(False)
+    flags = frame[flag.header].cast(pl.String).str.strip_chars().str.to_lowercase()
+    zeros = () if flag.name.endswith(ROS_STATUS) else ("0", "0.0")
+    return flags.is_in([*INVALID, "none", "-1", *zeros]).fill_null(False)
 
 
 def put_sides(

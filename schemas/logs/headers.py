@@ -18,6 +18,7 @@ MOST_LISTED = 60  # headers in a message
 _FROM = "(?:gps|gnss|position|pos|location|loc|fix|field|coords?)*"
 _VELOCITY = "(?:velocity|vel|v|speed)"
 _DOUBT = "(?:accuracy|acc|sigma|std|sd|stdev|error|err|uncertainty)"
+_LAT, _LON = "lat(?:itude)?", "(?:lon|lng|long|longitude)"
 _SIDE = "(?:dir|direction|hem|hemi|hemisphere|ref|side|indicator)"
 _ACCEL = "a|f|acc|accl|accel|acceleration|accelerometer|specificforce|gforce|gf"
 _ACCEL += "|accelerometeracceleration|useraccel(?:eration)?"
@@ -59,15 +60,16 @@ ROLES = {
         "|(?:recorded|measured|observed|logged|located|created|received)(?:at|on)",
     ),
     **{part: ("", f"(?:utc|gps)?(?:{part}|{part[:3]})") for part in CALENDAR_PARTS},
+    "fraction": ("", "ms|[mun]secs?|nanosecs?|(?:milli|micro|nano)seconds?"),
     "zone": ("", "timezone|tz|utcoffset|tzoffset"),
     "counter": ("", "(?:packet|sample)?(?:counter|samples?|index)"),
-    "lat": ("latlon", f"{_FROM}lat(?:itude)?"),
-    "lon": ("latlon", f"{_FROM}(?:lon|lng|long|longitude)"),
-    "lat_side": ("", f"(?:lat(?:itude)?)?(?:ns|nors|northsouth){_SIDE}?|lat(?:itude)?{_SIDE}"),
-    "lon_side": ("", f"(?:long?(?:itude)?)?(?:ew|eorw|eastwest){_SIDE}?|long?(?:itude)?{_SIDE}"),
+    "lat": ("latlon", f"{_FROM}{_LAT}"),
+    "lon": ("latlon", f"{_FROM}{_LON}"),
+    "lat_side": ("", f"(?:{_LAT})?(?:ns|nors|northsouth){_SIDE}?|{_LAT}{_SIDE}|{_SIDE}{_LAT}"),
+    "lon_side": ("", f"(?:{_LON})?(?:ew|eorw|eastwest){_SIDE}?|{_LON}{_SIDE}|{_SIDE}{_LON}"),
     "valid": (
         "",
-        f"{_FROM}(?:(?:is)?valid(?:ity|fix)?|has(?:gps)?fix|fix(?:ok|type|quality|mode)?|status)",
+        f"{_FROM}(?:(?:is)?valid(?:ity|fix)?|has(?:gps)?fix|fix(?:ok|type|quality|mode)?|(?:status)+)",
     ),
     "height": (
         "length",

@@ -13,7 +13,8 @@ _LOOKS = (
     ("a hemisphere", r"hemi\w*|n s|e w|l(at|on)\w* (dir|ref|side)\w*", "lat_side"),
     (
         "a time",
-        r"\w*time(stamp|zone)?|\w*stamp|date|utc|epoch|ts|tz|n?secs?|nanosecs?|\w+ed at",
+        r"\w*time(stamp|zone)?|\w*stamp|date|utc|epoch|ts|tz"
+        r"|ms|[mun]?secs?|(milli|micro|nano)sec\w*|\w+ed at",
         "time",
     ),
     ("a validity flag", r"(in|is)?valid\w*|status|quality|fix( ?(type|mode|ok))?$", "valid"),
@@ -25,7 +26,7 @@ _LOOKS = (
     ),
     (
         "a vehicle's id",
-        r"(uu|gu|u|user)?id|ident\w*|imei|vin|plate|serial|reg(istration)?"
+        r"^name$|(uu|gu|u|user)?id|ident\w*|imei|vin|plate|serial|reg(istration)?"
         r"|(vehicle|device|unit|asset|tracker)( ?(id|name|no|number|key))?$",
         "vehicle_id",
     ),

@@ -274,9 +274,7 @@ class Reading:
         self.datum.apply(values)
         fixes.derive(values, self._warn)
         if self.has("valid"):
-            values["invalid"] = fixes.flagged_invalid(
-                frame, self.columns["valid"].header
-            ).to_numpy()
+            values["invalid"] = fixes.flagged_invalid(frame, self.columns["valid"]).to_numpy()
         return values
 
     def _ids(self, frame: pl.DataFrame) -> pl.Series:

@@ -188,7 +188,8 @@ def _layout(path: Path, hints: Hints) -> layout.Layout:
 
     if found := layout.find_headers(ways(), hints, path.name):
         return found
-    first = next(filter(NUMBER.match, head), "")
+    with_number = (line for line in head if re.search(r'[;\t,|][\s"]*[-+]?\.?\d', line))
+    first = next(filter(NUMBER.match, head), None) or next(with_number, "")
     delimiter = next((each for each in ";\t,|" if each in first), " ")
     skipped = head.index(first) if first in head else 0
     above = cells_of(head[skipped - 1], delimiter) if skipped else []

@@ -57,7 +57,9 @@ class Recording:
     ) -> list[str]:
         """Gives the reasons why some were of no use."""
         useless = []
-        for sheet in (sheet for file in logs for sheet in formats.sheets_of(file, hints)):
+        sheets = [sheet for file in logs for sheet in formats.sheets_of(file, hints)]
+        headers.require_named([sheet.headers for sheet in sheets], hints)
+        for sheet in sheets:
             try:
                 self._read(Reading(sheet, hints, warn), found, warn)
             except NothingUsefulError as error:

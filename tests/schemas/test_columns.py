@@ -93,6 +93,7 @@ def test_rows_that_name_no_vehicle_are_counted(tmp_path):
     [
         "lat,N/S,lon,E/W\n33.45,S,70.66,W",
         "lat,lon,LatRef,LonRef\n33.45,70.66,South,West",
+        "lat,lon,hemisphere_lon,hemisphere_lat\n33.45,70.66,W,S",
         "lat,a,lon,b\n-33.45,s,70.66,w",
         "lat,lon\n33.45S,70.66W",
         "lat,lon\nS 33.45°,W 70.66°",
@@ -113,7 +114,12 @@ def test_a_longitude_under_the_header_of_a_latitude_is_refused(tmp_path):
 
 @pytest.mark.parametrize(
     ("header", "good", "bad"),
-    [("valid", "true", "False"), ("GPS Status", "A", "V"), ("fix_type", "3", "0")],
+    [
+        ("valid", "true", "False"),
+        ("GPS Status", "A", "V"),
+        ("fix_type", "3", "0"),
+        ("field.status.status", "0", "-1"),
+    ],
 )
 def test_fixes_flagged_invalid_are_counted_and_can_be_kept(tmp_path, header, good, bad):
     log = track() | {header: [good] * 8 + [bad] * 4}
@@ -269,6 +275,14 @@ def test_a_table_past_a_limit_is_refused(tmp_path, header, words):
 @pytest.mark.parametrize("header", ["^.*$", "*", "_row", "", "time"])
 def test_any_header_is_only_a_name(tmp_path, header):
     assert read(tmp_path, f"time,lat,lon,{header}\n{START},48,11,x\n").gnss.height == 1
+
+
+def test_headers_in_another_language_are_listed_and_can_be_named(tmp_path):
+    log = f"Fahrzeug;Zeit;Breite;Länge\nM-AB 1;{START};48,5;11,5\n"
+    with pytest.raises(InputError, match="it has Fahrzeug, Zeit, Breite, Länge"):
+        read(tmp_path, log)
+    columns = {"time": "zeit", "lat": "Breite", "lon": "Länge"}
+    assert read(tmp_path, log, columns=columns).gnss.row(0)[:3] == (START, 48.5, 11.5)
 
 
 def test_a_table_at_the_limit_is_read(tmp_path):

@@ -43,6 +43,7 @@ def serial(time):
         {"time": "%B %dth, %Y at %I:%M:%S %p"},
         {"time": "%a, %d %b %Y %H:%M:%S GMT"},
         {"time": "%-m/%-d/%Y %-I:%M %p"},
+        {"time": "%a %b %d %T GMT+00:00 %Y"},
         {"time": "%Y%m%dT%H%M%SZ"},
         {"time": "%Y%m%d%H%M%S"},
         {"time": "%y%m%d%H%M%S"},
@@ -57,6 +58,19 @@ def serial(time):
 def test_calendar_forms(tmp_path, forms):
     stamps = times(12, 60, START.replace(hour=23, minute=55))
     assert read(tmp_path, stamped(stamps, 60, **forms)).gnss["time"].to_list() == stamps
+
+
+@pytest.mark.parametrize(
+    "forms",
+    [
+        {"time": "%F %T", "ms": lambda time: time.microsecond // 1000},
+        {"sec": lambda time: int(time.timestamp()), "nanosec": "%f000"},
+    ],
+    ids=" ".join,
+)
+def test_a_column_for_the_fraction_of_a_second(tmp_path, forms):
+    stamps = times(12, 0.25)
+    assert read(tmp_path, stamped(stamps, **forms)).gnss["time"].to_list() == stamps
 
 
 @pytest.mark.parametrize(
@@ -174,6 +188,7 @@ def later(seconds):
         {"serverTime": later(40), "deviceTime": later(3), "fixTime": later(0)},
         {"received_at": later(5), "time": later(0)},
         {"time": lambda time: f"{time + timedelta(hours=1):%F %T}", "utc": "%F %T"},
+        {"Local date": "2025/03/25", "Local time": "01:%M:%S", "UTC date": "%F", "UTC time": "%T"},
         {"time": later(0), "gps_time": later(18)},
         {"time": later(0), "gps_time": "%F %H:%M"},
         {"time": later(0), "gps_time": lambda time: time.timestamp() - 315_964_782},
