@@ -95,9 +95,10 @@ def measures(
 ) -> tuple[pl.Series, pl.Series | None]:
     """A column in this unit, though its cells may state their own, and where it has other text."""
     read, unread = _plain(frame, header, source)
-    if quantity == "latlon" and frame[header].dtype == pl.String:
+    is_angle = quantity == "latlon" and unit == "deg" and frame[header].dtype == pl.String
+    if is_angle and frame[header].str.contains(" ", literal=True).any():
         # Spaces may part degrees from minutes, where elsewhere they would part thousands.
-        spaced = frame[header].str.contains(r"\d \d").fill_null(False) & (unit == "deg")
+        spaced = frame[header].str.contains(r"\d \d").fill_null(False)
         unread = spaced if unread is None else unread | spaced
     if unread is None or not unread.any():
         return read, None

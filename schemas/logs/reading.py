@@ -264,12 +264,14 @@ class Reading:
     def _measured(self, frame: pl.DataFrame) -> dict[str, Samples]:
         values = {role: self._values(frame, role) for role in self.units}
         if self.has("accel_x"):
-            sign = -1 if self.columns["accel_x"].name.startswith(CORE_MOTION) else 1
+            is_reversed = self.columns["accel_x"].name.startswith(CORE_MOTION)
             for total, linear, gravity in zip(
                 AXES["accel"], LINEAR_AXES, GRAVITY_AXES, strict=True
             ):
-                force = sign * (values.pop(total) + values.pop(gravity, 0))
-                values[linear if self.lack and not self.has(gravity) else total] = force
+                force = values.pop(total)
+                force = force + values.pop(gravity) if self.has(gravity) else force
+                name = linear if self.lack and not self.has(gravity) else total
+                values[name] = -force if is_reversed else force
         fixes.put_sides(values, frame, self.columns, self.source)
         self.datum.apply(values)
         fixes.derive(values, self._warn)
@@ -307,7 +309,7 @@ class Reading:
                 yield kind, rows.select(*keys, *own).rename({"wheel_speed": "speed"}, strict=False)
 
     def _only(self, rows: pl.DataFrame, wanted: pl.Expr, cause: str) -> pl.DataFrame:
-        kept = rows.filter(wanted)
+        kept = rows if rows.select(wanted.all()).item() else rows.filter(wanted)
         self.left_out[cause] += rows.height - kept.height
         return kept
 

@@ -2,6 +2,7 @@
 
 A name that is no longer read falls back to its default without a word. So the stored values are
 moved off their defaults, loaded and saved again, and all must come back under the same names.
+A receiver's state is migrated, so its values must come back in their new places.
 """
 
 import numpy as np
@@ -35,6 +36,16 @@ def lost(old, new, path=""):
     return [found for key, *parts in pairs for found in lost(*parts, f"{path}/{key}")]
 
 
+def migrated(receiver):
+    """Its open epoch has a new form, and tests/schemas shows that a stream goes on from it."""
+    old = {name: value for name, value in receiver.items() if name not in ("epoch", "closed_us")}
+    clock = {"tag_ms": "tag_ms", "origin_us": "tag_origin_us", "untimed": "untimed"}
+    sensors = {name: old.pop(name) for name in ("partial", "has_raw")}
+    sensors["imu_clock"] = {name: old.pop(old_name) for name, old_name in clock.items()}
+    calendar = {name: old.pop(name) for name in ("undated", "doubtful_us", "dated_us")}
+    return old | {"sensors": sensors, "calendar": calendar}
+
+
 def newest_checkpoint(store):
     return max(store.glob("_state/partitions/*/checkpoints/*"))
 
@@ -60,6 +71,7 @@ def test_a_worker_keeps_every_value_of_its_vehicles(released):
     new = decoded(newest_checkpoint(released / "store").read_bytes())["content"]
     for entry in old["vehicles"]["residents"]:
         entry["checkpoints"] += 1
+        entry["receiver"] = entry["receiver"] and migrated(entry["receiver"])
     for vehicle in old["vehicles"]["surroundings"]:
         del vehicle["recent"]  # whose rows may be reordered; a resend tests them
     assert new["offsets"]["speed"]["next"] == old["offsets"].pop("speed")["next"] + 1

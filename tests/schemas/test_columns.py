@@ -285,6 +285,7 @@ def test_headers_in_another_language_are_listed_and_can_be_named(tmp_path):
     assert read(tmp_path, log, columns=columns).gnss.row(0)[:3] == (START, 48.5, 11.5)
 
 
+@pytest.mark.slow
 def test_a_table_at_the_limit_is_read(tmp_path):
     signals = {f"signal{n}": 1 for n in range(layout.MOST_COLUMNS - 3)}
     assert read(tmp_path, signals | track()).gnss.height == 12

@@ -170,6 +170,7 @@ def check(folder, rows, seed):
     assert [len(table) for table in right.values()] == [len(rows)] * 2
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(30))
 def test_a_dialect(tmp_path, rows, seed):
     check(tmp_path, rows, seed)

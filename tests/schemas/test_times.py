@@ -139,6 +139,7 @@ def test_a_drive_through_midnight_shows_which_is_the_day(tmp_path):
     assert undated.gnss["time"].to_list() == stamps
 
 
+@pytest.mark.slow
 @given(st.integers(-90, 30), st.sampled_from([1, 7, 20]), st.booleans(), st.integers(1, 3))
 def test_the_hour_that_autumn_repeats(tmp_path_factory, first, minutes, newest_first, vehicles):
     stamps = times((75 - first) // minutes + 1, 60 * minutes, SET_BACK + timedelta(minutes=first))

@@ -76,6 +76,7 @@ def test_perfect_sensors_lead_back_to_the_simulator_s_truth():
     assert np.abs(angle(angles - drive.truth[-1][ANGLES].item())).max() < 0.005
 
 
+@pytest.mark.slow
 def test_coning_adds_no_drift():
     times, cone, frequency = np.arange(2001) / 100, np.radians(1.0), 2 * np.pi * 2
     imu = np.zeros(len(times), IMU)

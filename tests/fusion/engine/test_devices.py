@@ -42,6 +42,7 @@ def outcome(**changes):
     ],
     ids=str,
 )
+@pytest.mark.slow
 def test_a_poor_device_costs_little_and_is_told_what_would_help(changes, most, advice):
     error, alerts = outcome(**changes)
 

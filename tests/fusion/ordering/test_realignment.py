@@ -141,6 +141,7 @@ def test_a_resend_of_what_was_spilled_is_a_repeat_however_much_else_came_between
 
 
 @pytest.mark.parametrize("spill", [False, True])
+@pytest.mark.slow
 def test_a_backlog_of_one_sensor_after_another_is_waited_for(expected, spill):
     backlog = sorted(parcels(), key=lambda message: message.sensor != "imu")
     backlog = [message._replace(due_us=number * 300_000) for number, message in enumerate(backlog)]

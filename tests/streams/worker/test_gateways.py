@@ -22,6 +22,7 @@ from tests.harness.loopback import (
 from tests.harness.stores import assert_store_is_exact, fused, read
 
 
+@pytest.mark.slow
 def test_ten_minutes_of_imu_and_then_of_gnss_are_waited_for_outside_memory(tmp_path):
     fleet = drives(2, 640)
     live, backlog = split_at(gateway_messages({"v1": fleet["v1"]}), 40)

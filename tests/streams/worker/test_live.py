@@ -192,6 +192,7 @@ def test_fixes_that_follow_their_imu_put_the_position_right(tmp_path):
 
 @pytest.mark.parametrize("order", [("imu", "gnss"), ("gnss", "imu")])
 @pytest.mark.parametrize("burst", [0, 40, 1000])
+@pytest.mark.slow
 def test_a_backlog_takes_linear_work_and_little_memory_and_ends_exact(monkeypatch, burst, order):
     messages = sent(with_gaps(LONG, imu=ALWAYS, gnss=ALWAYS), 20, burst, order, jitter=1.5)
     expected, keeper, steps = whole(messages), Keeper(), []
