@@ -8,8 +8,8 @@ import numpy as np
 import polars as pl
 
 from fleetfuse.schemas.errors import InputError
-from fleetfuse.schemas.logs.headers import candidates
 from fleetfuse.schemas.logs.hints import Hints
+from fleetfuse.schemas.logs.sheet.headers import candidates
 from fleetfuse.schemas.messages import satellite_names
 from fleetfuse.schemas.screening import CAUSES, EARLIEST_US, Screened, screen
 from fleetfuse.schemas.tables import GYRO, IMU, Samples, Table

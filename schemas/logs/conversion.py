@@ -15,23 +15,16 @@ import polars as pl
 from fleetfuse.schemas.errors import InputError
 from fleetfuse.schemas.frames import ROW, Warn
 from fleetfuse.schemas.json import iso_time
-from fleetfuse.schemas.logs import (
-    agreement,
-    differential,
-    files,
-    formats,
-    headers,
-    leftovers,
-    observations,
-    phones,
-    plausibility,
-)
+from fleetfuse.schemas.logs.assembly import agreement, phones, plausibility
+from fleetfuse.schemas.logs.assembly.joining import Joiner
+from fleetfuse.schemas.logs.assembly.parts import Part, settle_ids, without_rivals
+from fleetfuse.schemas.logs.columns import leftovers, sensor_rows
+from fleetfuse.schemas.logs.columns.reading import AXES, NothingUsefulError, Reading, roles_of
 from fleetfuse.schemas.logs.hints import Hints
-from fleetfuse.schemas.logs.joining import Joiner
-from fleetfuse.schemas.logs.parts import Part, settle_ids, without_rivals
-from fleetfuse.schemas.logs.reading import AXES, NothingUsefulError, Reading, roles_of
-from fleetfuse.schemas.logs.receiver_logs import read_receiver_log, receiver_output
-from fleetfuse.schemas.logs.sheets import Sheet
+from fleetfuse.schemas.logs.readers import differential, files, formats, observations
+from fleetfuse.schemas.logs.readers.receiver_logs import read_receiver_log, receiver_output
+from fleetfuse.schemas.logs.sheet import headers
+from fleetfuse.schemas.logs.sheet.sheets import Sheet
 from fleetfuse.schemas.tables import INPUTS
 
 STAND_IN_START_US = 1_262_304_000 * 10**6  # 2010, for a log that does not say when it was made
@@ -111,7 +104,7 @@ class Conversion:
         own: dict[str, Part] = {}
         try:
             reading = Reading(sheet, self._hints, self._warn, has_gravity_log)
-            for kind, rows in reading.parts():
+            for kind, rows in sensor_rows.of(reading, sheet.left_out):
                 own[kind] = own.get(kind) or self._part(kind, sheet.source)
                 own[kind].add(rows)
         except NothingUsefulError as error:
@@ -121,7 +114,7 @@ class Conversion:
             part.describe(reading)
         self._lacks[sheet.source] = reading.lack
         self._quantities |= {headers.ROLES[role][0] for role in reading.units}
-        left_out = sheet.left_out + reading.left_out
+        left_out = sheet.left_out
         self._say(leftovers.account_of(reading, sheet.unused, left_out))
         for text in leftovers.warnings_of(reading):
             self._warn(f"{sheet.source}: {text}")
@@ -197,7 +190,8 @@ class Conversion:
                 f"{sources['accel']}: no gyro reading was found, so the IMU is taken to have none; "
                 "if it has one, give its file or name it with --column gyro_x=HEADER"
             )
-        if not self._parts or (lone_gyro and any("gravity" in text for text in self._useless)):
+        has_wrong_file = any(lack for at, lack in self._lacks.items() if at != sources.get("gyro"))
+        if not self._parts or (lone_gyro and has_wrong_file):
             raise InputError("; ".join(self._useless) or "the logs have no rows")
         for text in self._useless:
             self._warn(f"{text}; left out")

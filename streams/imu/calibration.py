@@ -11,7 +11,7 @@ from fleetfuse.fusion.analysis import fitting, poses
 from fleetfuse.fusion.analysis.fitting import Fit, UndeterminedError
 from fleetfuse.fusion.model.samples import Samples
 from fleetfuse.schemas.errors import InputError
-from fleetfuse.schemas.logs.reading import AXES
+from fleetfuse.schemas.logs.columns.reading import AXES
 from fleetfuse.streams.imu.recording import Recording
 
 LABELS = {"up": 1, "p": 1, "+": 1, "down": -1, "a": -1, "-": -1, "rot": 0, "turn": 0}

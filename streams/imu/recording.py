@@ -14,9 +14,10 @@ import polars as pl
 
 from fleetfuse.schemas.errors import InputError
 from fleetfuse.schemas.frames import Warn
-from fleetfuse.schemas.logs import files, formats, headers
+from fleetfuse.schemas.logs.columns.reading import AXES, NothingUsefulError, Reading
 from fleetfuse.schemas.logs.hints import Hints
-from fleetfuse.schemas.logs.reading import AXES, NothingUsefulError, Reading
+from fleetfuse.schemas.logs.readers import files, formats
+from fleetfuse.schemas.logs.sheet import headers
 from fleetfuse.schemas.parquet import whole_or_nothing
 
 FEWEST_ROWS = 100  # samples of a sensor; fewer are refused as too few to fit

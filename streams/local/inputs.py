@@ -9,8 +9,8 @@ from pathlib import Path
 from fleetfuse.schemas.folders import Inputs
 from fleetfuse.schemas.frames import Warn
 from fleetfuse.schemas.logs.conversion import Conversion
-from fleetfuse.schemas.logs.files import log_files
 from fleetfuse.schemas.logs.hints import Hints
+from fleetfuse.schemas.logs.readers.files import log_files
 from fleetfuse.schemas.tables import INPUTS
 
 NATIVE = {f"{name}.parquet" for name in INPUTS}

@@ -12,8 +12,8 @@ from polars.testing import assert_frame_equal
 from rosbags import rosbag1
 
 from fleetfuse.schemas.errors import InputError
-from fleetfuse.schemas.logs import archives, bag_storage, bags, formats
 from fleetfuse.schemas.logs.hints import Hints
+from fleetfuse.schemas.logs.readers import archives, bag_storage, bags, formats
 from fleetfuse.streams.imu.recording import Recording
 from tests.harness.bags import (
     DELAY_NS,

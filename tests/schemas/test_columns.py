@@ -7,7 +7,7 @@ import polars as pl
 import pytest
 
 from fleetfuse.schemas.errors import InputError
-from fleetfuse.schemas.logs import layout, sheets
+from fleetfuse.schemas.logs.sheet import layout, sheets
 from tests.harness.cluster import fleetfuse
 from tests.harness.exports import START, STEP, fleet, read, run, track
 
@@ -221,6 +221,15 @@ def test_an_imu_is_kept_when_its_receiver_never_had_a_fix(tmp_path, nothing):
     result = read(tmp_path, IMU | {"lat": nothing, "lon": nothing})
     assert {name: table.height for name, table in result.tables.items()} == {"imu": 100}
     assert "there is no fix" in result.warned
+
+
+def test_the_fixes_beside_an_acceleration_without_gravity_are_kept(tmp_path):
+    result = read(
+        tmp_path,
+        IMU | {"acc_z": 0.1 * (-1) ** np.arange(100), "acc_y": 0, "acc_x": 0, "lat": 48, "lon": 11},
+    )
+    assert list(result.tables) == ["gnss"]
+    assert "gravity has been removed" in result.warned
 
 
 @pytest.mark.parametrize(

@@ -17,7 +17,8 @@ from openpyxl.utils.datetime import MAC_EPOCH
 from polars.testing import assert_frame_equal
 
 from fleetfuse.schemas.errors import InputError
-from fleetfuse.schemas.logs import archives, files, sheets, workbooks
+from fleetfuse.schemas.logs.readers import archives, files, workbooks
+from fleetfuse.schemas.logs.sheet import sheets
 from tests.harness.devices import convert, nmea
 from tests.harness.recorded import FORMATS, needs_formats
 

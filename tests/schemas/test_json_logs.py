@@ -8,8 +8,9 @@ import pytest
 from polars.testing import assert_frame_equal
 
 from fleetfuse.schemas.errors import InputError
-from fleetfuse.schemas.logs import formats, json_logs, json_records, sheets
 from fleetfuse.schemas.logs.hints import Hints
+from fleetfuse.schemas.logs.readers import formats, json_logs, json_records
+from fleetfuse.schemas.logs.sheet import sheets
 from tests.harness.devices import convert
 from tests.harness.recorded import FORMATS, needs_formats
 

@@ -13,9 +13,9 @@ from polars.testing import assert_frame_equal
 import fleetfuse as api
 from fleetfuse.fusion.simulator.drive import START_US, simulate_drive
 from fleetfuse.schemas.errors import InputError
-from fleetfuse.schemas.logs import cells
-from fleetfuse.schemas.logs.headers import candidates
 from fleetfuse.schemas.logs.hints import Hints
+from fleetfuse.schemas.logs.sheet import cells
+from fleetfuse.schemas.logs.sheet.headers import candidates
 from tests.harness.cluster import fleetfuse
 from tests.harness.devices import convert, nmea
 from tests.harness.recorded import FORMATS, needs_formats

@@ -9,7 +9,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from fleetfuse.schemas.errors import InputError
-from fleetfuse.schemas.logs import sheets
+from fleetfuse.schemas.logs.sheet import sheets
 from tests.harness.exports import START, advised_formats, read, times, track
 
 BERLIN = ZoneInfo("Europe/Berlin")

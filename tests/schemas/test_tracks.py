@@ -10,7 +10,8 @@ import pytest
 from polars.testing import assert_frame_equal
 
 from fleetfuse.schemas.errors import InputError
-from fleetfuse.schemas.logs import long_lists, markup, points, sheets, tracks
+from fleetfuse.schemas.logs.readers import long_lists, markup, points, tracks
+from fleetfuse.schemas.logs.sheet import sheets
 from tests.harness.devices import convert
 from tests.harness.recorded import FORMATS, needs_formats
 

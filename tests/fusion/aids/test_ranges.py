@@ -16,8 +16,8 @@ from fleetfuse.fusion.simulator.drive import START_US, horizontal_errors, simula
 from fleetfuse.fusion.simulator.satellites import earth_fixed, simulate_ranges
 from fleetfuse.schemas.errors import InputError
 from fleetfuse.schemas.frames import conform, to_samples
-from fleetfuse.schemas.logs import differential
-from fleetfuse.schemas.logs.observations import VELOCITY, receiver_position
+from fleetfuse.schemas.logs.readers import differential
+from fleetfuse.schemas.logs.readers.observations import VELOCITY, receiver_position
 from fleetfuse.schemas.tables import INPUTS
 from fleetfuse.streams.local.fuse import fuse_vehicle
 from tests.harness.cluster import fleetfuse

@@ -1,0 +1,1 @@
+"""A sheet's columns, chosen and read in the tables' units."""

@@ -1,0 +1,1 @@
+"""Any log as headers and cells, and what a header or a cell means."""

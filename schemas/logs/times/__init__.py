@@ -1,0 +1,1 @@
+"""A sheet's clocks, read as UTC."""
