@@ -4,7 +4,6 @@ Each log is first read into *parts* in a scratch folder: acceleration, turn rate
 They are then checked against each other, and joined into the tables.
 """
 
-import tempfile
 from collections.abc import Callable, Iterator, Sequence
 from importlib.util import find_spec
 from pathlib import Path, PurePath
@@ -48,14 +47,10 @@ class Conversion:
         if {file.resolve() for file in logs} & {(out / f"{n}.parquet").resolve() for n in INPUTS}:
             raise InputError(f"{out} holds the logs themselves; write somewhere else")
         # A value that overflows is dropped as impossible, with a warning of our own.
-        with tempfile.TemporaryDirectory(prefix="fleetfuse-") as scratch, np.errstate(all="ignore"):
-            self._scratch = Path(scratch)
-            try:
-                self._read(files.unpacked(logs, self._scratch, self._warn))
-                self._check()
-                return Joiner(self._parts, self._hints.vehicle_id, self._say, self._warn).write(out)
-            except InputError as error:
-                raise InputError(files.shown(str(error), self._scratch)) from None
+        with files.scratch_folder() as self._scratch, np.errstate(all="ignore"):
+            self._read(files.unpacked(logs, self._scratch, self._warn))
+            self._check()
+            return Joiner(self._parts, self._hints.vehicle_id, self._say, self._warn).write(out)
 
     def _say(self, text: str) -> None:
         self._tell(files.shown(text, self._scratch))
@@ -68,8 +63,7 @@ class Conversion:
         self._observed = [file for file in rinex if rinex[file] == "O"]
         streams = {file: receiver_output(file) for file in logs if file not in rinex}
         tables = (file for file, pieces in streams.items() if pieces is None)
-        sheets = [sheet for file in tables for sheet in formats.sheets_of(file, self._hints)]
-        headers.require_named([sheet.headers for sheet in sheets], self._hints)
+        sheets = formats.sheets_of_all(tables, self._hints)
         gravity = (sheet for sheet in sheets if "gravity_x" in roles_of(sheet, self._hints))
         with_gravity = {phones.folder_of(sheet.source) for sheet in gravity}
         for sheet in sheets:
@@ -114,19 +108,17 @@ class Conversion:
             part.describe(reading)
         self._lacks[sheet.source] = reading.lack
         self._quantities |= {headers.ROLES[role][0] for role in reading.units}
-        left_out = sheet.left_out
-        self._say(leftovers.account_of(reading, sheet.unused, left_out))
+        self._say(leftovers.account_of(reading, sheet.unused, sheet.left_out))
         for text in leftovers.warnings_of(reading):
             self._warn(f"{sheet.source}: {text}")
         if "gnss" in own and not own["gnss"].rows:
-            causes = ", ".join(f"{n} row(s) with {cause}" for cause, n in left_out.items() if n)
+            counts = sheet.left_out.items()
+            causes = ", ".join(f"{n} row(s) with {cause}" for cause, n in counts if n)
             self._useless.append(f"{sheet.source}: there is no fix ({causes or 'no position'})")
 
     def _mend_phones(self) -> None:
         halves = [part for part in self._parts if part.kind in ("linear", "gravity")]
-        before = len(self._parts)
-        phones.add_gravity(self._parts[:], self._part, self._warn)
-        summed = {phones.folder_of(part.source) for part in self._parts[before:]}
+        summed = phones.add_gravity(tuple(self._parts), self._part, self._warn)
         for part in halves:
             if phones.folder_of(part.source) not in summed:
                 lack = self._lacks[part.source] or f"{part.source}: it has gravity alone"

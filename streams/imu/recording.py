@@ -1,7 +1,6 @@
 """One IMU's recording, in memory, and settings written for it."""
 
 import json
-import tempfile
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
@@ -32,13 +31,10 @@ class Recording:
         self.counts: set[str] = set()  # the sensors whose unit is not known
         hints = replace(headers.checked(hints), counts_allowed=True)
         found: dict[str, list[pl.DataFrame]] = defaultdict(list)
-        with tempfile.TemporaryDirectory(prefix="fleetfuse-") as folder:
-            shown = partial(files.shown, scratch=Path(folder))
-            try:
-                logs = files.unpacked(files.log_files(paths, warn), Path(folder), warn)
-                useless = self._read_logs(logs, hints, found, lambda text: warn(shown(text)))
-            except InputError as error:
-                raise InputError(shown(str(error))) from None
+        with files.scratch_folder() as scratch:
+            shown = partial(files.shown, scratch=scratch)
+            logs = files.unpacked(files.log_files(paths, warn), scratch, warn)
+            useless = self._read_logs(logs, hints, found, lambda text: warn(shown(text)))
         self.rows = {
             sensor: pl.concat(frames, how="diagonal_relaxed").sort("time_us", maintain_order=True)
             for sensor, frames in found.items()
@@ -58,9 +54,7 @@ class Recording:
     ) -> list[str]:
         """Gives the reasons why some were of no use."""
         useless = []
-        sheets = [sheet for file in logs for sheet in formats.sheets_of(file, hints)]
-        headers.require_named([sheet.headers for sheet in sheets], hints)
-        for sheet in sheets:
+        for sheet in formats.sheets_of_all(logs, hints):
             try:
                 self._read(Reading(sheet, hints, warn), found, warn)
             except NothingUsefulError as error:

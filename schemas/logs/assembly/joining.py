@@ -25,6 +25,7 @@ class Joiner:
         self, parts: Sequence[Part], vehicle_id: str | None, say: Callable[[str], None], warn: Warn
     ) -> None:
         self._parts, self._vehicle_id, self._say, self._warn = parts, vehicle_id, say, warn
+        self._ids: set[str] = set().union(*(part.ids for part in parts))
 
     def _imu(self) -> Iterator[tuple[str, pl.DataFrame]]:
         """The gyro is interpolated to the accelerometer's stamps, unless they share their rows."""
@@ -60,7 +61,7 @@ class Joiner:
     ) -> None:
         table, named = INPUTS[name], self._vehicle_id
         written = table if any(part.ground_speeds for part in self._parts) else RAW[name]
-        has_ids = bool(named) or any(part.ids for part in self._parts)
+        has_ids = bool(named or self._ids)
         schema = written.schema if has_ids else written.schema.remove(0)
         writer = files.enter_context(parquet.writing(path, schema))
         given, kept, spans, step_us = 0, 0, [], 0.0
@@ -92,7 +93,7 @@ class Joiner:
             self._warn(f"{name} runs {span}; check that its dates are read rightly")
 
     def _without_nameless(self, frame: pl.DataFrame, source: str) -> pl.DataFrame:
-        if len(set().union(*(part.ids for part in self._parts))) == 1:
+        if len(self._ids) == 1:
             return frame.with_columns(pl.col("vehicle_id").fill_null(self._only_id(source)))
         self._left_out(f"{source}: {frame['vehicle_id'].null_count()} row(s) name no vehicle")
         return frame.drop_nulls("vehicle_id")
@@ -102,27 +103,26 @@ class Joiner:
 
     def _only_id(self, source: str) -> str:
         """A log without ids is of the one vehicle that the others name."""
-        ids = set().union(*(part.ids for part in self._parts))
-        if len(ids) > 1:
-            raise InputError(f"{source}: no column says which of {len(ids)} vehicles it is of")
-        return next(iter(ids), "")
+        if (count := len(self._ids)) > 1:
+            raise InputError(f"{source}: no column says which of {count} vehicles it is of")
+        return next(iter(self._ids), "")
 
 
-def interpolated(accel: pl.DataFrame, gyros: Sequence[Part], axes: list[str]) -> pl.DataFrame:
+def interpolated(accel: pl.DataFrame, parts: Sequence[Part], axes: list[str]) -> pl.DataFrame:
     """The accelerometer's rows with these axes of another sensor, where that has readings near."""
     times = accel["time_us"].drop_nulls().to_numpy()
     span_us = (
         times.min(initial=2**62) - LONGEST_GYRO_GAP_US,
         times.max(initial=0) + LONGEST_GYRO_GAP_US,
     )
-    near = pl.concat([part.scan() for part in gyros], how="diagonal_relaxed")
-    gyro = near.filter(pl.col("time_us").is_between(*span_us)).drop_nulls(axes).collect()
-    by = ["vehicle_id"] if "vehicle_id" in accel.columns and "vehicle_id" in gyro.columns else []
-    gyro = gyro.select(*by, "time_us", *axes, at="time_us").sort("time_us")
+    near = pl.concat([part.scan() for part in parts], how="diagonal_relaxed")
+    other = near.filter(pl.col("time_us").is_between(*span_us)).drop_nulls(axes).collect()
+    by = ["vehicle_id"] if "vehicle_id" in accel.columns and "vehicle_id" in other.columns else []
+    other = other.select(*by, "time_us", *axes, at="time_us").sort("time_us")
     joined = accel.drop_nulls("time_us").sort("time_us", maintain_order=True)
     for strategy, suffix in (("backward", ""), ("forward", "_next")):
         joined = joined.join_asof(
-            gyro,
+            other,
             on="time_us",
             by=by or None,
             strategy=strategy,  # type: ignore[arg-type]
@@ -136,7 +136,7 @@ def interpolated(accel: pl.DataFrame, gyros: Sequence[Part], axes: list[str]) ->
         for n in axes
     )
     kept = pl.col(axes[0]).is_not_null()
-    if by and gyros[0].kind == "gyro":  # a vehicle that has no gyro at all keeps its rows
-        with_gyro = [name for part in gyros for name in part.gyro_ids if name]
+    if by and parts[0].kind == "gyro":  # a vehicle that has no gyro at all keeps its rows
+        with_gyro = [name for part in parts for name in part.gyro_ids if name]
         kept |= ~pl.col("vehicle_id").is_in(with_gyro)
     return joined.with_columns(blended).filter(kept)

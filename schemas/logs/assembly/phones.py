@@ -28,15 +28,19 @@ def is_reversed(sheet: Sheet) -> bool | None:
     return None
 
 
-def add_gravity(parts: Sequence[Part], new_part: Callable[[str, str], Part], warn: Warn) -> None:
-    """Makes an acceleration of each linear one that has a log of gravity beside it."""
+def add_gravity(
+    parts: Sequence[Part], new_part: Callable[[str, str], Part], warn: Warn
+) -> set[PurePath]:
+    """Makes an acceleration of each linear one with gravity beside it. Gives their folders."""
+    summed = set()
     for linear in (part for part in parts if part.kind == "linear"):
         beside = [part for part in parts if folder_of(part.source) == folder_of(linear.source)]
         gravity = [part for part in beside if part.kind == "gravity"]
         if not gravity or any(part.kind == "accel" for part in beside):
             continue
         total, factor = new_part("accel", linear.source), 1.0
-        total.relative, total.has_weak_ids = linear.relative, linear.has_weak_ids
+        total.relative = linear.relative
+        summed.add(folder_of(linear.source))
         if linear.assumed:
             factor = UNITS["accel"][gravity[0].unit] / UNITS["accel"][linear.unit]
         sums = {
@@ -48,3 +52,4 @@ def add_gravity(parts: Sequence[Part], new_part: Callable[[str, str], Part], war
             total.add(joined.select(ROW, "time_us", "^vehicle_id$", **sums))
         if lost := linear.rows - total.rows:
             warn(f"{linear.source}: {lost} row(s) have no reading of gravity near; left out")
+    return summed

@@ -3,7 +3,8 @@
 import os
 import re
 import tempfile
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from pathlib import Path
 
 from fleetfuse.schemas.errors import InputError
@@ -112,6 +113,16 @@ def _members(file: Path, folder: Path) -> list[Path]:
         if not level:
             return sorted(filter(Path.is_file, folder.rglob("*")))
     raise InputError(f"{file}: it has archives in archives over {MOST_NESTING} deep; unpack it")
+
+
+@contextmanager
+def scratch_folder() -> Iterator[Path]:
+    """A temporary folder for `unpacked`. An error that leaves the block is worded by `shown`."""
+    with tempfile.TemporaryDirectory(prefix="fleetfuse-") as folder:
+        try:
+            yield Path(folder)
+        except InputError as error:
+            raise InputError(shown(str(error), Path(folder))) from None
 
 
 def shown(text: str, scratch: Path) -> str:

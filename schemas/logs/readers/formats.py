@@ -1,7 +1,7 @@
 """Telling what kind of file a log is, and the kinds that are not plain tables."""
 
 import re
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from pathlib import Path
 
@@ -20,7 +20,15 @@ from fleetfuse.schemas.logs.readers import (
 )
 from fleetfuse.schemas.logs.readers.remarks import useless
 from fleetfuse.schemas.logs.sheet import sheets
+from fleetfuse.schemas.logs.sheet.headers import require_named
 from fleetfuse.schemas.logs.sheet.sheets import Sheet
+
+
+def sheets_of_all(paths: Iterable[Path], hints: Hints) -> list[Sheet]:
+    """A flag must name a column of at least one of them."""
+    found = [sheet for path in paths for sheet in sheets_of(path, hints)]
+    require_named([sheet.headers for sheet in found], hints)
+    return found
 
 
 def sheets_of(path: Path, hints: Hints) -> list[Sheet]:

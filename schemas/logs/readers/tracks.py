@@ -8,14 +8,12 @@ from pathlib import Path
 import polars as pl
 
 from fleetfuse.schemas.frames import ROW
-from fleetfuse.schemas.logs.columns.reading import NothingUsefulError
 from fleetfuse.schemas.logs.readers import markup, owners
 from fleetfuse.schemas.logs.readers.gpx import GpxReader
 from fleetfuse.schemas.logs.readers.kml import UNTIMED_LINE, KmlReader
 from fleetfuse.schemas.logs.readers.points import HEADERS, HEADERS_OF_MOTION, Points
+from fleetfuse.schemas.logs.readers.remarks import useless
 from fleetfuse.schemas.logs.sheet.sheets import Sheet
-
-ALWAYS = ["time", "lat", "lon"]
 
 
 def sheet_of(path: Path) -> Sheet:
@@ -28,23 +26,14 @@ def sheet_of(path: Path) -> Sheet:
     else:
         root = re.search(r"<([A-Za-z_][\w:.-]{0,60})", head, re.ASCII)
         begins = f" (it begins with <{root[1]}>)" if root else ""
-        return _empty(path, f"neither GPX nor KML{begins}; export the track as one of those")
-    return _sheet(path, points) if points.filled else _empty(path, _lack(points, kind))
+        return useless(str(path), f"neither GPX nor KML{begins}; export the track as one of those")
+    return _sheet(path, points) if points.filled else useless(str(path), _lack(points, kind))
 
 
 def _lack(points: Points, kind: str) -> str:
     has = ", ".join(f"{count} {cause}" for cause, count in points.left_out.items())
     cure = "; export it as GPX, or as KML with a gx:Track" * (UNTIMED_LINE in points.left_out)
     return f"this {kind} has no track with times{f', only {has}' if has else ''}{cure}"
-
-
-def _empty(path: Path, cause: str) -> Sheet:
-    """A sheet that fails only when it is read, so that the other logs of a call still count."""
-
-    def batches() -> Iterator[pl.DataFrame]:
-        raise NothingUsefulError(f"{path}: {cause}")
-
-    return Sheet(str(path), ALWAYS, batches)
 
 
 def _sheet(path: Path, points: Points) -> Sheet:

@@ -232,11 +232,11 @@ def from_rows(
         skipped = next((n for n, row in enumerate(head) if any(map(NUMBER.match, row))), 0)
         above = head[skipped - 1] if skipped else []
         headers = layout.unknown_headers(head[skipped] if head else [], above)
-    width = max(len(headers), 1)
+    width, top = max(len(headers), 1), head[:skipped]
 
     def batches() -> Iterator[pl.DataFrame]:
         below = itertools.islice(enumerate(rows(), 1), skipped, None)
-        filled = ((n, row) for n, row in below if any(row) and row not in head[:skipped])
+        filled = ((n, row) for n, row in below if any(row) and row not in top)
         while batch := list(itertools.islice(filled, min(BATCH_ROWS, BATCH_CELLS // width))):
             cells = [
                 (*row[: len(headers)], *[""] * (len(headers) - len(row)), n) for n, row in batch
@@ -244,7 +244,7 @@ def from_rows(
             schema = dict.fromkeys(headers, pl.String) | {ROW: pl.Int64}
             yield pl.DataFrame(cells, schema, orient="row")
 
-    return Sheet(source, headers, batches, "\n".join(" ".join(row) for row in head[:skipped]))
+    return Sheet(source, headers, batches, "\n".join(" ".join(row) for row in top))
 
 
 def parquet(path: Path) -> Sheet:

@@ -36,14 +36,13 @@ def _best(usable: Sequence[tuple[Meaning, Clock]], setting: Setting) -> Clock:
         doubts[time.header] = said = list[str]()
         times[time.header] = clock.start(said.append)(sample)
     counts = {header: each.drop_nulls().n_unique() for header, each in times.items()}
-    has_imu = not setting.found.keys().isdisjoint(("accel_x", "gyro_x"))
     place = [header for role in ("lat", "lon") if (header := setting.header(role))]
     needed = max(counts.values())
-    if place and not has_imu:
+    if place and not setting.has_imu:
         needed = min(needed, sample.select(place).n_unique())
     fine = [each for each in usable if counts[each[0].header] >= FINE_SHARE * needed]
     fine = [each for each in fine if not each[1].relative] or fine
-    if has_imu or fine[0][1].relative:
+    if setting.has_imu or fine[0][1].relative:
         return fine[0][1]
     (usual, clock), (own, better) = fine[0], min(fine, key=lambda each: _stage(each[0]))
     if own is usual:  # of two that are alike, one may state its zone

@@ -42,6 +42,10 @@ class Setting(NamedTuple):
     first: pl.DataFrame
     hints: Hints
 
+    @property
+    def has_imu(self) -> bool:
+        return not self.found.keys().isdisjoint(("accel_x", "gyro_x"))
+
     def header(self, role: str) -> str | None:
         return self.found[role][0].header if role in self.found else None
 
@@ -172,8 +176,7 @@ def _in_disguise(time: Meaning, values: Samples, setting: Setting) -> Clock | No
     has_date = setting.header("date") not in (None, time.header)
     if has_date and is_of_day.all() and text.str.contains(r"^\d{5}").any():
         return _dated(time, setting)
-    has_imu = not setting.found.keys().isdisjoint(("accel_x", "gyro_x"))
-    is_quick = _usual_step(values) < (QUICKEST_IMU if has_imu else QUICKEST_FIXES)
+    is_quick = _usual_step(values) < (QUICKEST_IMU if setting.has_imu else QUICKEST_FIXES)
     if SERIAL_DAYS[0] < np.median(values) < SERIAL_DAYS[1] and (is_quick or "date" in time.name):
         return _calendar(time, None, setting)
     return None
