@@ -91,7 +91,7 @@ class Conversion:
         return self._parts[-1]
 
     def _read_sheet(self, sheet: Sheet, has_gravity_log: bool) -> None:
-        if (is_reversed := phones.is_reversed(sheet)) is not None:
+        if (is_reversed := phones.is_reversed(sheet, self._hints)) is not None:
             self._reversed[phones.folder_of(sheet.source)] = is_reversed
             self._say(f"{sheet.source}\n  read only for the kind of phone")
             return

@@ -286,6 +286,10 @@ def test_any_header_is_only_a_name(tmp_path, header):
     assert read(tmp_path, f"time,lat,lon,{header}\n{START},48,11,x\n").gnss.height == 1
 
 
+def test_fixes_that_name_their_device_and_platform_are_no_phones_metadata(tmp_path):
+    assert read(tmp_path, track() | {"device name": "van", "platform": "ios"}).gnss.height == 12
+
+
 def test_headers_in_another_language_are_listed_and_can_be_named(tmp_path):
     log = f"Fahrzeug;Zeit;Breite;Länge\nM-AB 1;{START};48,5;11,5\n"
     with pytest.raises(InputError, match="it has Fahrzeug, Zeit, Breite, Länge"):

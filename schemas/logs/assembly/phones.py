@@ -8,8 +8,9 @@ import polars as pl
 from fleetfuse.schemas.frames import ROW, Warn
 from fleetfuse.schemas.logs.assembly.joining import interpolated
 from fleetfuse.schemas.logs.assembly.parts import Part
-from fleetfuse.schemas.logs.columns.choosing import AXES, GRAVITY_AXES
-from fleetfuse.schemas.logs.columns.reading import LINEAR_AXES
+from fleetfuse.schemas.logs.columns.choosing import AXES, GRAVITY_AXES, SENSOR_ROLES
+from fleetfuse.schemas.logs.columns.reading import LINEAR_AXES, roles_of
+from fleetfuse.schemas.logs.hints import Hints
 from fleetfuse.schemas.logs.sheet.sheets import Sheet
 from fleetfuse.schemas.logs.sheet.units import UNITS
 
@@ -18,9 +19,10 @@ def folder_of(source: str) -> PurePath:
     return PurePath(source).parent
 
 
-def is_reversed(sheet: Sheet) -> bool | None:
+def is_reversed(sheet: Sheet, hints: Hints) -> bool | None:
     """What Sensor Logger's Metadata.csv says of the logs beside it. None for any other sheet."""
-    if not {"platform", "device name"} <= set(sheet.headers):
+    is_alike = {"platform", "device name"} <= set(sheet.headers)
+    if not (is_alike and SENSOR_ROLES.isdisjoint(roles_of(sheet, hints))):
         return None
     for frame in filter(len, sheet.batches()):
         row = {name: str(value).strip().lower() for name, value in frame.row(0, named=True).items()}
