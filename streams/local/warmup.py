@@ -30,7 +30,7 @@ def warm_up(smoother: bool = False) -> None:
     cached, started = is_cached(smooth if smoother else advance), time.monotonic()
     if not cached:
         print(
-            "Compiling the filter for this CPU. That takes up to a minute, once.", file=sys.stderr
+            "Compiling the filter for this CPU. That takes a minute or two, once.", file=sys.stderr
         )
     (SmoothedVehicle if smoother else Vehicle)(FilterSettings()).finish()
     _compile_streaming()
