@@ -13,7 +13,7 @@ from typing import Any
 import polars as pl
 
 from fleetfuse.fusion.model.settings import FilterSettings
-from fleetfuse.schemas.frames import conform, to_samples
+from fleetfuse.schemas.dataframes import conform, to_samples
 from fleetfuse.schemas.tables import INPUTS, SOLUTIONS, Samples
 from fleetfuse.streams.local.fuse import fuse_vehicle
 

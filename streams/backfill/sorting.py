@@ -12,8 +12,8 @@ import numpy as np
 import polars as pl
 
 from fleetfuse.fusion.ordering.queues import is_increasing
+from fleetfuse.schemas.dataframes import ROW, conform, to_samples_with
 from fleetfuse.schemas.errors import InputError, Refusal
-from fleetfuse.schemas.frames import ROW, conform, to_samples_with
 from fleetfuse.schemas.screening import vehicle_id_of
 from fleetfuse.schemas.tables import GROUND_SPEED, INPUTS, Column, Samples, Table
 from fleetfuse.streams.backfill.plan import CHUNK_ROWS, LIVE, Piece

@@ -6,8 +6,8 @@ import weakref
 from collections.abc import Sequence
 from pathlib import Path
 
+from fleetfuse.schemas.dataframes import Warn
 from fleetfuse.schemas.folders import Inputs
-from fleetfuse.schemas.frames import Warn
 from fleetfuse.schemas.logs.conversion import Conversion
 from fleetfuse.schemas.logs.hints import Hints
 from fleetfuse.schemas.logs.readers.files import log_files

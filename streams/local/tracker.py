@@ -15,9 +15,9 @@ from fleetfuse.fusion.ordering.watermarks import BELIEVABLE_JUMP_US, JUMP_US
 from fleetfuse.fusion.vehicle.calibration import learned
 from fleetfuse.fusion.vehicle.saving import load_vehicles, save_vehicles
 from fleetfuse.schemas import alerts, stored_names
+from fleetfuse.schemas.dataframes import conform, to_samples
 from fleetfuse.schemas.envelope import seal, unseal
 from fleetfuse.schemas.errors import InputError
-from fleetfuse.schemas.frames import conform, to_samples
 from fleetfuse.schemas.json import encode_rows
 from fleetfuse.schemas.tables import INPUTS, SOLUTIONS, Samples
 from fleetfuse.streams.local.roads import new_vehicle

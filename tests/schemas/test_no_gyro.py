@@ -12,8 +12,8 @@ import fleetfuse as api
 from fleetfuse.fusion.simulator.drive import START_US, simulate_drive
 from fleetfuse.fusion.vehicle.correction import corrected
 from fleetfuse.schemas import protobuf
+from fleetfuse.schemas.dataframes import conform, to_samples
 from fleetfuse.schemas.errors import InputError, Refusal
-from fleetfuse.schemas.frames import conform, to_samples
 from fleetfuse.schemas.logs.hints import Hints
 from fleetfuse.schemas.messages import decode, encode
 from fleetfuse.schemas.tables import GNSS, GYRO, IMU

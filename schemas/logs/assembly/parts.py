@@ -6,7 +6,7 @@ from pathlib import Path
 
 import polars as pl
 
-from fleetfuse.schemas.frames import ROW, Warn
+from fleetfuse.schemas.dataframes import ROW, Warn
 from fleetfuse.schemas.logs.columns.reading import AXES, Reading
 from fleetfuse.schemas.logs.sheet.units import INCREMENTS
 

@@ -7,8 +7,8 @@ from collections.abc import Callable, Iterator
 import numpy as np
 import polars as pl
 
+from fleetfuse.schemas.dataframes import ROW
 from fleetfuse.schemas.errors import InputError
-from fleetfuse.schemas.frames import ROW
 from fleetfuse.schemas.logs.columns import choosing, fixes, identity
 from fleetfuse.schemas.logs.columns.choosing import AXES as AXES
 from fleetfuse.schemas.logs.columns.choosing import ECEF, GRAVITY_AXES, SENSOR_ROLES

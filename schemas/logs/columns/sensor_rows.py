@@ -5,7 +5,7 @@ from collections.abc import Iterator
 
 import polars as pl
 
-from fleetfuse.schemas.frames import ROW
+from fleetfuse.schemas.dataframes import ROW
 from fleetfuse.schemas.logs.columns.choosing import AXES, GRAVITY_AXES
 from fleetfuse.schemas.logs.columns.reading import LINEAR_AXES, Reading
 from fleetfuse.schemas.tables import GNSS

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import polars as pl
 
-from fleetfuse.schemas.frames import ROW
+from fleetfuse.schemas.dataframes import ROW
 from fleetfuse.schemas.logs.readers.spool import Spool
 
 BATCH_ROWS = 20_000  # of each topic, held as Python's numbers

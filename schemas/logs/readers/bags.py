@@ -9,8 +9,8 @@ from typing import Any
 
 import polars as pl
 
+from fleetfuse.schemas.dataframes import ROW
 from fleetfuse.schemas.errors import InputError
-from fleetfuse.schemas.frames import ROW
 from fleetfuse.schemas.logs.hints import Hints
 from fleetfuse.schemas.logs.readers.bag_topics import (
     ACCEL,

@@ -11,8 +11,8 @@ from typing import Any
 
 import polars as pl
 
+from fleetfuse.schemas.dataframes import ROW
 from fleetfuse.schemas.errors import InputError
-from fleetfuse.schemas.frames import ROW
 from fleetfuse.schemas.logs.hints import Hints
 from fleetfuse.schemas.logs.readers import gpsd, json_records
 from fleetfuse.schemas.logs.readers.json_records import MOST_DEPTH, MOST_KEY_CHARACTERS, Item

@@ -6,8 +6,8 @@ from pathlib import Path
 
 import polars as pl
 
+from fleetfuse.schemas.dataframes import ROW
 from fleetfuse.schemas.errors import InputError
-from fleetfuse.schemas.frames import ROW
 from fleetfuse.schemas.logs.readers.spool import Spool
 from fleetfuse.schemas.logs.sheet import sheets
 

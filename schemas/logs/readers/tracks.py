@@ -7,7 +7,7 @@ from pathlib import Path
 
 import polars as pl
 
-from fleetfuse.schemas.frames import ROW
+from fleetfuse.schemas.dataframes import ROW
 from fleetfuse.schemas.logs.readers import markup, owners
 from fleetfuse.schemas.logs.readers.gpx import GpxReader
 from fleetfuse.schemas.logs.readers.kml import UNTIMED_LINE, KmlReader

@@ -4,9 +4,9 @@ import re
 
 import polars as pl
 
+from fleetfuse.schemas.dataframes import ROW
 from fleetfuse.schemas.errors import InputError
 from fleetfuse.schemas.exports import unguarded
-from fleetfuse.schemas.frames import ROW
 from fleetfuse.schemas.logs.sheet.units import UNITS, unit_named
 
 _WITH_UNIT = r"^([-+−]?[\d.,][\d.,' \xa0]*?) ?([A-Za-z°µ][A-Za-z°µ/²^2 ]*)$"

@@ -4,8 +4,8 @@ import re
 from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
+from fleetfuse.schemas.dataframes import ROW
 from fleetfuse.schemas.errors import InputError
-from fleetfuse.schemas.frames import ROW
 from fleetfuse.schemas.logs.hints import Hints
 from fleetfuse.schemas.logs.sheet.headers import candidates
 from fleetfuse.schemas.logs.sheet.units import UNITS, unit_named

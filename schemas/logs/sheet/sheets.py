@@ -18,8 +18,8 @@ import polars as pl
 import pyarrow as pa
 import pyarrow.parquet as pq
 
+from fleetfuse.schemas.dataframes import ROW
 from fleetfuse.schemas.errors import InputError
-from fleetfuse.schemas.frames import ROW
 from fleetfuse.schemas.logs.hints import Hints
 from fleetfuse.schemas.logs.sheet import layout
 from fleetfuse.schemas.logs.sheet.headers import candidates

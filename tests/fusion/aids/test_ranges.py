@@ -14,8 +14,8 @@ from benchmarks.ranges import TIGHT
 from fleetfuse.fusion.model.samples import Status
 from fleetfuse.fusion.simulator.drive import START_US, horizontal_errors, simulate_drive
 from fleetfuse.fusion.simulator.satellites import earth_fixed, simulate_ranges
+from fleetfuse.schemas.dataframes import conform, to_samples
 from fleetfuse.schemas.errors import InputError
-from fleetfuse.schemas.frames import conform, to_samples
 from fleetfuse.schemas.logs.readers import differential
 from fleetfuse.schemas.logs.readers.observations import VELOCITY, receiver_position
 from fleetfuse.schemas.tables import INPUTS
