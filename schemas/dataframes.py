@@ -10,9 +10,8 @@ import polars as pl
 from fleetfuse.schemas.errors import InputError
 from fleetfuse.schemas.logs.hints import Hints
 from fleetfuse.schemas.logs.sheet.headers import candidates
-from fleetfuse.schemas.messages import satellite_names
 from fleetfuse.schemas.screening import CAUSES, EARLIEST_US, Screened, screen
-from fleetfuse.schemas.tables import GYRO, IMU, Samples, Table
+from fleetfuse.schemas.tables import GYRO, IMU, Samples, Table, satellite_names
 
 AHEAD_US = 86_400_000_000  # that a file's stamps may be of this machine's clock
 ROW = "_row"  # a column with each row's place in its file, for messages

@@ -1,7 +1,6 @@
 """From the value of a Kafka message to samples, and back."""
 
 import functools
-import re
 import zlib
 from typing import Any, Literal
 
@@ -10,17 +9,15 @@ import numpy as np
 from fleetfuse.schemas import json, protobuf, registry
 from fleetfuse.schemas.errors import Refusal
 from fleetfuse.schemas.receivers.framing import is_receiver_output
-from fleetfuse.schemas.tables import GNSS, NAME_BYTES, Samples, Table
+from fleetfuse.schemas.tables import GNSS, MOST_SAMPLES, Samples, Table, satellite_names
 
 Format = Literal["protobuf", "json"]
 
 MOST_BYTES = 8 * 2**20  # also once decompressed
-MOST_SAMPLES = 100_000  # in one message, which bounds the time and memory that it takes
 CONTENT_TYPES = {"protobuf": b"application/x-protobuf", "json": b"application/json"}
 GZIP_MAGIC = b"\x1f\x8b"
 AVRO_MAGIC = (b"Obj\x01", b"\xc3\x01")  # of a container file, and of a single object
 _WIDE_JSON = (b"\0{\0", b"\0\0\0{\0\0\0")  # UTF-16 and UTF-32, which look framed
-_SATELLITE = re.compile(rf"[!-~]{{1,{NAME_BYTES}}}")
 
 
 def encode(table: Table, samples: Samples, form: Format = "protobuf") -> bytes:
@@ -68,6 +65,15 @@ def decode(
             cause = f"the value is framed for a Schema Registry, and may be Avro ({refusal})"
             raise Refusal(refusal.reason, f"{cause}. {registry.AVRO_ADVICE}") from None
         raise
+
+
+def bare_frame(value: bytes | None) -> bytes:
+    """A value of the frames topic, unzipped and without a Schema Registry's prefix."""
+    value = _unpacked(value)
+    value = registry.payload(value) if registry.is_framed(value) else value
+    if registry.JSON_START.match(value):
+        raise Refusal("malformed", "a frame is Protobuf; send JSON to each sensor's own topic")
+    return value
 
 
 def unframed(value: bytes, content_type: bytes | None) -> tuple[str | None, bytes]:
@@ -140,10 +146,6 @@ def assemble(table: Table, columns: dict[str, Any]) -> Samples:
             with np.errstate(over="ignore"):
                 samples[column.name] = values or np.nan
     return samples
-
-
-def satellite_names(names: list[str | None]) -> list[str]:
-    return [name if name and _SATELLITE.fullmatch(name) else "" for name in names]
 
 
 def _times(values: Any) -> Samples:

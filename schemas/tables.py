@@ -1,6 +1,7 @@
 """The tables, as packed arrays inside the process and as Arrow outside it."""
 
 import math
+import re
 from collections.abc import Container, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -15,6 +16,8 @@ Samples = NDArray[Any]
 TIME = pa.timestamp("us", "UTC")
 STATUSES = ("gnss_only", "fused", "bridging", "diverged")
 NAME_BYTES = 8  # of a satellite's name
+MOST_SAMPLES = 100_000  # in one message, which bounds the time and memory that it takes
+_SATELLITE = re.compile(rf"[!-~]{{1,{NAME_BYTES}}}")
 
 
 class Column(NamedTuple):
@@ -84,6 +87,11 @@ class Table:
         return self.to_arrow(pa.repeat(vehicle_id, len(samples)), samples)
 
 
+def satellite_names(names: list[str | None]) -> list[str]:
+    """A name that is missing or does not fit becomes empty, which screening drops."""
+    return [name if name and _SATELLITE.fullmatch(name) else "" for name in names]
+
+
 def _each(names: str, kind: str, *bounds: float, required: bool = True) -> tuple[Column, ...]:
     low, high = bounds or (-math.inf, math.inf)
     return tuple(Column(name, kind, low, high, required) for name in names.split())
@@ -118,6 +126,8 @@ RANGES = Table(
     + _each("satellite", f"S{NAME_BYTES}"),
 )
 INPUTS = {table.name: table for table in (IMU, GNSS, SPEED, RANGES)}
+FRAMES = "frames"  # the messages that hold several sensors
+INPUT_TOPICS = (*INPUTS, FRAMES)
 
 # A stored table never gains a column. So `raw/gnss` has every fix without its ground speed, and
 # the fixes that have one are also in a table of their own. They are whole there, because two

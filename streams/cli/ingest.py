@@ -1,0 +1,5 @@
+"""Commands that let vehicles in."""
+
+import typer
+
+commands = typer.Typer()

@@ -1,0 +1,5 @@
+"""The command that runs everything."""
+
+import typer
+
+commands = typer.Typer()

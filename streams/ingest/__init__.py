@@ -1,0 +1,1 @@
+"""`fleetfuse ingest`: from HTTP and MQTT into Kafka."""

@@ -1,0 +1,1 @@
+"""`fleetfuse serve`: the whole pipeline of a small fleet in one command."""
