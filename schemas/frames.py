@@ -20,7 +20,7 @@ from fleetfuse.schemas.screening import numbers_of
 from fleetfuse.schemas.tables import INPUTS, MOST_SAMPLES, Samples, Table, satellite_names
 
 VERSION = 1
-MOST_BLOCKS = 2000  # in a frame; each takes about as long to read as a hundred samples
+MOST_BLOCKS = 5000  # in a frame; each takes about as long to read as a hundred samples
 # The whole numbers in one unit of each numeric column. A finer step would measure only noise.
 SCALES = {
     "imu": (100.0,) * 3 + (10_000.0,) * 3,

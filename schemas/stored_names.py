@@ -123,7 +123,7 @@ BACKFILL_REQUEST = {
 }
 
 # What a worker tells its group's leader, which may run another release.
-SUBSCRIPTION = {"held": "held", "partitions": "partitions"}
+SUBSCRIPTION = {"held": "held", "partitions": "partitions", "requests": "requests"}
 
 
 def key_of(names: Mapping[str, str]) -> Callable[[str], str]:

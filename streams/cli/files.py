@@ -12,6 +12,7 @@ from fleetfuse.streams.cli.options import (
     Changes,
     Config,
     Coupling,
+    MessageFormat,
     Roads,
     Servers,
     number,
@@ -95,6 +96,7 @@ def simulate(
     real_time: Annotated[
         bool, Option("--real-time", help="Stamp and send it as it happens.")
     ] = False,
+    form: MessageFormat = "protobuf",
     fault: Annotated[
         str | None, Option(metavar="NAME", help="Befalls the first vehicle halfway, as gyro-step.")
     ] = None,
@@ -112,6 +114,8 @@ def simulate(
     )
     if to_kafka == bool(out):
         raise InputError("give either --out or --bootstrap-servers")
+    if out and form != "protobuf":
+        raise InputError("--format is that of messages; it has no meaning with --out")
     drives = fleet.simulate_fleet(vehicles, seconds, seed, fault)
     if out:
         with progress("Simulating", vehicles) as advance:
@@ -120,7 +124,7 @@ def simulate(
     else:
         with progress("Sending", vehicles * seconds) as advance:
             count = asyncio.run(
-                fleet.send_fleet(settings, drives, seconds, seed, real_time, advance)
+                fleet.send_fleet(settings, drives, seconds, seed, real_time, advance, form)
             )
         print(f"Sent {count} messages of {vehicles} vehicle(s)")
 

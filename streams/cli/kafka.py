@@ -2,16 +2,17 @@
 
 import signal
 from pathlib import Path
-from typing import Annotated, Literal
+from typing import Annotated
 
 import typer
 from typer import Argument, Option
 
-from fleetfuse.schemas.errors import FleetfuseError
+from fleetfuse.schemas.errors import FleetfuseError, InputError
 from fleetfuse.streams.cli.options import (
     Changes,
     Config,
     Coupling,
+    MessageFormat,
     Roads,
     Servers,
     StoreOption,
@@ -64,11 +65,14 @@ def run(
 def send(
     inputs: Annotated[list[Path], Argument(metavar="INPUT...", help="Folders of input, or logs.")],
     bootstrap_servers: Servers = None,
-    form: Annotated[
-        Literal["protobuf", "json"], Option("--format", help="Of the messages.")
-    ] = "protobuf",
+    form: MessageFormat = "protobuf",
     pace: Annotated[float, number("Times real time; 0 is as fast as possible.")] = 0,
-    message_seconds: Annotated[float, number("Time that one message covers.", 0, 3600)] = 1,
+    message_seconds: Annotated[
+        float | None, number("Time that one message covers: 1, or 5 for a frame.", 0, 3600)
+    ] = None,
+    mean_hz: Annotated[
+        float, number("Rate of the means in frames; 0 keeps each sample.", 0, 1000)
+    ] = 10,
     gnss_delay: Annotated[float, number("Seconds by which fixes are sent late.", 0, 1e6)] = 0,
     jitter: Annotated[float, number("Seconds within which messages are shuffled.", 0, 1e6)] = 0,
     duplicates: Annotated[float, number("Share of messages sent twice.", 0, 1)] = 0,
@@ -84,11 +88,22 @@ def send(
 
     settings = settings_from(config, changes, bootstrap_servers=bootstrap_servers)
     opened = open_any(inputs, warner())
-    network = gateway.Network(message_seconds, gnss_delay, jitter, duplicates, seed)
+    framed = form == "frames"
+    if message_seconds is None:
+        message_seconds = gateway.FRAME_SECONDS if framed else 1.0
+    if 0 < mean_hz < 1:
+        raise InputError(f"--mean-hz is {mean_hz:g}; give 1 or more, or 0 for no means")
+    network = gateway.Network(
+        message_seconds, gnss_delay, jitter, duplicates, seed, framed, mean_hz
+    )
     messages = gateway.schedule(opened, network)
     with progress("Sending", sum(opened.rows.values())) as advance:
         sending = sender.send(
-            settings, messages, form, pace, lambda message: advance(len(message.samples))
+            settings,
+            messages,
+            "json" if form == "json" else "protobuf",
+            pace,
+            lambda message: advance(message.readings),
         )
         count = asyncio.run(sending)
     print(f"Sent {count} messages of {len(opened.rows)} vehicle(s)")
@@ -139,7 +154,10 @@ def topics(
         print(f"note: Kafka refused {name} for {', '.join(without)}; {cluster.WITHOUT[name]}")
     if cluster.TIMESTAMPS in skipped:
         settings = settings.model_copy(update={"accept_create_time": True})
-    found = asyncio.run(cluster.check(settings))
+    survey = asyncio.run(cluster.checked(settings))
+    found = survey.partitions
+    for note in survey.notes:
+        print(f"note: {note}")
     for name, count in found.items():
         print(f"{settings.topic(name)}: {count} partition(s)")
     if partitions and partitions != found["imu"]:

@@ -37,6 +37,10 @@ Roads = Annotated[str | None, Option(metavar="FILE", help="A map: GeoJSON or .os
 Coupling = Annotated[
     Literal["loose", "tight"] | None, Option(help="Fuse the fixes, or the satellites' ranges.")
 ]
+MessageFormat = Annotated[
+    Literal["protobuf", "json", "frames"],
+    Option("--format", help="Of the messages. A frame has all sensors, packed small."),
+]
 StoreOption = Annotated[str | None, Option(metavar="DIR", help="A folder or an s3:// URL.")]
 
 

@@ -2,7 +2,7 @@
 
 import asyncio
 import itertools
-from collections.abc import Iterable
+from collections.abc import Container, Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,18 +11,20 @@ from aiokafka.admin import NewTopic
 from aiokafka.admin.config_resource import ConfigResource, ConfigResourceType
 
 from fleetfuse.schemas.errors import FleetfuseError
-from fleetfuse.schemas.tables import INPUTS
+from fleetfuse.schemas.tables import FRAMES, INPUT_TOPICS
 from fleetfuse.streams.kafka import connection
 from fleetfuse.streams.kafka.errors import ACL_HINT
 from fleetfuse.streams.runtime.settings import Settings
 
 DEFAULT_PARTITIONS = 8  # of each topic, and so the most workers that can share the fleet
 TIMESTAMPS = "message.timestamp.type"
-CONFIGS = {name: {TIMESTAMPS: "LogAppendTime"} for name in INPUTS} | {
+CONFIGS = {name: {TIMESTAMPS: "LogAppendTime"} for name in INPUT_TOPICS} | {
     "positions": {"cleanup.policy": "compact", "segment.ms": "600000"},
     "alerts": {},
     "rejected": {},
 }
+# Topics that the cluster of an earlier release lacks, and what must wait until they are created.
+OPTIONAL = {FRAMES: "gateways cannot send frames"}
 # What follows when a provider does not allow one of them.
 WITHOUT = {
     TIMESTAMPS: "workers need accept_create_time=true, and the gateways right clocks",
@@ -37,6 +39,7 @@ DENIED = (kafka.TopicAuthorizationFailedError.errno, kafka.ClusterAuthorizationF
 class Survey:
     partitions: dict[str, int]  # of each topic that exists, by its name without the prefix
     problems: list[str]
+    notes: list[str]  # what should be mended, but stops no worker
 
 
 async def _partitions(admin: Any, settings: Settings) -> dict[str, int]:
@@ -63,18 +66,28 @@ async def config_values(admin: Any, topics: Iterable[str], name: str) -> dict[st
     }
 
 
-async def survey(admin: Any, settings: Settings) -> Survey:
-    partitions, problems = await _partitions(admin, settings), []
-    if missing := [settings.topic(name) for name in CONFIGS if name not in partitions]:
-        problems.append(
-            f"there is no topic {', '.join(missing)} that this user may see; "
-            "create it with `fleetfuse topics`, or check the ACLs"
-        )
-    inputs = {settings.topic(name): count for name, count in partitions.items() if name in INPUTS}
-    if len(set(inputs.values())) > 1:
-        counts = ", ".join(f"{topic} has {count}" for topic, count in inputs.items())
-        problems.append(
-            f"the input topics need the same number of partitions, but {counts}; "
+def absence(settings: Settings, names: Sequence[str]) -> str:
+    """What to tell the user about missing topics."""
+    effects = "".join(f", so {OPTIONAL[name]}" for name in names if name in OPTIONAL)
+    return (
+        f"there is no topic {', '.join(map(settings.topic, names))} that this user may see"
+        f"{effects}; create it with `fleetfuse topics`, or check the ACLs"
+    )
+
+
+async def survey(admin: Any, settings: Settings, needed: Container[str] = ()) -> Survey:
+    """`needed` has the optional topics that the caller cannot do without."""
+    partitions, problems, notes = await _partitions(admin, settings), [], []
+    missing = [name for name in CONFIGS if name not in partitions]
+    if vital := [name for name in missing if name in needed or name not in OPTIONAL]:
+        problems.append(absence(settings, vital))
+    notes += [absence(settings, [name]) for name in missing if name not in vital]
+    counts = {name: partitions[name] for name in INPUT_TOPICS if name in partitions}
+    inputs, most = list(map(settings.topic, counts)), max(counts.values(), default=0)
+    if smaller := {name for name, count in counts.items() if count < most}:
+        each = ", ".join(f"{settings.topic(name)} has {count}" for name, count in counts.items())
+        (notes if smaller <= OPTIONAL.keys() else problems).append(
+            f"the input topics need the same number of partitions, but {each}; "
             "add partitions to the smaller ones"
         )
     stamps = await config_values(admin, inputs, TIMESTAMPS)
@@ -85,16 +98,21 @@ async def survey(admin: Any, settings: Settings) -> Survey:
             f"the broker's; set {TIMESTAMPS}=LogAppendTime there or, if that is not allowed, "
             "run with accept_create_time=true"
         )
-    return Survey(partitions, problems)
+    return Survey(partitions, problems, notes)
 
 
-async def check(settings: Settings) -> dict[str, int]:
-    """The number of partitions of each topic. Raises unless all are as they should be."""
+async def checked(settings: Settings, needed: Container[str] = ()) -> Survey:
+    """Raises unless the topics are fit to run on."""
     async with connection.admin(settings) as admin:
-        found = await survey(admin, settings)
+        found = await survey(admin, settings, needed)
     if found.problems:
         raise FleetfuseError("; also, ".join(found.problems))
-    return found.partitions
+    return found
+
+
+async def check(settings: Settings, needed: Container[str] = ()) -> dict[str, int]:
+    """The number of partitions of each topic that exists. Raises as `checked` does."""
+    return (await checked(settings, needed)).partitions
 
 
 async def _create_one(
@@ -124,7 +142,7 @@ async def create(
     """
     async with connection.admin(settings) as admin:
         existing = await _partitions(admin, settings)
-        counts = [count for name, count in existing.items() if name in INPUTS]
+        counts = [count for name, count in existing.items() if name in INPUT_TOPICS]
         partitions = partitions or max(counts, default=DEFAULT_PARTITIONS)
         replicas = replicas or min(len((await admin.describe_cluster())["brokers"]), 3)
         skipped: dict[str, list[str]] = {}

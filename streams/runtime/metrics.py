@@ -3,7 +3,7 @@
 import math
 import time
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 
 from prometheus_client import (
     CollectorRegistry,
@@ -19,7 +19,7 @@ from prometheus_client.registry import Collector
 from fleetfuse.fusion.health.causes import KINDS
 from fleetfuse.schemas.receivers.output import TROUBLES
 from fleetfuse.schemas.screening import CAUSES
-from fleetfuse.schemas.tables import INPUTS, STATUSES
+from fleetfuse.schemas.tables import INPUT_TOPICS, INPUTS, STATUSES
 
 VEHICLE_STATUSES = (*STATUSES, "no_fix", "silent")
 REFUSALS = (
@@ -92,14 +92,16 @@ class Metrics:
         # Counts not yet added to their counters, which would take a lock for every message.
         self.tallies: dict[Counter, int] = defaultdict(int)
         by_sensor = self._by_sensor
-        self.messages = by_sensor("messages", "Messages read")
+        self.messages = by_sensor("messages", "Messages read", INPUT_TOPICS)
         self.samples = by_sensor("samples", "Samples accepted and archived")
         self.late = by_sensor("late_samples", "Samples that came too late for the filter")
         self.duplicates = by_sensor("duplicate_samples", "Samples that had come before")
         self.misplaced = by_sensor(
             "misplaced_samples", "Samples on another partition than their vehicle"
         )
-        self.lost = by_sensor("lost_messages", "Messages that Kafka deleted before they were read")
+        self.lost = by_sensor(
+            "lost_messages", "Messages that Kafka deleted before they were read", INPUT_TOPICS
+        )
         self.refused_messages = self._counter("refused_messages", "Messages refused", "reason")
         self.receiver_troubles = self._counter(
             "receiver_troubles", "Faults found in NMEA and UBX", "reason"
@@ -166,9 +168,11 @@ class Metrics:
     def _counter(self, name: str, meaning: str, *labels: str) -> Counter:
         return Counter(f"fleetfuse_{name}", meaning, labels, registry=self.registry)
 
-    def _by_sensor(self, name: str, meaning: str) -> dict[str, Counter]:
+    def _by_sensor(
+        self, name: str, meaning: str, sensors: Iterable[str] = INPUTS
+    ) -> dict[str, Counter]:
         counter = self._counter(name, meaning, "sensor")
-        return {sensor: counter.labels(sensor) for sensor in INPUTS}
+        return {sensor: counter.labels(sensor) for sensor in sensors}
 
     def _gauge(self, name: str, meaning: str, *labels: str) -> Gauge:
         return Gauge(f"fleetfuse_{name}", meaning, labels, registry=self.registry)

@@ -13,12 +13,13 @@ from aiokafka.coordinator.protocol import (
 from fleetfuse.schemas import stored_names
 
 
-class Subscription(msgspec.Struct, rename=stored_names.key_of(stored_names.SUBSCRIPTION)):
+class Claim(msgspec.Struct, rename=stored_names.key_of(stored_names.SUBSCRIPTION)):
     """What a worker tells the group's leader."""
 
     held: list[int] = []  # the partitions that it has in memory
     # Kafka starts a rebalance for a member that is not the leader only if this message changes.
     partitions: int = 0
+    requests: int = 0  # for a rebalance
 
 
 def share(partitions: int, held: Mapping[str, Iterable[int]]) -> dict[str, list[int]]:
@@ -40,7 +41,7 @@ def share(partitions: int, held: Mapping[str, Iterable[int]]) -> dict[str, list[
 
 def _held(user_data: bytes | None) -> list[int]:
     with contextlib.suppress(msgspec.DecodeError):
-        return msgspec.json.decode(user_data or b"", type=Subscription).held
+        return msgspec.json.decode(user_data or b"", type=Claim).held
     return []
 
 
@@ -53,6 +54,7 @@ class StickyAssignor:
 
     def __init__(self, held: Callable[[], list[int]], partitions: Callable[[], int]) -> None:
         self._held, self._partitions = held, partitions
+        self.requests = 0
         self._shared = 0  # the number of partitions that the last assignment shared out
 
     def is_outdated(self) -> bool:
@@ -64,7 +66,7 @@ class StickyAssignor:
 
     def metadata(self, topics: Iterable[str]) -> Any:
         self._shared = 0
-        user_data = msgspec.json.encode(Subscription(self._held(), self._partitions()))
+        user_data = msgspec.json.encode(Claim(self._held(), self._partitions(), self.requests))
         return ConsumerProtocolMemberMetadata(self.version, sorted(topics), user_data)
 
     def assign(self, cluster: Any, members: Mapping[str, Any]) -> dict[str, Any]:

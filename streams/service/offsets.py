@@ -1,5 +1,6 @@
 """Where to resume each topic, given a checkpoint and what Kafka still holds."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -7,7 +8,6 @@ from aiokafka import AIOKafkaConsumer, TopicPartition
 
 from fleetfuse.schemas.envelope import Saved
 from fleetfuse.schemas.errors import FleetfuseError
-from fleetfuse.schemas.tables import INPUTS
 from fleetfuse.streams.kafka import connection
 from fleetfuse.streams.runtime import logs
 from fleetfuse.streams.runtime.settings import Settings
@@ -41,8 +41,11 @@ async def _still_holds(settings: Settings, topic: TopicPartition, saved: Saved) 
     return False
 
 
-async def inspect(consumer: Any, context: Context, number: int, offsets: Saved) -> dict[str, Log]:
-    topics = {sensor: TopicPartition(context.settings.topic(sensor), number) for sensor in INPUTS}
+async def inspect(
+    consumer: Any, context: Context, number: int, names: Sequence[str], offsets: Saved
+) -> dict[str, Log]:
+    topics = {sensor: TopicPartition(context.settings.topic(sensor), number) for sensor in names}
+    offsets = {sensor: saved for sensor, saved in offsets.items() if sensor in names}
     starts = await consumer.beginning_offsets(list(topics.values()))
     ends = await consumer.end_offsets(list(topics.values()))
     times = {topics[sensor]: max(saved["appended_ms"] or 0, 0) for sensor, saved in offsets.items()}

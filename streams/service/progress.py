@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 from aiokafka import TopicPartition
 
-from fleetfuse.schemas.tables import INPUTS
+from fleetfuse.schemas.tables import INPUT_TOPICS
 from fleetfuse.streams.service.clock import BrokerClock
 from fleetfuse.streams.worker.worker import Worker
 
@@ -31,12 +31,14 @@ class Progress:
     ) -> None:
         self._consumer, self._worker, self._clock = consumer, worker, clock
         topic_of = worker.context.settings.topic
-        self._sensors = {topic_of(sensor): sensor for sensor in INPUTS}
+        self._sensors = {topic_of(sensor): sensor for sensor in INPUT_TOPICS}
         self._next = {  # the next offset to fetch
             TopicPartition(topic_of(sensor), number): offset
             for number, offsets in positions.items()
             for sensor, offset in offsets.items()
         }
+        for number, offsets in positions.items():
+            worker.assigned[number].merge.keep_only(offsets)
         self._ends: dict[TopicPartition, End] = {}
         self._busy_at = self._probed_at = time.monotonic()
 

@@ -7,7 +7,6 @@ from typing import Any
 
 from aiokafka import AIOKafkaConsumer
 
-from fleetfuse.schemas.tables import INPUTS
 from fleetfuse.streams.kafka import batches, connection, topics
 from fleetfuse.streams.kafka.errors import ConnectError
 from fleetfuse.streams.local.roads import load_every_map
@@ -20,7 +19,8 @@ from fleetfuse.streams.runtime.signals import StoppedError, stop_on_signals, unl
 from fleetfuse.streams.service.assignor import StickyAssignor
 from fleetfuse.streams.service.clock import BrokerClock
 from fleetfuse.streams.service.publisher import Publisher
-from fleetfuse.streams.service.session import TICK_MS, Session, UnevenTopicsError
+from fleetfuse.streams.service.session import TICK_MS, Session
+from fleetfuse.streams.service.subscription import NewTopicError, Subscription, UnevenTopicsError
 from fleetfuse.streams.store.commit_log import FencedError
 from fleetfuse.streams.store.objects import Store
 from fleetfuse.streams.worker.fast_path import compile_decoder
@@ -65,13 +65,10 @@ async def _run_session(
     worker: Worker, health: probes.WorkerHealth, stop: asyncio.Event, until_idle: float | None
 ) -> None:
     settings, clock = worker.context.settings, BrokerClock()
-
-    def count_partitions() -> int:
-        """The fewest that an input topic has, since topics are grown one at a time."""
-        return min(len(consumer.partitions_for_topic(settings.topic(t)) or ()) for t in INPUTS)
-
-    assignor = StickyAssignor(worker.held, count_partitions)
-    await unless_stopped(stop, topics.check(settings))
+    assignor = StickyAssignor(worker.held, lambda: subscription.fewest_partitions())  # noqa: PLW0108
+    found = await unless_stopped(stop, topics.checked(settings))
+    for note in found.notes:
+        logs.warning("topics_incomplete", detail=note)
     async with contextlib.AsyncExitStack() as clients:
         producer, consumer = [
             await unless_stopped(stop, clients.enter_async_context(client))
@@ -80,7 +77,9 @@ async def _run_session(
         publisher = Publisher(
             producer, worker, health, lambda: max(clock.now_ms(), time.time() * 1000)
         )
-        await Session(consumer, assignor, worker, publisher, clock, health).run(stop, until_idle)
+        subscription: Subscription = Subscription(consumer, settings, found.partitions)
+        session = Session(consumer, assignor, subscription, worker, publisher, clock, health)
+        await session.run(stop, until_idle)
 
 
 async def serve(
@@ -124,7 +123,7 @@ async def _try_session(
             health.last_loop_at = time.monotonic()
             with batches.limited():
                 await _run_session(worker, health, stop, until_idle)
-    except (FencedError, UnevenTopicsError, ConnectError) as error:
+    except (FencedError, UnevenTopicsError, NewTopicError, ConnectError) as error:
         health.not_ready = str(error) or "joining the group"
         logs.warning("rejoining", reason=type(error).__name__, detail=str(error))
         return False

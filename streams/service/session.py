@@ -10,8 +10,6 @@ from aiokafka import ConsumerRebalanceListener, TopicPartition
 from aiokafka.errors import KafkaError, NoOffsetForPartitionError, OffsetOutOfRangeError
 
 from fleetfuse.schemas import stored_names
-from fleetfuse.schemas.errors import FleetfuseError
-from fleetfuse.schemas.tables import INPUTS
 from fleetfuse.streams.kafka import connection
 from fleetfuse.streams.kafka.errors import UnreachableError
 from fleetfuse.streams.runtime import logs
@@ -22,6 +20,7 @@ from fleetfuse.streams.service.assignor import StickyAssignor
 from fleetfuse.streams.service.clock import BrokerClock
 from fleetfuse.streams.service.progress import Progress
 from fleetfuse.streams.service.publisher import Publisher
+from fleetfuse.streams.service.subscription import Subscription
 from fleetfuse.streams.worker.worker import OwnedPartition, Worker
 
 TICK_MS = 50  # a fetch costs the same whatever it holds, so let messages gather
@@ -39,13 +38,14 @@ class Session(ConsumerRebalanceListener):  # type: ignore[misc]
         self,
         consumer: Any,
         assignor: StickyAssignor,
+        subscription: Subscription,
         worker: Worker,
         publisher: Publisher,
         clock: BrokerClock,
         health: WorkerHealth,
     ) -> None:
         self._consumer, self._assignor, self._publisher = consumer, assignor, publisher
-        self._worker, self._context = worker, worker.context
+        self._worker, self._context, self._subscription = worker, worker.context, subscription
         self._clock, self._health = clock, health
         self._lock, self._trimmer = asyncio.Lock(), HeapTrimmer()
         self._progress: Progress | None = None  # of the assignment, while there is one
@@ -53,12 +53,14 @@ class Session(ConsumerRebalanceListener):  # type: ignore[misc]
         self._fetch_began_in: Progress | None = None
         self._closed = False
         self._failure: BaseException | None = None  # of a callback or task, for the loop to raise
+        self._assigned: set[TopicPartition] = set()
         self._reported: dict[TopicPartition, int] = {}
 
     async def run(self, stop: asyncio.Event, until_idle: float | None) -> None:
         """Returns, with everything committed, once stopped or idle."""
-        self._consumer.subscribe(list(map(self._context.settings.topic, INPUTS)), listener=self)
-        tasks = [asyncio.create_task(job) for job in (self._keep_probing(), self._publisher.run())]
+        self._subscription.subscribe(self)
+        jobs = self._keep_probing(), self._publisher.run(), self._subscription.watch()
+        tasks = list(map(asyncio.create_task, jobs))
         for task in tasks:
             task.add_done_callback(self._note_failure)
         try:
@@ -81,7 +83,7 @@ class Session(ConsumerRebalanceListener):  # type: ignore[misc]
                 await self._tell_kafka(await self._release(), DRAIN_SECONDS)
 
     def _note_failure(self, task: asyncio.Task[None]) -> None:
-        if not task.cancelled():
+        if not task.cancelled() and task.exception():
             self._failure = task.exception()
 
     def _is_idle(self, seconds: float | None) -> bool:
@@ -125,7 +127,8 @@ class Session(ConsumerRebalanceListener):  # type: ignore[misc]
                 if progress and progress is self._progress:
                     self._health.not_ready = ""
                     await self._tell_kafka(self._worker.assigned, PROBE_TIMEOUT_SECONDS)
-                    if self._assignor.is_outdated():
+                    if self._assignor.is_outdated() or self._subscription.is_incomplete():
+                        self._assignor.requests += 1
                         connection.request_rebalance(self._consumer)
             elif progress is self._progress:
                 self._health.not_ready = "Kafka does not answer"
@@ -153,6 +156,7 @@ class Session(ConsumerRebalanceListener):  # type: ignore[misc]
             for number, owned in list(assigned.items())
             for sensor, saved in owned.committed.items()
         }
+        committed = {topic: committed[topic] for topic in committed.keys() & self._assigned}
         if committed and committed != self._reported:
             with contextlib.suppress(KafkaError, TimeoutError):
                 await asyncio.wait_for(self._consumer.commit(committed), seconds)
@@ -165,15 +169,14 @@ class Session(ConsumerRebalanceListener):  # type: ignore[misc]
         return await asyncio.to_thread(self._worker.release)
 
     async def _take(self, assigned: Iterable[TopicPartition]) -> None:
-        topics, loop = set(assigned), asyncio.get_running_loop()
-        numbers = sorted({topic.partition for topic in topics})
-        if len(topics) != len(numbers) * len(INPUTS):
-            raise UnevenTopicsError
+        self._assigned, loop = set(assigned), asyncio.get_running_loop()
+        self._consumer.pause(*self._assigned)
+        read = self._subscription.accept(self._assigned)
         positions: dict[int, dict[str, int]] = {}
 
         def approve(number: int, content: dict[str, Any] | None, stepped_back: bool) -> None:
             saved = content[stored_names.OFFSETS] if content else {}
-            asking = offsets.inspect(self._consumer, self._context, number, saved)
+            asking = offsets.inspect(self._consumer, self._context, number, read[number], saved)
             try:
                 limited = asyncio.wait_for(asking, INSPECT_SECONDS)
                 found = asyncio.run_coroutine_threadsafe(limited, loop).result()
@@ -181,9 +184,8 @@ class Session(ConsumerRebalanceListener):  # type: ignore[misc]
                 raise UnreachableError(f"the leader of partition {number} is silent") from None
             positions[number] = offsets.resume_at(self._context, number, saved, found, stepped_back)
 
-        self._consumer.pause(*topics)
-        await asyncio.to_thread(self._worker.take, numbers, approve)
-        for number in numbers:
+        await asyncio.to_thread(self._worker.take, read, approve)
+        for number in read:
             self._worker.assigned[number].partition.resume_at(positions[number])
             self._clock.saw(self._worker.assigned[number].partition.now_us / 1000)
         self._progress = Progress(self._consumer, self._worker, self._clock, positions)
@@ -206,7 +208,3 @@ class Session(ConsumerRebalanceListener):  # type: ignore[misc]
                     await self._take(assigned)
             except Exception as error:
                 self._failure = error
-
-
-class UnevenTopicsError(FleetfuseError):
-    """The group split a partition's topics between workers."""

@@ -14,11 +14,12 @@ from fleetfuse.fusion.simulator.drive import START_US, TRUTH_COLUMNS, Drive, sim
 from fleetfuse.fusion.simulator.faults import Fault, with_fault
 from fleetfuse.schemas import parquet
 from fleetfuse.schemas.errors import InputError
-from fleetfuse.schemas.tables import RAW, SOLUTIONS, Samples
+from fleetfuse.schemas.messages import Format
+from fleetfuse.schemas.tables import FRAMES, RAW, SOLUTIONS, Samples
 from fleetfuse.streams.kafka import topics
 from fleetfuse.streams.runtime.settings import Settings
 from fleetfuse.streams.simulation import sender
-from fleetfuse.streams.simulation.gateway import GatewayMessage, Network, schedule
+from fleetfuse.streams.simulation.gateway import FRAME_SECONDS, Network, Sent, schedule
 
 MOST_SECONDS = 6 * 3600  # of one drive, which is made in one piece
 MOST_HELD_SECONDS = 500_000  # of driving in memory at once: about 2 GB
@@ -27,8 +28,9 @@ TRUTH_FIELDS = ["vehicle_id", "time", *TRUTH_COLUMNS]
 Fleet = Iterable[tuple[str, Drive]]
 
 
-def cellular(seed: int) -> Network:
-    return Network(gnss_delay=0.3, jitter=0.7, duplicates=0.002, seed=seed)
+def cellular(seed: int, frames: bool = False) -> Network:
+    seconds = FRAME_SECONDS if frames else 1.0
+    return Network(seconds, gnss_delay=0.3, jitter=0.7, duplicates=0.002, seed=seed, frames=frames)
 
 
 def simulate_fleet(
@@ -82,14 +84,17 @@ async def send_fleet(
     seed: int,
     real_time: bool,
     progress: Callable[[float], None],
+    form: str = "protobuf",
 ) -> int:
     """Gives the number of messages. `progress` is told the seconds of driving sent."""
 
-    def count_imu(message: GatewayMessage) -> None:
-        if message.sensor == "imu":
-            progress(len(message.samples) / 100)
+    network = cellular(seed, frames=form == FRAMES)
 
-    await topics.check(settings)
+    def count_imu(message: Sent) -> None:
+        if "imu" in message.sensors:
+            progress(network.message_seconds)
+
+    await topics.check(settings, [form])
     at_once = max(int(MOST_HELD_SECONDS / seconds), 1)
     fleet, count = iter(fleet), 0
     while group := list(itertools.islice(fleet, at_once)):
@@ -101,6 +106,7 @@ async def send_fleet(
             shift_us = round(time.time()) * 1_000_000 - START_US
             for samples in (samples for _, drive in group for samples in drive.samples.values()):
                 samples["time_us"] += shift_us
-        messages = schedule(as_inputs(group), cellular(seed))
-        count += await sender.send(settings, messages, pace=float(real_time), progress=count_imu)
+        messages = schedule(as_inputs(group), network)
+        encoding: Format = "json" if form == "json" else "protobuf"
+        count += await sender.send(settings, messages, encoding, float(real_time), count_imu)
     return count

@@ -1,6 +1,7 @@
 """Sending simulated or recorded messages to Kafka."""
 
 import asyncio
+import itertools
 import time
 from collections.abc import Callable, Iterable
 from typing import Any
@@ -11,7 +12,7 @@ from fleetfuse.schemas.errors import FleetfuseError
 from fleetfuse.schemas.messages import CONTENT_TYPES, Format
 from fleetfuse.streams.kafka import connection, topics
 from fleetfuse.streams.runtime.settings import Settings
-from fleetfuse.streams.simulation.gateway import GatewayMessage
+from fleetfuse.streams.simulation.gateway import Sent
 
 LONGEST_PAUSE_US = 60_000_000  # of a log; paced sending skips the rest of a longer one
 YIELD_EVERY = 200  # messages; sending never yields by itself until a batch is full
@@ -19,13 +20,15 @@ YIELD_EVERY = 200  # messages; sending never yields by itself until a batch is f
 
 async def send(
     settings: Settings,
-    messages: Iterable[GatewayMessage],
+    messages: Iterable[Sent],
     form: Format = "protobuf",
     pace: float = 0.0,
-    progress: Callable[[GatewayMessage], None] = lambda _: None,
+    progress: Callable[[Sent], None] = lambda _: None,
 ) -> int:
     """Send at `pace` times real time, or at full speed if it is zero. Gives the message count."""
-    await topics.check(settings)
+    messages = iter(messages)
+    first = list(itertools.islice(messages, 1))
+    await topics.check(settings, [message.sensor for message in first])
     headers, failures = [("content-type", CONTENT_TYPES[form])], []
 
     def confirm(sent: asyncio.Future[Any]) -> None:
@@ -36,7 +39,7 @@ async def send(
     async with connection.producer(settings) as producer:
         due = time.monotonic()
         try:
-            for count, message in enumerate(messages, 1):
+            for count, message in enumerate(itertools.chain(first, messages), 1):
                 due += min(message.due_us - last_us, LONGEST_PAUSE_US) / 1e6 / pace if pace else 0.0
                 last_us = message.due_us
                 if due - time.monotonic() > 0.005 or count % YIELD_EVERY == 0:

@@ -3,8 +3,9 @@
 from collections.abc import Iterator
 
 from fleetfuse.fusion.ordering.queues import in_order, is_increasing
-from fleetfuse.schemas import registry
+from fleetfuse.schemas import frames, registry
 from fleetfuse.schemas.errors import Refusal
+from fleetfuse.schemas.messages import bare_frame
 from fleetfuse.schemas.receivers.output import TROUBLES, ParsedOutput
 from fleetfuse.schemas.screening import CAUSES, EARLIEST_US, screen, vehicle_id_of
 from fleetfuse.schemas.tables import INPUTS, Samples
@@ -48,6 +49,19 @@ def screened(context: Context, sensor: str, samples: Samples, now_us: int) -> by
     ordered = samples if is_increasing(samples) else in_order(samples)[0]
     context.metrics.duplicates[sensor].inc(len(samples) - len(ordered))
     return ordered.tobytes()
+
+
+def screened_frame(context: Context, value: bytes | None, now_us: int) -> dict[str, bytes]:
+    """The usable samples of each sensor that has any. Raises `Refusal` if none has."""
+    usable, refusals = {}, []
+    for sensor, samples in frames.decode(bare_frame(value)).items():
+        try:
+            usable[sensor] = screened(context, sensor, samples, now_us)
+        except Refusal as refusal:
+            refusals.append(refusal)
+    if not usable:
+        raise refusals[0]
+    return usable
 
 
 def screened_by_sensor(

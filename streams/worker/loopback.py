@@ -4,7 +4,7 @@ from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from fleetfuse.schemas.tables import INPUTS
+from fleetfuse.schemas.tables import INPUT_TOPICS
 from fleetfuse.streams.runtime.metrics import Metrics
 from fleetfuse.streams.runtime.settings import Settings
 from fleetfuse.streams.store.layout import bucket_for
@@ -60,7 +60,7 @@ class Loopback:
         """Let the broker's clock reach this time, and do all that is then due."""
         assigned = self.worker.assigned.values()
         for owned in assigned:
-            for sensor in INPUTS:
+            for sensor in INPUT_TOPICS:
                 owned.merge.complete(sensor, time_ms)
         while True:
             more = self.worker.work(1.0)

@@ -1,9 +1,9 @@
 """One partition's topics as a single stream, in the order in which the broker received them."""
 
 from collections import deque
-from collections.abc import Sequence
+from collections.abc import Container, Sequence
 
-from fleetfuse.schemas.tables import INPUTS
+from fleetfuse.schemas.tables import INPUT_TOPICS
 from fleetfuse.streams.kafka.messages import Message, size_in_memory
 
 
@@ -25,8 +25,12 @@ class Topic:
 class Merge:
     def __init__(self, slack_ms: int) -> None:
         """A topic that is complete to within `slack_ms` of the broker's time is not waited for."""
-        self.topics = {sensor: Topic(sensor) for sensor in INPUTS}
+        self.topics = {sensor: Topic(sensor) for sensor in INPUT_TOPICS}
         self._slack_ms, self._recent_ms = slack_ms, 0
+
+    def keep_only(self, names: Container[str]) -> None:
+        """Wait for no topic that is not being fetched."""
+        self.topics = {name: topic for name, topic in self.topics.items() if name in names}
 
     def __len__(self) -> int:
         return sum(len(topic.messages) for topic in self.topics.values())

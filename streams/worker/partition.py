@@ -1,5 +1,7 @@
 """Handling one partition's messages: decoding them, feeding the filters, buffering the output."""
 
+from collections.abc import Mapping
+
 import numpy as np
 
 from fleetfuse.fusion.health.alerts import Event
@@ -12,7 +14,7 @@ from fleetfuse.schemas.errors import Refusal
 from fleetfuse.schemas.json import iso_time
 from fleetfuse.schemas.messages import decode_any
 from fleetfuse.schemas.receivers.stream import Receiver
-from fleetfuse.schemas.tables import INPUTS, LATE_SPANS, SOLUTIONS, Samples
+from fleetfuse.schemas.tables import FRAMES, INPUTS, LATE_SPANS, SOLUTIONS, Samples
 from fleetfuse.streams.kafka.messages import Message, Unopened, logged_ms
 from fleetfuse.streams.local.roads import lack_of_roads
 from fleetfuse.streams.runtime import logs
@@ -24,6 +26,7 @@ from fleetfuse.streams.worker.decoding import (
     has_header,
     screened,
     screened_by_sensor,
+    screened_frame,
     vehicle_id_in,
 )
 from fleetfuse.streams.worker.entry import VehicleEntry
@@ -67,7 +70,7 @@ class Partition:
     def resume_at(self, positions: dict[str, int]) -> None:
         """Forget the offsets that Kafka no longer has, so that each loss is reported once."""
         for sensor, saved in list(self.offsets.items()):
-            if saved["next"] != positions[sensor]:
+            if saved["next"] != positions.get(sensor, saved["next"]):
                 del self.offsets[sensor]
                 self.changed = True
 
@@ -84,9 +87,13 @@ class Partition:
             if isinstance(message.value, Unopened):
                 raise Refusal("too_large", message.value.detail)
             vehicle_id, context = vehicle_id_in(message), self._context
-            fast_path, latest_us = context.fast_path[sensor], self.now_us + context.ahead_us
-            if packed := fast_path.decode(message.value, content_type(message), latest_us):
-                self._accept(vehicle_id, sensor, packed)
+            latest_us = self.now_us + context.ahead_us
+            if sensor == FRAMES:
+                self._accept(vehicle_id, screened_frame(context, message.value, self.now_us))
+            elif packed := context.fast_path[sensor].decode(
+                message.value, content_type(message), latest_us
+            ):
+                self._accept(vehicle_id, {sensor: packed})
             else:
                 self._read(vehicle_id, sensor, message)
         except Refusal as refusal:
@@ -105,7 +112,7 @@ class Partition:
         stated, id_in_header = content_type(message), has_header(message, registry.VALUE_HEADER)
         decoded = decode_any(INPUTS[sensor], message.value, stated, sent_raw, id_in_header)
         if not isinstance(decoded, bytes):
-            self._accept(vehicle_id, sensor, screened(context, sensor, decoded, self.now_us))
+            self._accept(vehicle_id, {sensor: screened(context, sensor, decoded, self.now_us)})
             return
         if isinstance(taken := entry or self._admit(vehicle_id), VehicleEntry):
             self._mark_active(taken)
@@ -114,20 +121,24 @@ class Partition:
         else:
             parsed = Receiver().feed(decoded, self.now_us, final=True)
         for held, packed in screened_by_sensor(context, vehicle_id, parsed, self.now_us):
-            self._accept(vehicle_id, held, packed)
+            self._accept(vehicle_id, {held: packed})
 
-    def _accept(self, vehicle_id: str, sensor: str, packed: bytes) -> None:
+    def _accept(self, vehicle_id: str, sensors: Mapping[str, bytes]) -> None:
+        """Take in all of a message's samples or, raising `Refusal`, none."""
         entry = self.vehicles.entries.get(vehicle_id) or self._admit(vehicle_id)
         if isinstance(entry, int):
-            self._archive_misplaced(vehicle_id, sensor, packed, entry)
+            for sensor, packed in sensors.items():
+                self._archive_misplaced(vehicle_id, sensor, packed, entry)
             return
         self._mark_active(entry)
         self._moved[vehicle_id] = entry
-        count = _count(sensor, packed)
+        count = sum(map(_count, sensors, sensors.values()))
         if count > entry.room:
             self._make_room(entry, count)
         entry.room -= count
-        self._feed(entry, sensor, packed)
+        for sensor, packed in sensors.items():
+            self._feed(entry, sensor, packed)
+        self._settle(entry)
 
     def _feed(self, entry: VehicleEntry, sensor: str, packed: bytes) -> None:
         vehicle = entry.vehicle
@@ -141,7 +152,9 @@ class Partition:
         self._archive(entry.vehicle_id, sensor, packed)
         if packed and "vehicle_silent" in vehicle.alerts.open:
             vehicle.alerts.clear("vehicle_silent", int(_stamps(sensor, packed)[0]))
-        if len(rows := vehicle.settle(self.now_us)) or vehicle.alerts.unread:
+
+    def _settle(self, entry: VehicleEntry) -> None:
+        if len(rows := entry.vehicle.settle(self.now_us)) or entry.vehicle.alerts.unread:
             self._write(entry, rows)
 
     def _account_for(self, vehicle_id: str, sensor: str, packed: bytes, receipt: Receipt) -> None:
@@ -242,6 +255,7 @@ class Partition:
             parsed = entry.receiver.close(self.now_us)
             for held in screened_by_sensor(self._context, entry.vehicle_id, parsed, self.now_us):
                 self._feed(entry, *held)
+                self._settle(entry)
         if entry:
             self._write(entry, entry.vehicle.flush())
             self._publish(entry, 0)

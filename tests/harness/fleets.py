@@ -4,10 +4,13 @@ import functools
 import math
 import threading
 from contextlib import suppress
+from dataclasses import replace
 
+import numpy as np
 from aiokafka.errors import KafkaError
 
 from fleetfuse.fusion.simulator.drive import simulate_drive
+from fleetfuse.schemas import frames
 from fleetfuse.schemas.errors import FleetfuseError
 from fleetfuse.streams.simulation import fleet, gateway
 
@@ -59,3 +62,19 @@ class Traffic:
         self._finish.set()
         if kind is None:
             self._send_the_rest()
+
+
+def as_framed(drives, **network):
+    """The drives with the samples that their frames carry."""
+    framed = {}
+    for name, drive in drives.items():
+        sent = gateway_messages({name: drive}, frames=True, message_seconds=60, **network)
+        decoded = [frames.decode(frame.value("protobuf")) for frame in sent]
+        framed[name] = replace(
+            drive,
+            samples={
+                sensor: np.concatenate([samples[:0], *(d[sensor] for d in decoded if sensor in d)])
+                for sensor, samples in drive.samples.items()
+            },
+        )
+    return framed

@@ -13,7 +13,7 @@ from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 
 from fleetfuse.fusion.model import samples as filter_arrays
-from fleetfuse.schemas import messages, protobuf
+from fleetfuse.schemas import frames, messages, protobuf
 from fleetfuse.schemas.errors import Refusal
 from fleetfuse.schemas.screening import (
     EARLIEST_US,
@@ -91,7 +91,8 @@ def test_any_json_is_refused_or_gives_sound_samples(table, data):
     refused_or_sound(table, json.dumps(message).encode())
 
 
-def test_the_proto_file_is_what_the_decoder_reads(tmp_path):
+@pytest.mark.parametrize("module", [protobuf, frames])
+def test_the_proto_file_is_what_the_decoder_reads(tmp_path, module):
     folder, out = files("schemas") / "proto", tmp_path / "descriptors"
     protoc = [
         sys.executable,
@@ -100,14 +101,14 @@ def test_the_proto_file_is_what_the_decoder_reads(tmp_path):
         f"-I{folder}",
         f"--descriptor_set_out={out}",
     ]
-    subprocess.run([*protoc, "fleetfuse/v1/telemetry.proto"], check=True)
+    subprocess.run([*protoc, module.describe().name], check=True)
     (compiled,) = descriptor_pb2.FileDescriptorSet.FromString(out.read_bytes()).file
     for message in compiled.message_type:
         message.ClearField("reserved_range")
         for field in message.field:
             field.ClearField("json_name")
 
-    assert compiled == protobuf.describe()
+    assert compiled == module.describe()
 
 
 def test_what_a_generated_class_writes_is_read():

@@ -15,7 +15,8 @@ async def readiness_while_the_worker_is_busy(probe):
     worker, health = SimpleNamespace(context=context, assigned={}), WorkerHealth()
     consumer = SimpleNamespace(_client=SimpleNamespace(force_metadata_update=answering))
     assignor = SimpleNamespace(is_outdated=lambda: False)
-    member = session.Session(consumer, assignor, worker, None, None, health)
+    subscription = SimpleNamespace(is_incomplete=lambda: False)
+    member = session.Session(consumer, assignor, subscription, worker, None, None, health)
     member._progress = SimpleNamespace(probe=probe, is_empty=lambda: False)
     async with member._lock:
         probing = asyncio.create_task(member._keep_probing())

@@ -1,4 +1,4 @@
-from fleetfuse.schemas.tables import INPUTS
+from fleetfuse.schemas.tables import INPUT_TOPICS
 from fleetfuse.streams.worker.loopback import Record
 from fleetfuse.streams.worker.merge import Merge
 
@@ -13,7 +13,7 @@ def taken(merge):
 
 def offered(now_ms, **times):
     merge = Merge(slack_ms=2000)
-    for sensor in INPUTS:
+    for sensor in INPUT_TOPICS:
         if sensor in times:
             merge.offer(sensor, [Record(0, ms, b"v", b"") for ms in times[sensor]])
         else:
