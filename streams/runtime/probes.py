@@ -57,9 +57,15 @@ def _handler(metrics: CollectorRegistry, health: WorkerHealth) -> type[MetricsHa
 
 
 @contextmanager
-def serving(settings: Settings, registry: CollectorRegistry, health: WorkerHealth) -> Iterator[int]:
+def serving(
+    settings: Settings,
+    registry: CollectorRegistry,
+    health: WorkerHealth,
+    usual_port: int | None = None,
+) -> Iterator[int]:
     """A second worker on the machine takes a free port, unless the user chose this one."""
-    host, port = settings.metrics_host, settings.metrics_port
+    host, is_chosen = settings.metrics_host, "metrics_port" in settings.model_fields_set
+    port = settings.metrics_port if is_chosen or usual_port is None else usual_port
 
     class Server(ThreadingHTTPServer):
         address_family = socket.AF_INET6 if ":" in host else socket.AF_INET
@@ -71,7 +77,7 @@ def serving(settings: Settings, registry: CollectorRegistry, health: WorkerHealt
         try:
             return Server((host, port), _handler(registry, health))
         except OSError as error:
-            if port and "metrics_port" not in settings.model_fields_set:
+            if port and not is_chosen:
                 return listen(0)
             raise FleetfuseError(
                 f"cannot serve metrics on {host}:{port}: {error.strerror}; "

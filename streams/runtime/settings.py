@@ -103,6 +103,43 @@ class Settings(BaseSettings):
         86_400.0, "s", "How far a stamp may be ahead of the broker's clock", ge=0, le=1e10
     )
 
+    ingest_host: str = _setting(
+        "127.0.0.1", "", "Address of ingest; any but loopback needs ingest_secret"
+    )
+    ingest_port: int = _setting(8090, "", "Its port; 0 takes a free one", ge=0, le=65_535)
+    ingest_secret: SecretStr | None = _setting(
+        None, "", "The vehicles' tokens are derived from it; never from a flag"
+    )
+    revocation_store: str | None = _setting(
+        None, "", "A folder or an s3:// URL that lists the revoked tokens; the store if not set"
+    )
+    ingest_cert_file: Path | None = _setting(None, "", "PEM certificates, for ingest over HTTPS")
+    ingest_key_file: Path | None = _setting(None, "", "The private key, if in a file of its own")
+    ingest_rate: float = _setting(200.0, "1/s", "Requests of one vehicle, in the long run", gt=0)
+    ingest_burst: int = _setting(20_000, "", "Requests of one vehicle above that rate", ge=1)
+    ingest_request_seconds: float = _setting(30.0, "s", "Time for a request to arrive", gt=0)
+    ingest_max_connections: int = _setting(10_000, "", "Open connections of one process", ge=1)
+    ingest_buffer_megabytes: float = _setting(
+        128.0, "MB", "Messages that ingest holds until Kafka has them", gt=0
+    )
+    sensorlogger_standardised: bool = _setting(
+        False, "", "The iPhones have Sensor Logger's Standardise Units & Frames on"
+    )
+    mqtt_url: SecretStr | None = _setting(
+        None, "", "The MQTT broker that ingest reads: mqtt://, mqtts://, ws:// or wss://HOST:PORT"
+    )
+    mqtt_username: str | None = _setting(None, "", "The MQTT user")
+    mqtt_password: SecretStr | None = _setting(None, "", "Its password; never from a flag")
+    mqtt_ca_file: Path | None = _setting(None, "", "PEM certificates to trust, if not the system's")
+    mqtt_cert_file: Path | None = _setting(None, "", "PEM certificate for mutual TLS")
+    mqtt_key_file: Path | None = _setting(None, "", "Its private key, if in a file of its own")
+    mqtt_topic_prefix: str = _setting(
+        "fleet", "", "Start of every MQTT topic", pattern=r"^[^+#$\x00][^+#\x00]*$"
+    )
+    mqtt_client_id: str | None = _setting(
+        None, "", "This process's MQTT session; made from the host's name if not set"
+    )
+
     metrics_host: str = _setting("127.0.0.1", "", "Address of /metrics, /healthz and /readyz")
     metrics_port: int = _setting(9464, "", "Their port; 0 takes a free one", ge=0, le=65_535)
     map_host: str = _setting("127.0.0.1", "", "Address of the map; any but loopback needs a token")
@@ -275,10 +312,11 @@ def load_settings(config: Path | str | None = None, /, **flags: Any) -> Settings
     values: dict[str, Any] = file | environment | flags
     sources = dict.fromkeys(file, str(config)) | {name: variables[name] for name in environment}
     sources |= dict.fromkeys(flags, "command line")
-    if isinstance(values.get("store"), Path):
-        values["store"] = str(values["store"])
-    if re.match(r"[\w+]+://([^/]*[:@]|.*[?#])", str(values.get("store", ""))):  # never repeat it
-        raise InputError(STORE_URL_ADVICE)
+    for name in ("store", "revocation_store"):
+        if isinstance(values.get(name), Path):
+            values[name] = str(values[name])
+        if re.match(r"[\w+]+://([^/]*[:@]|.*[?#])", str(values.get(name, ""))):  # never repeat it
+            raise InputError(STORE_URL_ADVICE)
     try:
         settings = Settings(**{k: v for k, v in values.items() if k not in _FILTER_FIELDS})
     except ValidationError as error:

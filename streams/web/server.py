@@ -8,12 +8,12 @@ from collections.abc import AsyncIterator, Iterator
 
 import uvicorn
 
-from fleetfuse.schemas.errors import FleetfuseError, InputError
+from fleetfuse.schemas.errors import InputError
 from fleetfuse.streams.kafka import topics
+from fleetfuse.streams.runtime.listening import SHORTEST_SECRET, authority, is_loopback, listen
 from fleetfuse.streams.runtime.settings import Settings
 from fleetfuse.streams.runtime.signals import StoppedError, stop_on_signals, unless_stopped
 from fleetfuse.streams.store.objects import Store
-from fleetfuse.streams.web.access import is_loopback
 from fleetfuse.streams.web.api import create_app
 from fleetfuse.streams.web.fleet import Fleet
 from fleetfuse.streams.web.following import follow
@@ -21,7 +21,6 @@ from fleetfuse.streams.web.following import follow
 __all__ = ["follow", "run_map", "serving"]
 
 TICK_SECONDS = 1.0  # between updates to the browsers; positions come about as often
-SHORTEST_TOKEN = 16  # characters, so that a random one cannot be guessed
 
 
 class _Server(uvicorn.Server):
@@ -32,20 +31,12 @@ class _Server(uvicorn.Server):
 
 def _listen(settings: Settings) -> socket.socket:
     host, token = settings.map_host, settings.map_token
-    if not is_loopback(host) and len(token.get_secret_value() if token else "") < SHORTEST_TOKEN:
+    if not is_loopback(host) and len(token.get_secret_value() if token else "") < SHORTEST_SECRET:
         raise InputError(
             f"positions are personal data, so serving them on {host} needs a token; "
-            f"set FLEETFUSE_MAP_TOKEN to {SHORTEST_TOKEN} or more random characters"
+            f"set FLEETFUSE_MAP_TOKEN to {SHORTEST_SECRET} or more random characters"
         )
-    try:
-        return socket.create_server(
-            (host, settings.map_port), family=socket.AF_INET6 if ":" in host else socket.AF_INET
-        )
-    except OSError as error:
-        raise FleetfuseError(
-            f"cannot serve the map on {host}:{settings.map_port}: {error.strerror}; "
-            "choose another --port"
-        ) from None
+    return listen("the map", host, settings.map_port)
 
 
 @contextlib.asynccontextmanager
@@ -64,6 +55,7 @@ async def serving(fleet: Fleet, settings: Settings, store: Store | None) -> Asyn
             uvicorn.Config(
                 app,
                 lifespan="off",
+                http="h11",  # with httptools, uvicorn would take headers of any length
                 ws="none",
                 log_config=None,
                 access_log=False,
@@ -77,9 +69,8 @@ async def serving(fleet: Fleet, settings: Settings, store: Store | None) -> Asyn
             asyncio.create_task(server.serve([listener])),
             asyncio.create_task(keep_ticking()),
         )
-        host = f"[{settings.map_host}]" if ":" in settings.map_host else settings.map_host
         try:
-            yield f"http://{host}:{listener.getsockname()[1]}/"
+            yield f"http://{authority(settings.map_host, listener)}/"
         finally:
             ticking.cancel()
             for client in list(fleet.clients):
