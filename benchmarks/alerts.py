@@ -1,7 +1,7 @@
 """Regenerates the figures of `docs/alerts.md`: faults put into the recorded drives."""
 
 from collections import Counter
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from typing import get_args
@@ -28,6 +28,8 @@ RIGHT_KIND = {
     "stuck-speed": "speed_fault",
 }
 LASTING = ("gyro-step", "accel-step", "knock", "frozen-imu")
+
+Link = Callable[[Mapping[str, Samples]], Mapping[str, Samples]]
 
 
 @dataclass
@@ -82,19 +84,21 @@ def after_driving(
     return float(distance), rows["status"][rows["time_us"].searchsorted(times[-1])] == Status.FUSED
 
 
-def trials(seed: int = 0) -> list[Trial]:
+def trials(seed: int = 0, link: Link = dict) -> list[Trial]:
+    """`link` gives the samples that reach the filter, from those of the faulty sensors."""
+
     def of_drive(number: int) -> list[Trial]:
         name, samples = (
             outages.DRIVES[number].name,
             joined(outages.recorded(outages.DRIVES[number])),
         )
-        rng, clean, found = np.random.default_rng((seed, number)), run(samples)[0], []
+        rng, clean, found = np.random.default_rng((seed, number)), run(link(samples))[0], []
         for time_us in moments(clean):
             cut = {
                 sensor: each[each["time_us"] < time_us + 300e6] for sensor, each in samples.items()
             }
             for fault in (f for f in get_args(Fault) if f != "stuck-speed" or "speed" in samples):
-                rows, alerts = run(with_fault(cut, fault, time_us, rng))
+                rows, alerts = run(link(with_fault(cut, fault, time_us, rng)))
                 after = [
                     ((a.time_us - time_us) / 1e6, a.kind) for a in alerts if a.time_us >= time_us
                 ]
@@ -127,6 +131,15 @@ def summary(name: str, some: Sequence[Trial]) -> list[str]:
     ]
 
 
+def fault_table(found: Sequence[Trial]) -> str:
+    rows = [
+        summary(fault, [trial for trial in found if trial.fault == fault]) for fault in RIGHT_KIND
+    ]
+    header = ["Fault", "Trials", "Median delay, s", "Within 10 s", "Within 30 s", "Right kind"]
+    header += ["Worst distance after 60 s, m", "Fused again by then"]
+    return table(header, [*rows, summary("**all**", found)])
+
+
 def undisturbed() -> tuple[float, Counter[str]]:
     """Hours, and the alerts raised in them."""
     runs = [run(joined(outages.recorded(drive))) for drive in outages.DRIVES]
@@ -151,13 +164,7 @@ def simulated(hours: int) -> tuple[float, Counter[str]]:
 
 
 if __name__ == "__main__":
-    found = trials()
-    rows = [
-        summary(fault, [trial for trial in found if trial.fault == fault]) for fault in RIGHT_KIND
-    ]
-    header = ["Fault", "Trials", "Median delay, s", "Within 10 s", "Within 30 s", "Right kind"]
-    header += ["Worst distance after 60 s, m", "Fused again by then"]
-    publish("alerts.md", "faults", table(header, [*rows, summary("**all**", found)]))
+    publish("alerts.md", "faults", fault_table(trials()))
     quiet = {
         "Recorded drives": undisturbed(),
         "The same with 60 s outages": with_outages(),
