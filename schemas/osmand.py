@@ -1,4 +1,4 @@
-"""The OsmAnd protocol: a fix as a query or form, as Traccar Client's JSON, or as Traccar forwards."""
+"""The OsmAnd protocol: a fix as a query, a form, or the JSON of Traccar's app or server."""
 
 import re
 import time
@@ -10,10 +10,10 @@ import msgspec
 from fleetfuse.schemas.errors import Refusal
 from fleetfuse.schemas.json import EPOCH
 from fleetfuse.schemas.phone_fixes import PhoneFix, Report, to_samples, whole_stamp
+from fleetfuse.schemas.receivers.epoch import METRES_PER_DOP
 
 KNOT = 1852 / 3600  # m/s
 SPEED_UNITS = {"kn": KNOT, "mps": 1.0, "kmh": 1 / 3.6}
-SIGMA_PER_HDOP = 2.5  # m
 LEAST_MS = 1e11  # from which a stamp is in ms: the year 5138 in seconds, and 1973 in ms
 NOT_VALID = "the fix says that it is not valid; left out"
 _JSON_START = re.compile(rb"(\xef\xbb\xbf)?\s*[{\[]")
@@ -121,7 +121,7 @@ def decode_fields(fields: Mapping[str, str]) -> Report:
         _number(fields, "altitude"),
         _scaled(_number(fields, "speed"), unit),
         _number(fields, "bearing", "heading"),
-        accuracy if (accuracy or 0) > 0 else _scaled(_number(fields, "hdop"), SIGMA_PER_HDOP),
+        accuracy if (accuracy or 0) > 0 else _scaled(_number(fields, "hdop"), METRES_PER_DOP),
     )
     return Report(vehicle_id, {"gnss": to_samples([fix])})
 

@@ -40,7 +40,7 @@ class Phone(NamedTuple):
 
 class _Reading(msgspec.Struct, gc=False):
     name: str
-    time: int | float | None = None  # ns
+    time: Any = None  # ns; like the values, it is checked only for a sensor that is used
     values: msgspec.Raw = msgspec.Raw(b"null")
     accuracy: Any = None  # Android's status of the sensor
 
@@ -88,7 +88,8 @@ def phone_of(query: Mapping[str, str], user_agent: str, standardised: bool) -> P
 
 
 def _time_us(reading: _Reading) -> int:
-    return whole_stamp((reading.time or 0) // 1000)
+    time_ns = reading.time
+    return whole_stamp(time_ns // 1000) if isinstance(time_ns, int | float) else 0
 
 
 def _series(readings: list[_Reading]) -> _Series:
@@ -153,7 +154,8 @@ def _imu(force: _Series, gyro: _Series | None) -> Samples:
 
 def _fix(reading: _Reading) -> PhoneFix:
     fix = PhoneFix(_time_us(reading), *msgspec.structs.astuple(_LOCATION.decode(reading.values)))
-    return fix._replace(height=None) if (fix.vertical_sigma or 0) < 0 else fix
+    has_no_height = fix.height == 0 and (fix.vertical_sigma or 0) < 0
+    return fix._replace(height=None) if has_no_height else fix
 
 
 def _report(push: _Push, phone: Phone) -> Report:

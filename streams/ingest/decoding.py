@@ -1,15 +1,18 @@
 """From what a vehicle sent to messages that the worker will accept."""
 
 import time
+import traceback
 import zlib
 from collections.abc import Iterator, Mapping, Sequence
 from typing import NamedTuple
 
 from fleetfuse.schemas import frames, messages, registry
 from fleetfuse.schemas.errors import Refusal
+from fleetfuse.schemas.phone_fixes import Report
 from fleetfuse.schemas.screening import CAUSES, EARLIEST_US, screen, vehicle_id_of
 from fleetfuse.schemas.tables import FRAMES, GNSS, INPUTS, Samples, Table
 from fleetfuse.streams.ingest.destination import MOST_VALUE_BYTES, Outgoing
+from fleetfuse.streams.runtime import logs
 from fleetfuse.streams.runtime.settings import Settings
 
 MOST_TYPE_BYTES = 200  # of a content type that are kept
@@ -30,6 +33,13 @@ def checked_id(vehicle_id: str) -> str:
     if key[0] < len(registry.PREFIX_BYTES):  # the worker would read another id out of it
         raise Refusal("bad_key", "the vehicle id starts like a Schema Registry's prefix")
     return vehicle_id
+
+
+def log_failure(error: Exception) -> Refusal:
+    """For a bug. The error's text could hold what was sent, and so a token: only its place goes."""
+    place = traceback.extract_tb(error.__traceback__)[-1]
+    logs.error("ingest_failed", reason=type(error).__name__, at=f"{place.filename}:{place.lineno}")
+    return Refusal("internal", "ingest failed on this message; its log says where")
 
 
 def inflated(body: bytes) -> bytes:
@@ -75,7 +85,7 @@ class Decoder:
         return EARLIEST_US, time.time_ns() // 1000 + self._ahead_us
 
     def _screened(self, sensors: Mapping[str, Samples]) -> tuple[dict[str, Samples], list[str]]:
-        kept, notes, causes = {}, [], []
+        kept, notes, causes = {}, [], list[str]()
         for sensor, samples in sensors.items():
             kept[sensor], dropped = screen(INPUTS[sensor], samples, self._span_us())
             causes += dropped
@@ -87,10 +97,10 @@ class Decoder:
             raise Refusal(causes[0], f"no sample can be used: {CAUSES[causes[0]]}")
         return kept, notes
 
-    def of_samples(self, sensors: Mapping[str, Samples], notes: Sequence[str] = ()) -> Decoded:
-        kept, dropped = self._screened(sensors)
+    def of_report(self, report: Report) -> Decoded:
+        kept, dropped = self._screened(report.sensors)
         parts = [part for name, samples in kept.items() for part in _parts(INPUTS[name], samples)]
-        return Decoded(parts, [*notes, *dropped])
+        return Decoded(parts, [*report.notes, *dropped])
 
     def of_message(self, topic: str, value: bytes, content_type: bytes) -> Decoded:
         """A value of an input topic, which goes on as it is unless it must be split."""
@@ -103,7 +113,7 @@ class Decoder:
             samples = messages.decode_any(INPUTS[topic], value, content_type, sent_raw=False)
             if not isinstance(samples, bytes):
                 if len(value) > MOST_VALUE_BYTES:
-                    return self.of_samples({topic: samples})
+                    return self.of_report(Report("", {topic: samples}))
                 notes = self._screened({topic: samples})[1]
         if len(value) > MOST_VALUE_BYTES:
             detail = (

@@ -188,7 +188,7 @@ class Connection(asyncio.Protocol):
             self._arriving.target += part
 
     def on_header(self, name: bytes, value: bytes) -> None:
-        if self._arriving:
+        if self._arriving and not self._arriving.method:  # or else it is a body's trailer
             self._arriving.headers[name.lower()] = value.rstrip()
 
     def on_headers_complete(self) -> None:

@@ -35,8 +35,8 @@ class IngestMetrics:
         def counter(name: str, meaning: str, *labels: str) -> Counter:
             return Counter(f"fleetfuse_ingest_{name}", meaning, labels, registry=registry)
 
-        def gauge(name: str, meaning: str) -> Gauge:
-            return Gauge(f"fleetfuse_ingest_{name}", meaning, registry=registry)
+        def gauge(name: str, meaning: str, *labels: str) -> Gauge:
+            return Gauge(f"fleetfuse_ingest_{name}", meaning, labels, registry=registry)
 
         accepted = counter("accepted", "Messages acknowledged", "transport", "kind")
         refused = counter("refused", "Messages refused or put off", "transport", "reason")
@@ -54,4 +54,5 @@ class IngestMetrics:
         gauge("ready", "1 while messages can be taken").set_function(lambda: not self.not_ready())
         self.mqtt_down = gauge("mqtt_down", "1 while there is an MQTT broker, but no subscription")
         self.connections = gauge("connections", "Open HTTP connections")
-        self.buffered = gauge("buffered_bytes", "Bytes of HTTP requests that are not yet answered")
+        buffered = gauge("buffered_bytes", "Bytes that are not yet acknowledged", "transport")
+        self.buffered = {way: buffered.labels(way) for way in TRANSPORTS}

@@ -2,7 +2,6 @@
 
 import math
 import time
-from collections.abc import Callable
 from typing import NamedTuple
 from urllib.parse import parse_qsl, unquote, urlsplit
 
@@ -11,7 +10,7 @@ import msgspec
 from fleetfuse.schemas import osmand, sensorlogger
 from fleetfuse.schemas.errors import Refusal
 from fleetfuse.schemas.tables import INPUT_TOPICS
-from fleetfuse.streams.ingest.decoding import Decoded, Decoder, checked_id, inflated
+from fleetfuse.streams.ingest.decoding import Decoded, Decoder, checked_id, inflated, log_failure
 from fleetfuse.streams.ingest.destination import Destination, UnavailableError
 from fleetfuse.streams.ingest.http import Request, Response
 from fleetfuse.streams.ingest.limits import Buffer, Deferral, RateLimit
@@ -103,27 +102,19 @@ class Routes:
         destination: Destination,
         tokens: Tokens | None,
         metrics: IngestMetrics,
-        is_starting: Callable[[], str],
     ) -> None:
         self._settings, self._destination, self._tokens = settings, destination, tokens
-        self._metrics, self._is_starting = metrics, is_starting
-        self._decoder = Decoder(settings)
+        self._metrics, self._decoder = metrics, Decoder(settings)
         self._rate = RateLimit(settings.ingest_rate, settings.ingest_burst)
         self.buffer = Buffer(settings.ingest_buffer_megabytes * 1e6)
-
-    @property
-    def not_ready(self) -> str:
-        untrusted = self._tokens.not_ready if self._tokens else ""
-        return self._destination.not_ready or untrusted or self._is_starting()
 
     def admit(self, request: Request) -> None:
         request.route = route = _route(request.target)
         if request.method not in (allowed := METHODS.get(route.kind, (b"POST",))):
             raise WrongMethod(allowed)
         if route.kind in PROBES:
-            if b"transfer-encoding" in request.headers or int(
-                request.headers.get(b"content-length", 0)
-            ):
+            length = request.headers.get(b"content-length", b"0")
+            if int(length) or b"transfer-encoding" in request.headers:
                 raise Refusal("malformed", "this route takes no body")
             return
         if self._tokens:
@@ -149,7 +140,7 @@ class Routes:
         if request.refusal:
             return self.refuse(request.refusal)
         if request.route.kind in PROBES:
-            trouble = self.not_ready if request.route.kind == "readyz" else ""
+            trouble = self._metrics.not_ready() if request.route.kind == "readyz" else ""
             if trouble:
                 retry = f"Retry-After: {RETRY_SECONDS:g}\r\n"
                 return Response(503, f"{trouble}\n".encode(), TEXT + retry)
@@ -160,9 +151,8 @@ class Routes:
             return self.refuse(refusal)
         except UnavailableError as error:
             return self.refuse(Deferral("unavailable", str(error), RETRY_SECONDS))
-        except Exception as error:  # its text could hold the request, and so the token
-            logs.error("request_failed", reason=type(error).__name__, kind=request.route.kind)
-            return self.refuse(Refusal("internal", "ingest failed; its log says where"))
+        except Exception as error:
+            return self.refuse(log_failure(error))
 
     async def _accept(self, request: Request) -> Response:
         route, size = request.route, len(request.body)
@@ -202,7 +192,7 @@ class Routes:
             report = osmand.decode_fields(_fields(_text(body).strip()) | query)
         if vehicle_id is None:
             self._authorize(request, vehicle_id := report.vehicle_id)
-        return vehicle_id, self._decoder.of_samples(report.sensors, report.notes)
+        return vehicle_id, self._decoder.of_report(report)
 
     def refuse(self, refusal: Refusal) -> Response:
         status, headers = STATUSES.get(refusal.reason, 400), JSON

@@ -5,11 +5,12 @@ import contextlib
 import socket
 import time
 from collections.abc import AsyncIterator
+from typing import Any
 
 from prometheus_client import CollectorRegistry, ProcessCollector, disable_created_metrics
 
 from fleetfuse.schemas.errors import InputError
-from fleetfuse.streams.ingest import http, tls
+from fleetfuse.streams.ingest import http, mqtt, tls
 from fleetfuse.streams.ingest.destination import Destination, Outgoing, UnavailableError
 from fleetfuse.streams.ingest.kafka import kafka_destination
 from fleetfuse.streams.ingest.metrics import IngestMetrics
@@ -75,12 +76,16 @@ async def serving(
     async with contextlib.AsyncExitStack() as stack:
         listener, context = stack.enter_context(_listen(settings)), tls.server_context(settings)
         tokens = await asyncio.to_thread(Tokens, settings) if settings.ingest_secret else None
-        routes = Routes(settings, destination, tokens, metrics, lambda: "")
+        routes = Routes(settings, destination, tokens, metrics)
         limit = _connection_limit(settings.ingest_max_connections)
         server = http.Server(routes, routes.buffer, settings.ingest_request_seconds, limit)
-        metrics.not_ready = lambda: routes.not_ready
+        parts: list[Any] = [destination, tokens] if tokens else [destination]
+        if settings.mqtt_url:
+            reading = mqtt.subscribed(settings, destination, metrics)
+            parts.append(await stack.enter_async_context(reading))
+        metrics.not_ready = lambda: next(filter(None, (part.not_ready for part in parts)), "")
         metrics.connections.set_function(lambda: len(server.connections))
-        metrics.buffered.set_function(lambda: routes.buffer.used)
+        metrics.buffered["http"].set_function(lambda: routes.buffer.used)
 
         chores = [server.keep_deadlines()]
         if tokens:

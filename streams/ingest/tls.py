@@ -3,12 +3,14 @@
 import asyncio
 import contextlib
 import ssl
+from asyncio import sslproto
 from pathlib import Path
 
 from fleetfuse.schemas.errors import InputError
 from fleetfuse.streams.runtime import logs
 from fleetfuse.streams.runtime.settings import Settings
 
+READ_BYTES = 2**14  # of a connection's buffer; asyncio's own 256 kB would be most of the memory
 RELOAD_SECONDS = 5.0  # between looks at the server's certificate
 
 
@@ -27,6 +29,7 @@ def _load(context: ssl.SSLContext, name: str, cert: Path | None, key: Path | Non
 def server_context(settings: Settings) -> ssl.SSLContext | None:
     if not (settings.ingest_cert_file or settings.ingest_key_file):
         return None
+    sslproto.SSLProtocol.max_size = READ_BYTES
     context = ssl.create_default_context(ssl.Purpose.CLIENT_AUTH)
     _load(context, "ingest", settings.ingest_cert_file, settings.ingest_key_file)
     return context

@@ -1,6 +1,6 @@
 """The vehicles' tokens, which are derived from the secret and stored nowhere.
 
-In hexadecimal, a token is: holder (8 bytes) | generation (2 bytes) | HMAC-SHA-256 of both (16 bytes)
+A token is, in hexadecimal: holder (8 bytes) | generation (2) | HMAC-SHA-256 of both (16)
 
 The holder is a keyed hash of the vehicle's id. So a token is checked before a body is read, even if
 only the body names the vehicle. Revoking a token moves its holder to the next generation.
