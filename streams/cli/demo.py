@@ -19,9 +19,10 @@ from rich.table import Table
 
 from fleetfuse.fusion.simulator.drive import Drive, horizontal_errors
 from fleetfuse.schemas.errors import InputError
-from fleetfuse.streams.kafka.broker import LocalBroker, NoBrokerError, kafka_command
-from fleetfuse.streams.local.warmup import warm_up
+from fleetfuse.streams.kafka.broker import LocalBroker
 from fleetfuse.streams.runtime.settings import Settings
+from fleetfuse.streams.serve.in_process import show_output
+from fleetfuse.streams.serve.on_kafka import prepare
 from fleetfuse.streams.service import run
 from fleetfuse.streams.simulation import fleet, gateway, sender
 from fleetfuse.streams.store import layout
@@ -49,17 +50,6 @@ def _clear_store(settings: Settings) -> None:
             shutil.rmtree(store.folder / name, ignore_errors=True)
         elif (store.folder / name).exists():
             raise InputError(f"{store.folder / name} exists already; give the demo another --store")
-
-
-def _prepare() -> str:
-    """Compile the filter while Kafka is fetched. Gives the reason if there can be no Kafka."""
-    no_kafka = ""
-    try:
-        kafka_command(while_fetching=warm_up)
-    except NoBrokerError as reason:
-        no_kafka = str(reason)
-    warm_up()  # returns at once if it ran during the fetch
-    return no_kafka
 
 
 def _fleet_table(seen: Fleet) -> Table:
@@ -93,7 +83,7 @@ def _fleet_table(seen: Fleet) -> Table:
 
 
 async def _through_kafka(
-    settings: Settings, messages: Iterable[gateway.GatewayMessage], pace: float, seen: Fleet
+    settings: Settings, messages: Iterable[gateway.Sent], pace: float, seen: Fleet
 ) -> None:
     following, stop = asyncio.create_task(server.follow(seen, settings)), asyncio.Event()
     sending = asyncio.create_task(sender.send(settings, messages, pace=pace))
@@ -111,7 +101,7 @@ async def _through_kafka(
 
 
 async def _in_process(
-    settings: Settings, messages: Iterable[gateway.GatewayMessage], pace: float, seen: Fleet
+    settings: Settings, messages: Iterable[gateway.Sent], pace: float, seen: Fleet
 ) -> None:
     loopback, started = Loopback(settings, PARTITIONS), time.monotonic()
     start_ms = time.time_ns() // 1_000_000
@@ -121,10 +111,7 @@ async def _in_process(
             value, time_ms = message.value("protobuf"), start_ms + message.due_us // 1000
             loopback.append(message.sensor, message.vehicle_id.encode(), value, time_ms)
         loopback.run_until(start_ms + (second + 1) * 1000)
-        while loopback.positions:
-            seen.see_position(None, loopback.positions.popitem()[1], time.time())
-        while loopback.published:
-            seen.see_alert(loopback.published.pop(0).value)
+        show_output(loopback, seen)
     loopback.close()
 
 
@@ -166,7 +153,7 @@ def run_demo(settings: Settings, vehicles: int, seconds: float, pace: float) -> 
     settings = settings.model_copy(update={"group_id": GROUP, "map_port": port})
     drives = dict(fleet.simulate_fleet(vehicles, seconds, SEED, "gyro-step"))
     _clear_store(settings)
-    no_kafka = _prepare()
+    no_kafka = prepare()
     messages = gateway.schedule(fleet.as_inputs(drives.items()), fleet.cellular(SEED))
     console.print(f"{vehicles} vehicles drive for {seconds:g} s, at {pace:g} times real time.")
     if no_kafka:

@@ -1,4 +1,4 @@
-"""A single Apache Kafka broker on loopback, for trying things out and for tests."""
+"""A single Apache Kafka broker on loopback, for a small fleet, the demo and tests."""
 
 import asyncio
 import base64
@@ -118,22 +118,30 @@ class LocalBroker:
         port: int = 0,
         properties: Mapping[str, str] | None = None,
         format_options: Sequence[str] = (),
+        inherited: Sequence[int] = (),
     ) -> None:
+        """Java keeps the `inherited` file descriptors open, and so holds any locks on them."""
         self.port = port or free_port()
         self.address = f"{HOST}:{self.port}"
         self.process: subprocess.Popen[bytes] | None = None
         self._folder = data_dir.resolve()
         self._properties, self._format_options = dict(properties or {}), format_options
+        self._inherited = inherited
+        self.log = self._folder / "kafka.log"
 
     def __enter__(self) -> Self:
-        self.start()
+        try:
+            self.start()
+        except BaseException:  # Ctrl-C, for one
+            self.stop()
+            raise
         return self
 
     def __exit__(self, *_: object) -> None:
         self.stop()
 
     def start(self) -> None:
-        command, log = kafka_command(), self._folder / "kafka.log"
+        command = kafka_command()
         try:
             socket.create_server((HOST, self.port)).close()
         except OSError as error:
@@ -141,7 +149,7 @@ class LocalBroker:
                 f"cannot listen on {self.address}: {error.strerror}; choose another --port"
             ) from None
         config = self._configure()
-        with log.open("wb") as output:
+        with self.log.open("wb") as output:
             if not (self._folder / "data" / "meta.properties").exists():
                 cluster = base64.urlsafe_b64encode(uuid.uuid4().bytes).decode().rstrip("=")
                 tool = [
@@ -152,14 +160,17 @@ class LocalBroker:
                     config,
                 ]
                 formatting = [*command, *tool, *self._format_options]
-                subprocess.run(formatting, stdout=output, stderr=output, check=False)
+                subprocess.run(
+                    formatting, stdout=output, stderr=output, pass_fds=self._inherited, check=False
+                )
             self.process = subprocess.Popen(
                 [*command, "kafka.Kafka", config],
                 stdin=subprocess.DEVNULL,
                 stdout=output,
                 stderr=output,
                 start_new_session=True,  # Ctrl-C is ours to handle, and the broker goes last
-                preexec_fn=_end_with_parent() if sys.platform == "linux" else None,  # noqa: PLW1509
+                pass_fds=self._inherited,
+                preexec_fn=end_with_parent(),  # noqa: PLW1509
             )
         deadline = time.monotonic() + START_SECONDS
         while self.process.poll() is None and time.monotonic() < deadline:
@@ -168,7 +179,7 @@ class LocalBroker:
                     return
             time.sleep(0.1)
         self.stop()
-        raise FleetfuseError(f"Kafka did not start; its log is {log}")
+        raise FleetfuseError(f"Kafka did not start; its log is {self.log}")
 
     def stop(self) -> None:
         if self.process and self.process.poll() is None:
@@ -239,6 +250,8 @@ class LocalBroker:
         return str(path)
 
 
-def _end_with_parent() -> functools.partial[int]:
-    """So that no broker is left behind if this process is killed."""
+def end_with_parent() -> Callable[[], object] | None:
+    """A `preexec_fn` with which Linux ends a child once the thread that started it is gone."""
+    if sys.platform != "linux":
+        return None
     return functools.partial(ctypes.CDLL(None).prctl, PR_SET_PDEATHSIG, int(signal.SIGTERM))

@@ -1,6 +1,7 @@
 """Reading the output topics into the map's fleet."""
 
 import asyncio
+from collections.abc import Mapping
 from typing import Any
 
 from aiokafka import AIOKafkaConsumer
@@ -17,14 +18,18 @@ PROBE_SECONDS = 1.0  # between checks that Kafka still answers
 PROBE_TIMEOUT_SECONDS = 5.0  # without an answer, after which the map says that it is cut off
 RECONNECT_SECONDS = 1.0  # between attempts, so that a lasting fault is no busy loop
 
+Offsets = Mapping[tuple[str, int], int]  # by topic and partition
 
-async def _read(fleet: Fleet, consumer: Any, positions: str) -> None:
+
+async def _read(fleet: Fleet, consumer: Any, positions: str, starts: Offsets) -> None:
     """Read positions and alerts into the fleet for about `PROBE_SECONDS`."""
     until = asyncio.get_running_loop().time() + PROBE_SECONDS
     while asyncio.get_running_loop().time() < until:
         fetched = await consumer.getmany(timeout_ms=500, max_records=RECORDS_AT_ONCE)
         records = [record for batch in fetched.values() for record in batch]
         for record in records:
+            if record.offset < starts.get((record.topic, record.partition), 0):
+                continue
             if record.topic == positions:
                 fleet.see_position(record.key, record.value, (record.timestamp or 0) / 1000)
             else:
@@ -34,16 +39,16 @@ async def _read(fleet: Fleet, consumer: Any, positions: str) -> None:
 
 async def _answers(consumer: Any) -> bool:
     """Whether Kafka answers. A consumer that is cut off looks like one on quiet topics."""
-    if not (topics := list(consumer.assignment())):
+    if not (assigned := list(consumer.assignment())):
         return False
     try:
-        await asyncio.wait_for(consumer.end_offsets(topics), PROBE_TIMEOUT_SECONDS)
+        await asyncio.wait_for(consumer.end_offsets(assigned), PROBE_TIMEOUT_SECONDS)
     except TimeoutError:
         return False
     return True
 
 
-async def _follow_while_connected(fleet: Fleet, settings: Settings) -> None:
+async def _follow_while_connected(fleet: Fleet, settings: Settings, starts: Offsets) -> None:
     positions = settings.topic("positions")
     async with connection.connected(
         settings, AIOKafkaConsumer, auto_offset_reset="earliest"
@@ -53,17 +58,17 @@ async def _follow_while_connected(fleet: Fleet, settings: Settings) -> None:
         while fleet.following or await connection.any_broker_answers(
             consumer, PROBE_TIMEOUT_SECONDS
         ):
-            await _read(fleet, consumer, positions)
+            await _read(fleet, consumer, positions, starts)
             fleet.following = await _answers(consumer)
     raise UnreachableError("no broker answers")
 
 
-async def follow(fleet: Fleet, settings: Settings) -> None:
-    """Read both topics from their start, in no group, for ever."""
+async def follow(fleet: Fleet, settings: Settings, starts: Offsets | None = None) -> None:
+    """Read both topics in no group, for ever: from their start, or from these offsets."""
     while True:
         try:
             with batches.limited():
-                await _follow_while_connected(fleet, settings)
+                await _follow_while_connected(fleet, settings, starts or {})
         except FleetfuseError as error:
             fleet.following = False
             logs.warning("kafka_unreachable", detail=str(error))
