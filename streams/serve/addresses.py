@@ -12,29 +12,30 @@ from urllib.parse import urlsplit
 from fleetfuse.schemas.errors import FleetfuseError, InputError
 
 SIOCGIFADDR = 0x8915 if sys.platform == "linux" else 0xC0206921  # an interface's IPv4 address
+BUSY = {errno.EADDRINUSE: "is taken", errno.EACCES: "needs more privileges"}
 ROUTES = Path("/proc/net/route")
 # How the names of containers', virtual machines' and VPNs' interfaces begin.
 VIRTUAL = ("br-", "bridge", "cni", "docker", "podman", "tun", "utun", "veth", "virbr", "vm", "wg")
 
 
-def usable_port(host: str, port: int, cure: str, may_move: bool = False) -> int:
-    """The port, or a free one for 0. With `may_move`, also a free one if that one is taken."""
+def usable_port(host: str, port: int, cure: str, spare: int = 0) -> int:
+    """The port, or a free one for 0. If it is taken, the first free of the `spare` that follow.
+
+    The system's own free ports will not do for long, since it also gives them to connections.
+    """
     family = socket.AF_INET6 if ":" in host else socket.AF_INET
-    try:
-        with socket.socket(family) as probe:
-            probe.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
-            probe.bind((host, port))
-            return int(probe.getsockname()[1])
-    except (OSError, TypeError) as error:
-        number = getattr(error, "errno", None)
-        if number not in (errno.EADDRINUSE, errno.EACCES):
-            raise InputError(
-                f"{host!r} is not an address of this machine; give --host one, or 0.0.0.0 for all"
-            ) from None
-        if may_move and port:
-            return usable_port(host, 0, cure)
-        why = "is taken" if number == errno.EADDRINUSE else "needs more privileges"
-        raise FleetfuseError(f"port {port} of {host} {why}; {cure}") from None
+    for candidate in range(port, min(port + spare + 1, 2**16)):
+        try:
+            with socket.socket(family) as probe:
+                probe.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
+                probe.bind((host, candidate))
+                return int(probe.getsockname()[1])
+        except (OSError, TypeError) as error:
+            if (why := BUSY.get(getattr(error, "errno", 0))) is None:
+                raise InputError(
+                    f"{host!r} is no address of this machine; give --host one, or 0.0.0.0 for all"
+                ) from None
+    raise FleetfuseError(f"port {port} of {host} {why}; {cure}")
 
 
 def interface_addresses() -> dict[str, str]:

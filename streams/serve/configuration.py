@@ -11,6 +11,7 @@ from fleetfuse.streams.runtime.settings import ENV_PREFIX, Settings, as_toml
 from fleetfuse.streams.serve.addresses import usable_port
 from fleetfuse.streams.serve.folder import DataFolder
 
+SPARE_PORTS = 100  # after a default one that is taken
 HEADER = """\
 # Each start of `fleetfuse serve` writes this anew, so changes here are lost.
 # Give it as --config to other commands, such as token, export, report and vehicle.
@@ -25,19 +26,16 @@ def _ingest_port(settings: Settings, folder: DataFolder) -> int:
     if kept.isdecimal() and int(kept) < 2**16:
         cure = "the vehicles send to that one, so free it, or choose another --port and tell them"
         return usable_port(host, int(kept), cure)
-    return usable_port(host, settings.ingest_port, "choose another --port", may_move=True)
+    return usable_port(host, settings.ingest_port, "choose another --port", SPARE_PORTS)
 
 
 def with_ports(settings: Settings, folder: DataFolder) -> Settings:
     """Checks them now, rather than after the filter is compiled and Kafka has started."""
-    ingest_port, may_move = (
-        _ingest_port(settings, folder),
-        "map_port" not in settings.model_fields_set,
-    )
-    map_port = usable_port(
-        settings.map_host, settings.map_port, "choose another --map-port", may_move
-    )
-    if map_port == ingest_port and not may_move:
+    ingest_port, map_port = _ingest_port(settings, folder), settings.map_port
+    spare = 0 if "map_port" in settings.model_fields_set else SPARE_PORTS
+    if map_port:
+        map_port = usable_port(settings.map_host, map_port, "choose another --map-port", spare)
+    if map_port == ingest_port and not spare:
         raise InputError(f"ingest has port {ingest_port}; choose another --map-port")
     if "metrics_port" in settings.model_fields_set:
         usable_port(settings.metrics_host, settings.metrics_port, "choose another --metrics-port")
@@ -75,20 +73,18 @@ def with_own_store(settings: Settings, folder: DataFolder) -> Settings:
     return own
 
 
-def write_config(settings: Settings, folder: DataFolder, had_secret: bool) -> None:
+def write_config(settings: Settings, folder: DataFolder) -> None:
     """Leaves out the defaults, since some commands do more when a setting is given.
 
     A secret that the user gave stays where the user keeps it.
     """
-    unset = tuple(
-        f"\n{name} = " for name in Settings.model_fields.keys() - settings.model_fields_set
-    )
-    entries = [
-        entry
-        for entry in as_toml(settings).split("\n\n")
-        if not any(start in entry for start in unset)
-        and not entry.rpartition("\n")[2].startswith("#")
+    unset = Settings.model_fields.keys() - settings.model_fields_set
+    lines = [
+        line
+        for line in as_toml(settings).split("\n")
+        if line and not line.startswith("#") and line.partition(" = ")[0] not in unset
     ]
-    if not had_secret and (generated := folder.read(folder.ingest_secret)):
-        entries.insert(0, f"ingest_secret = {json.dumps(generated, ensure_ascii=False)}")
-    folder.write(folder.config, "\n".join([HEADER, "\n\n".join(entries)]))
+    generated = folder.read(folder.ingest_secret)
+    if generated and settings.ingest_secret in (None, SecretStr(generated)):
+        lines.insert(0, f"ingest_secret = {json.dumps(generated, ensure_ascii=False)}")
+    folder.write(folder.config, "\n".join([HEADER, *lines]))

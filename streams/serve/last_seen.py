@@ -3,10 +3,10 @@
 from collections.abc import Iterator
 
 import numpy as np
-import polars as pl
 
 from fleetfuse.schemas import alerts, stored_names
 from fleetfuse.schemas.envelope import DamageError, Saved, unseal
+from fleetfuse.schemas.errors import FleetfuseError
 from fleetfuse.schemas.json import encode_rows
 from fleetfuse.schemas.tables import SOLUTIONS
 from fleetfuse.streams.runtime import logs
@@ -31,10 +31,16 @@ def _saved_groups(store: Store) -> Iterator[Saved]:
 def _raised_alerts(store: Store, vehicle_id: str, raised_us: dict[str, int]) -> Iterator[bytes]:
     """The rows of a vehicle's open alerts, as they were published."""
     for kind, time_us in raised_us.items():
-        with tracks.reading():
-            rows = tracks.scan(store, "alerts", "", [vehicle_id], (time_us, time_us + 1))
-            raised = rows.filter(kind=kind, state="raised").with_columns(tracks.TIME_US).collect()
-        for row in raised.select(pl.col(alerts.SCHEMA.names)).iter_rows():
+        try:
+            with tracks.reading():
+                rows = tracks.scan(store, "alerts", "", [vehicle_id], (time_us, time_us + 1))
+                raised = (
+                    rows.filter(kind=kind, state="raised").with_columns(tracks.TIME_US).collect()
+                )
+        except FleetfuseError as error:  # no reason to keep the vehicles out
+            logs.warning("store_unreadable", detail=str(error))
+            continue
+        for row in raised.select(alerts.SCHEMA.names).iter_rows():
             yield alerts.to_json(alerts.AlertRow(*row))
 
 

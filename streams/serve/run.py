@@ -139,7 +139,7 @@ def _start(
         broker = stack.enter_context(on_kafka.broker_in(folder, options.kafka_port))
         settings = broker.create_topics(settings, checkpoints.PARTITIONS)
         working = partial(on_kafka.working, broker)
-    configuration.write_config(settings, folder, had_secret=bool(given.ingest_secret))
+    configuration.write_config(settings, folder)
     asyncio.run(_serve(settings, options, folder, working))
 
 

@@ -15,7 +15,9 @@ import fleetfuse
 from fleetfuse.fusion.simulator.drive import simulate_drive
 from fleetfuse.streams.kafka.broker import free_port
 from tests.harness.cluster import COMMAND, fetch, tool, wait_until
+from tests.harness.cluster import fleetfuse as run_command
 from tests.harness.devices import nmea
+from tests.harness.serving import Served, without_java
 from tests.harness.stores import read
 
 ROOT = Path(__file__).parents[2]
@@ -83,6 +85,26 @@ def check_the_map_serves(cluster, arguments):
             wait_until(shows_the_vehicle, "the map")
         finally:
             process.terminate()
+
+
+@pytest.mark.soak
+def test_the_commands_for_a_phone_run(tmp_path):
+    """On loopback, where only a secret from the environment makes ingest ask for tokens."""
+    blocks = re.findall(
+        r"```sh\n(fleetfuse (?:serve|token).*?)```", "".join(map(Path.read_text, PAGES)), re.S
+    )
+    lines = "".join(blocks).replace("0.0.0.0", "127.0.0.1").splitlines()
+    commands = [shlex.split(line, comments=True)[1:] for line in lines]
+    environment = without_java() | {"FLEETFUSE_INGEST_SECRET": "s" * 16}
+    starts = [flags for name, *flags in commands if name == "serve"]
+    tokens = [command for command in commands if "fleet/serve.toml" in command]
+
+    assert len(starts) == len(tokens) == 2
+    for flags in starts:
+        with Served(tmp_path / "fleet", *flags, env=environment, cwd=tmp_path) as server:
+            server.stop()
+    printed = {run_command(*command, env=environment, cwd=tmp_path).stdout for command in tokens}
+    assert len(printed) == 2
 
 
 def test_the_tracker_example_runs(capsys):

@@ -6,6 +6,7 @@ Each install goes into an environment of its own, which borrows the dependencies
 import os
 import re
 import shutil
+import signal
 import subprocess
 import sys
 import tarfile
@@ -14,8 +15,11 @@ import zipfile
 from pathlib import Path
 
 import pytest
+from playwright.sync_api import expect
 
-from tests.harness.cluster import tool
+from tests.harness.browser import browsing
+from tests.harness.cluster import require_kafka, tool, wait_until
+from tests.harness.serving import Served, recent_drive
 
 ROOT = Path(__file__).parents[2]
 INNER = ("fusion", "schemas", "streams")
@@ -164,3 +168,46 @@ def test_the_images_build_step_compiles_all_that_an_installed_filter_needs(from_
     run(program, "fuse", "drive", "--smooth", "--out=track.parquet", cwd=app, **cache)
     assert compiled
     assert set(app.glob("cache/**/*.nbc")) == compiled
+
+
+@pytest.mark.soak
+def test_serve_shows_a_pushed_drive_in_a_browser_and_keeps_it_aligned(from_wheel, app):
+    require_kafka()
+    drive, folder = recent_drive(), app / "data"
+    options = {"command": [from_wheel / "fleetfuse"], "cwd": app}
+    options["env"] = {name: value for name, value in os.environ.items() if name != "PYTHONPATH"}
+
+    def expect_on_the_page(server, page, second):
+        position = server.position_at("phone", drive, second)
+        expect(page.locator("#facts")).to_contain_text("fused", timeout=30_000)
+        assert position["yaw"] is not None
+        truth = drive.truth[drive.truth["time_us"].searchsorted(position["time_us"])]
+        assert abs((position["yaw"] - truth["yaw"] + 180) % 360 - 180) < 5
+
+        def shows_it():
+            newest = server.vehicles()["phone"]
+            return f"{newest['lat']:.5f}, {newest['lon']:.5f}" in page.inner_text("#facts")
+
+        wait_until(shows_it, "the page")
+        return position["lat"], position["lon"]
+
+    with browsing() as page:
+        with Served(folder, **options) as server:
+            page.goto(server.map_url)
+            server.push("phone", drive, 0, 100, "sensorlogger", seconds=1)
+            page.locator("#vehicles button").click()
+            places = [expect_on_the_page(server, page, 100)]
+            for second in range(100, 120, 5):
+                server.push("phone", drive, second, second + 5, "sensorlogger", seconds=1)
+                places.append(expect_on_the_page(server, page, second + 5))
+            page.screenshot(path=app / "before.png")
+            server.stop(signal.SIGINT)
+        with Served(folder, **options) as server:
+            page.goto(server.map_url)
+            page.locator("#vehicles button").click()
+            expect_on_the_page(server, page, 120)
+            server.push("phone", drive, 120, 124, "sensorlogger", seconds=1)  # too few to align
+            places.append(expect_on_the_page(server, page, 124))
+            page.screenshot(path=app / "after.png")
+            server.stop()
+    assert len(set(places)) == len(places)
