@@ -49,11 +49,13 @@ bench: setup
 	$(BIN)/python -m benchmarks.backfill_speed
 	$(BIN)/python -m benchmarks.device_logs
 	$(BIN)/python -m benchmarks.map_load
+	$(BIN)/python -m benchmarks.ingest_speed
 
 accuracy: setup
 	$(BIN)/python -m benchmarks.accuracy
 	$(BIN)/python -m benchmarks.devices
 	$(BIN)/python -m benchmarks.alerts
+	$(BIN)/python -m benchmarks.frames
 	$(BIN)/python -m benchmarks.roads
 	$(BIN)/python -m benchmarks.ranges
 

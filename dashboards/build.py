@@ -49,6 +49,15 @@ def share_of(status: str) -> str:
     return f'sum(fleetfuse_vehicles{{status="{status}"}}) / {SENDING}'
 
 
+def process_graphs(job: str) -> list[Json]:
+    memory = f'process_resident_memory_bytes{{job="{job}"}}'
+    cpu = f'rate(process_cpu_seconds_total{{job="{job}"}}[$__rate_interval])'
+    return [
+        graph("Memory", "bytes", {"{{instance}}": memory}),
+        graph("CPU", "percentunit", {"{{instance}}": cpu}),
+    ]
+
+
 OPEN_ALERTS = {"": "max by (vehicle_id, kind, severity) (fleetfuse_vehicle_alert)"}
 PANELS = {
     "Fleet health": [
@@ -118,14 +127,22 @@ PANELS = {
             "ops",
             {n: rate(f"{n}_total") for n in ("store_errors", "fenced")},
         ),
+        *process_graphs("fleetfuse"),
+    ],
+    "Ingest": [
+        stat("Processes ready", "short", "sum(fleetfuse_ingest_ready)"),
+        stat("Cut off from MQTT", "short", "sum(fleetfuse_ingest_mqtt_down)"),
+        stat("Connections", "short", "sum(fleetfuse_ingest_connections)"),
+        stat("Waiting for Kafka", "bytes", "sum(fleetfuse_ingest_buffered_bytes)"),
         graph(
-            "Memory", "bytes", {"{{instance}}": 'process_resident_memory_bytes{job="fleetfuse"}'}
+            "Messages accepted",
+            "ops",
+            {"{{kind}} by {{transport}}": rate("ingest_accepted_total", "kind, transport")},
         ),
-        graph(
-            "CPU",
-            "percentunit",
-            {"{{instance}}": 'rate(process_cpu_seconds_total{job="fleetfuse"}[$__rate_interval])'},
-        ),
+        graph("Refused or put off", "ops", {"{{reason}}": rate("ingest_refused_total", "reason")}),
+        graph("Received", "Bps", {"{{transport}}": rate("ingest_bytes_total", "transport")}),
+        graph("Until Kafka confirms", "s", quantiles("ingest_write_seconds", 0.5, 0.99)),
+        *process_graphs("fleetfuse-ingest"),
     ],
 }
 

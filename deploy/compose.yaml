@@ -1,5 +1,7 @@
 # The whole system on one machine, with a simulated fleet. Every port is published on loopback.
 #   FLEETFUSE_MAP_TOKEN=$(openssl rand -hex 16) docker compose --file deploy/compose.yaml up --build
+# To let vehicles in, also set FLEETFUSE_INGEST_SECRET and put `--profile ingest` before `up`. Then:
+#   docker compose --file deploy/compose.yaml exec ingest fleetfuse token van-7
 name: fleetfuse
 
 x-fleetfuse: &fleetfuse
@@ -52,6 +54,17 @@ services:
       <<: *settings
       FLEETFUSE_MAP_TOKEN: ${FLEETFUSE_MAP_TOKEN:?set it to 16 or more random characters}
       FLEETFUSE_TILE_URL: ${FLEETFUSE_TILE_URL:-}
+
+  ingest:
+    <<: *fleetfuse
+    command: [ingest, --host, 0.0.0.0, --port, "8090"]
+    ports: ["127.0.0.1:8090:8090"]
+    profiles: [ingest]
+    hostname: ingest # which names its MQTT session
+    environment:
+      <<: *settings
+      FLEETFUSE_INGEST_SECRET: ${FLEETFUSE_INGEST_SECRET:-}
+      FLEETFUSE_MQTT_URL: ${FLEETFUSE_MQTT_URL:-}
 
   fleet:
     <<: *fleetfuse

@@ -162,7 +162,8 @@ def _report(push: _Push, phone: Phone) -> Report:
     readings = defaultdict(list)
     for reading in push.payload:
         readings[reading.name.lower()].append(reading)
-    given = {name: _series(readings[name]) for name in VECTORS if name in readings}
+    unneeded = (LINEAR, GRAVITY) if TOTAL in readings else ()
+    given = {n: _series(readings[n]) for n in VECTORS if n in readings and n not in unneeded}
     vectors = {name: series for name, series in given.items() if len(series.times_us)}
     has_status = any(readings[name][0].accuracy is not None for name in given)
     sensors, notes = {}, []

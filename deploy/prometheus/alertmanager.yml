@@ -23,6 +23,8 @@ inhibit_rules:
   - source_matchers: [alertname=~"CommitsStalled|KafkaUnreachable"]
     target_matchers: [alertname="WorkerLagging"]
     equal: [instance]
+  - source_matchers: [alertname="NoIngestReady"]
+    target_matchers: [alertname="IngestPuttingOff"]
 
 receivers:
   - name: pager

@@ -11,7 +11,10 @@ alerting:
         - targets: ["alertmanager:9093"]
 
 scrape_configs:
-  # The rules expect this job name.
+  # The rules expect these job names.
   - job_name: fleetfuse
     dns_sd_configs:
       - { names: [worker], type: A, port: 9464 }
+  - job_name: fleetfuse-ingest
+    dns_sd_configs:
+      - { names: [ingest], type: A, port: 9465 }

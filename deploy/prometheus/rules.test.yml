@@ -202,3 +202,80 @@ tests:
             exp_annotations:
               summary: "The worker w1 met lost messages or a damaged state file."
               runbook: docs/runbook.md#datalostordamaged
+
+  - interval: 1m
+    input_series:
+      - series: 'up{job="fleetfuse-ingest",instance="i1"}'
+        values: 1x4 0x5
+      - series: 'fleetfuse_ingest_mqtt_down{job="fleetfuse-ingest",instance="i1"}'
+        values: 0 1 0x3 1x5
+    alert_rule_test:
+      - { alertname: IngestDown, eval_time: 4m, exp_alerts: [] }
+      - alertname: IngestDown
+        eval_time: 7m
+        exp_alerts:
+          - exp_labels: { instance: i1, job: fleetfuse-ingest, severity: ticket }
+            exp_annotations:
+              summary: "Ingest at i1 does not answer."
+              runbook: docs/runbook.md#ingestdown
+      - { alertname: MqttDown, eval_time: 2m, exp_alerts: [] }
+      - alertname: MqttDown
+        eval_time: 9m
+        exp_alerts:
+          - exp_labels: { instance: i1, job: fleetfuse-ingest, severity: page }
+            exp_annotations:
+              summary: "Ingest at i1 is cut off from the MQTT broker."
+              runbook: docs/runbook.md#mqttdown
+      - { alertname: NoIngestReady, eval_time: 9m, exp_alerts: [] }
+
+  - interval: 1m
+    input_series:
+      - series: 'fleetfuse_ingest_ready{instance="i1"}'
+        values: 0x19 stale
+      - series: 'fleetfuse_ingest_ready{instance="i2"}'
+        values: 1x4 0x4 1x9 stale
+    alert_rule_test:
+      - { alertname: NoIngestReady, eval_time: 4m, exp_alerts: [] }
+      - { alertname: NoIngestReady, eval_time: 15m, exp_alerts: [] }
+      - alertname: NoIngestReady
+        eval_time: 8m
+        exp_alerts:
+          - exp_labels: { severity: page }
+            exp_annotations:
+              summary: "No ingest takes vehicles' messages."
+              runbook: docs/runbook.md#noingestready
+      - alertname: NoIngestReady
+        eval_time: 25m
+        exp_alerts:
+          - exp_labels: { severity: page }
+            exp_annotations:
+              summary: "No ingest takes vehicles' messages."
+              runbook: docs/runbook.md#noingestready
+
+  - interval: 1m
+    input_series:
+      - series: 'fleetfuse_ingest_accepted_total'
+        values: 0+1000x60
+      - series: 'fleetfuse_ingest_refused_total{reason="unavailable"}'
+        values: 0+5x29 200+50x30
+      - series: 'fleetfuse_ingest_refused_total{reason="bad_token"}'
+        values: 0+5x29 200+50x30
+      - series: 'fleetfuse_ingest_refused_total{reason="no_route"}'
+        values: 0+500x60
+    alert_rule_test:
+      - { alertname: IngestPuttingOff, eval_time: 29m, exp_alerts: [] }
+      - alertname: IngestPuttingOff
+        eval_time: 55m
+        exp_alerts:
+          - exp_labels: { reason: unavailable, severity: page }
+            exp_annotations:
+              summary: "Ingest cannot take over 1 % of messages: unavailable."
+              runbook: docs/runbook.md#ingestputtingoff
+      - { alertname: IngestRefusing, eval_time: 29m, exp_alerts: [] }
+      - alertname: IngestRefusing
+        eval_time: 55m
+        exp_alerts:
+          - exp_labels: { reason: bad_token, severity: ticket }
+            exp_annotations:
+              summary: "Ingest refuses over 1 % of messages as bad_token."
+              runbook: docs/runbook.md#ingestrefusing

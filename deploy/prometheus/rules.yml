@@ -107,3 +107,48 @@ groups:
         annotations:
           summary: "The worker {{ $labels.instance }} met lost messages or a damaged state file."
           runbook: docs/runbook.md#datalostordamaged
+
+  - name: fleetfuse-ingest
+    rules:
+      - alert: IngestDown
+        expr: up{job="fleetfuse-ingest"} == 0
+        for: 1m
+        labels: { severity: ticket }
+        annotations:
+          summary: "Ingest at {{ $labels.instance }} does not answer."
+          runbook: docs/runbook.md#ingestdown
+      - alert: NoIngestReady
+        expr: >
+          max(fleetfuse_ingest_ready) == 0
+          or (count(max_over_time(fleetfuse_ingest_ready[1h])) unless count(fleetfuse_ingest_ready))
+        for: 2m
+        labels: { severity: page }
+        annotations:
+          summary: "No ingest takes vehicles' messages."
+          runbook: docs/runbook.md#noingestready
+      - alert: IngestPuttingOff
+        expr: >
+          sum by (reason) (rate(fleetfuse_ingest_refused_total{reason=~"unavailable|busy|internal"}[5m]))
+            > scalar(0.01 * sum(rate(fleetfuse_ingest_accepted_total[5m])))
+        for: 10m
+        labels: { severity: page }
+        annotations:
+          summary: "Ingest cannot take over 1 % of messages: {{ $labels.reason }}."
+          runbook: docs/runbook.md#ingestputtingoff
+      - alert: IngestRefusing
+        expr: >
+          sum by (reason) (rate(fleetfuse_ingest_refused_total{
+            reason!~"unavailable|busy|internal|too_fast|no_route|no_token"}[5m]))
+            > scalar(0.01 * sum(rate(fleetfuse_ingest_accepted_total[5m]))) > 0.02
+        for: 15m
+        labels: { severity: ticket }
+        annotations:
+          summary: "Ingest refuses over 1 % of messages as {{ $labels.reason }}."
+          runbook: docs/runbook.md#ingestrefusing
+      - alert: MqttDown
+        expr: fleetfuse_ingest_mqtt_down > 0
+        for: 2m
+        labels: { severity: page }
+        annotations:
+          summary: "Ingest at {{ $labels.instance }} is cut off from the MQTT broker."
+          runbook: docs/runbook.md#mqttdown

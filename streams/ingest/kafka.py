@@ -2,6 +2,7 @@
 
 import asyncio
 import contextlib
+import math
 import time
 from collections.abc import AsyncIterator, Sequence
 from typing import Any
@@ -15,6 +16,7 @@ from fleetfuse.schemas.tables import INPUT_TOPICS
 from fleetfuse.streams.ingest.destination import ClosedTopicError, Outgoing, UnavailableError
 from fleetfuse.streams.kafka import bootstrap, connection, credentials
 from fleetfuse.streams.kafka.errors import ACL_HINT, UnreachableError
+from fleetfuse.streams.kafka.topics import absence
 from fleetfuse.streams.runtime import logs
 from fleetfuse.streams.runtime.settings import Settings
 
@@ -33,6 +35,7 @@ class KafkaDestination:
         self._settings = settings.model_copy(update={"connect_seconds": 0.0})
         self._producer: Any = None
         self._topics: dict[str, str] = {}  # the full names of those that exist
+        self._confirmed_at = -math.inf
         self.not_ready = NO_ANSWER
         self.attempted = asyncio.Event()
 
@@ -47,6 +50,7 @@ class KafkaDestination:
                 except TOO_LARGE:  # perhaps only with the others of its batch
                     for topic, message in zip(topics, messages, strict=True):
                         await self._send_alone(producer, key, topic, message)
+            self._confirmed_at = time.monotonic()
         except TOO_LARGE:
             detail = "Kafka takes no message of this size; send less, or raise max.message.bytes"
             raise Refusal("too_large", detail) from None
@@ -55,20 +59,16 @@ class KafkaDestination:
             logs.error("write_failed", reason="denied", detail=detail)
             raise ClosedTopicError(detail) from None
         except (kafka.KafkaError, TimeoutError) as error:
+            if type(error) is kafka.KafkaError and self._producer is producer:  # its sender died
+                self._producer, self.not_ready = None, NO_ANSWER
             logs.warning("write_failed", reason=(name := type(error).__name__), topic=topics[0])
             raise UnavailableError(f"Kafka did not confirm ({name}); send again later") from None
 
     def _name_of(self, message: Outgoing) -> str:
         """Writing to a missing topic could create it, with the wrong partitions."""
         if (name := self._topics.get(message.topic)) is None:
-            raise ClosedTopicError(self._missing([message.topic]))
+            raise ClosedTopicError(absence(self._settings, [message.topic]))
         return name
-
-    def _missing(self, topics: Sequence[str]) -> str:
-        return (
-            f"there is no topic {', '.join(map(self._settings.topic, topics))} that ingest may "
-            "see; create it with `fleetfuse topics`, or check the ACLs"
-        )
 
     @staticmethod
     async def _send(
@@ -111,6 +111,8 @@ class KafkaDestination:
                         self._producer, self.not_ready = None, NO_ANSWER
             except FleetfuseError as error:
                 logs.warning("kafka_unavailable", detail=str(error))
+            except Exception as error:  # without this task, ingest would never recover
+                logs.error("kafka_unavailable", detail=repr(error))
             self.attempted.set()
             await asyncio.sleep(CHECK_SECONDS)
 
@@ -119,20 +121,30 @@ class KafkaDestination:
         self._producer, surveyed_at = producer, time.monotonic()
         logs.info("kafka_connected")
         self.attempted.set()
-        while await connection.any_broker_answers(producer, WRITE_SECONDS):
+        while self._producer and await self._is_answering(producer):
             await asyncio.sleep(CHECK_SECONDS)
             if len(self._topics) < len(TOPICS) and time.monotonic() > surveyed_at + SURVEY_SECONDS:
                 await self._survey(producer)
                 surveyed_at = time.monotonic()
         raise UnreachableError(f"Kafka at {self._settings.bootstrap_servers} stopped answering")
 
+    async def _is_answering(self, producer: Any) -> bool:
+        """Under load a question waits behind the writes, whose answers say as much."""
+        since = time.monotonic() - CHECK_SECONDS
+        if self._confirmed_at > since:
+            return True
+        answers = await connection.any_broker_answers(producer, WRITE_SECONDS)
+        return answers or self._confirmed_at > since + WRITE_SECONDS
+
     async def _survey(self, producer: Any) -> None:
         existing = (await producer.client.fetch_all_metadata()).topics()
         names = {topic: self._settings.topic(topic) for topic in TOPICS}
         self._topics = {topic: name for topic, name in names.items() if name in existing}
         if missing := [topic for topic in TOPICS if topic not in self._topics]:
-            logs.warning("topic_missing", detail=self._missing(missing))
-        self.not_ready = "" if self._topics.keys() & INPUT_TOPICS else self._missing(missing)
+            logs.warning("topic_missing", detail=absence(self._settings, missing))
+        self.not_ready = (
+            "" if self._topics.keys() & INPUT_TOPICS else absence(self._settings, missing)
+        )
 
 
 @contextlib.asynccontextmanager

@@ -1,5 +1,6 @@
 """Ingest's Prometheus metrics. None names a vehicle."""
 
+import itertools
 from collections.abc import Callable
 
 from prometheus_client import CollectorRegistry, Counter, Gauge, Histogram
@@ -39,10 +40,11 @@ class IngestMetrics:
             return Gauge(f"fleetfuse_ingest_{name}", meaning, labels, registry=registry)
 
         accepted = counter("accepted", "Messages acknowledged", "transport", "kind")
-        refused = counter("refused", "Messages refused or put off", "transport", "reason")
+        self.refused = counter("refused", "Messages refused or put off", "transport", "reason")
         received = counter("bytes", "Bytes of the messages acknowledged", "transport")
         self.accepted = {(way, k): accepted.labels(way, k) for way in TRANSPORTS for k in KINDS}
-        self.refused = {(way, r): refused.labels(way, r) for way in TRANSPORTS for r in STATUSES}
+        for labels in itertools.product(TRANSPORTS, STATUSES):  # so that `rate` sees the first
+            self.refused.labels(*labels)
         self.bytes = {way: received.labels(way) for way in TRANSPORTS}
         self.write_seconds = Histogram(
             "fleetfuse_ingest_write_seconds",

@@ -180,7 +180,7 @@ class Subscriber:
             headers["truncated-from"] = str(len(message.payload))
         encoded = [(name, text.encode(errors="replace")) for name, text in headers.items()]
         if keep:  # or else it is the same letter once more
-            self._metrics.refused["mqtt", refusal.reason].inc()
+            self._metrics.refused.labels("mqtt", refusal.reason).inc()
             logs.warning("message_refused", reason=refusal.reason, vehicle_id=vehicle_id)
         letter = Outgoing("rejected", bytes(message.payload[:keep]), encoded)
         return Write(message, vehicle_id, [letter])
@@ -200,6 +200,9 @@ class Subscriber:
                 return write
             return self._without_dead_letter(write, refusal)
         except UnavailableError:
+            return write
+        except Exception as error:
+            log_failure(error)
             return write
         if kind:
             self._metrics.write_seconds.observe(time.monotonic() - start)

@@ -15,6 +15,7 @@ _NAME = re.compile(r"([0-9a-f]+)-([0-9]+)")  # a token's holder and generation
 class Revocations:
     def __init__(self, settings: Settings) -> None:
         self.location = settings.revocation_store or settings.store
+        self._must_exist = settings.revocation_store is not None  # a store is made on first use
         self._bucket = Store(self.location) if "://" in self.location else None
         self.poll_seconds = 5.0 if self._bucket else 0.5  # S3 charges for each listing
 
@@ -24,9 +25,10 @@ class Revocations:
         folder = Path(self.location, FOLDER)
         try:
             return os.listdir(folder)
-        except FileNotFoundError:
-            return []
         except OSError as error:
+            is_lost = self._must_exist and not os.path.isdir(self.location)
+            if isinstance(error, FileNotFoundError) and not is_lost:
+                return []
             raise FleetfuseError(
                 f"cannot list the revoked tokens in {folder}: {error.strerror}; "
                 "check revocation_store"

@@ -1,5 +1,6 @@
 """The HTTP routes: who may write, what they sent, and the answer."""
 
+import asyncio
 import math
 import time
 from typing import NamedTuple
@@ -22,6 +23,7 @@ from fleetfuse.streams.runtime.settings import Settings
 
 RETRY_SECONDS = 2.0  # that a sender is asked to wait while Kafka is down
 MOST_FIELDS = 500  # of a query or form
+QUICK_BYTES = 4096  # of a body that is decoded at once, without waiting for its turn
 VEHICLES = "/v1/vehicles/"
 FIXED_ROUTES = {
     "/healthz": "healthz",
@@ -72,7 +74,7 @@ def _route(target: bytes) -> Route:
             return Route(kind, unquote(vehicle_id, errors="surrogateescape"), fields)
     if path not in FIXED_ROUTES:
         raise Refusal("no_route", NO_ROUTE)
-    return Route(FIXED_ROUTES[path], osmand.vehicle_id_in(fields), fields)
+    return Route(FIXED_ROUTES[path], osmand.vehicle_id_in(fields) or None, fields)
 
 
 def _is_from_outside(headers: dict[bytes, bytes]) -> bool:
@@ -106,6 +108,7 @@ class Routes:
         self._settings, self._destination, self._tokens = settings, destination, tokens
         self._metrics, self._decoder = metrics, Decoder(settings)
         self._rate = RateLimit(settings.ingest_rate, settings.ingest_burst)
+        self._turn = asyncio.Lock()
         self.buffer = Buffer(settings.ingest_buffer_megabytes * 1e6)
 
     def admit(self, request: Request) -> None:
@@ -158,6 +161,10 @@ class Routes:
         route, size = request.route, len(request.body)
         if route.vehicle_id is not None:  # before the work of decoding
             self._rate.charge(route.vehicle_id, size)
+        if size > QUICK_BYTES:
+            # One in each turn of the event loop, or Kafka's answers would wait for all of them.
+            async with self._turn:
+                await asyncio.sleep(0)
         vehicle_id, (messages, notes) = self._decode(request)
         if route.vehicle_id is None:
             self._rate.charge(vehicle_id, size)
@@ -196,8 +203,7 @@ class Routes:
 
     def refuse(self, refusal: Refusal) -> Response:
         status, headers = STATUSES.get(refusal.reason, 400), JSON
-        if counter := self._metrics.refused.get(("http", refusal.reason)):
-            counter.inc()
+        self._metrics.refused.labels("http", refusal.reason).inc()
         if isinstance(refusal, Deferral):
             headers += f"Retry-After: {math.ceil(refusal.seconds)}\r\n"
         elif isinstance(refusal, WrongMethod):

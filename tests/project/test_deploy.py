@@ -49,7 +49,7 @@ def test_the_manifests_are_valid():
         check=True,
     )
 
-    assert (done.stdout.count("INFO"), "WARN" in done.stdout) == (10, False)
+    assert (done.stdout.count("INFO"), "WARN" in done.stdout) == (13, False)
 
 
 def test_every_command_line_and_variable_in_them_is_one_that_fleetfuse_knows():
@@ -64,7 +64,7 @@ def test_every_command_line_and_variable_in_them_is_one_that_fleetfuse_knows():
     )
     text = "".join(path.read_text() for path in (*MANIFESTS, DEPLOY / "compose.yaml"))
 
-    assert len(lines) == 10
+    assert len(lines) == 12
     for line in lines:
         parse(line)
     assert {name.lower() for name in re.findall(r"FLEETFUSE_(\w+)", text)} <= set(

@@ -39,6 +39,7 @@ def fix_of(report):
 
 
 @pytest.mark.parametrize(("platform", "gyro_late_us"), [("android", 3000), ("ios", 0)])
+@pytest.mark.slow
 def test_a_push_gives_the_samples_that_convert_makes_of_the_export(
     tmp_path, platform, gyro_late_us
 ):

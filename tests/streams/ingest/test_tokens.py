@@ -1,4 +1,5 @@
 import shutil
+import threading
 
 import pytest
 from typer.testing import CliRunner
@@ -9,6 +10,7 @@ from fleetfuse.streams.ingest import tokens
 from fleetfuse.streams.ingest.revocations import FOLDER
 from fleetfuse.streams.ingest.tokens import Tokens
 from fleetfuse.streams.runtime.settings import as_toml, load_settings
+from tests.harness import s3
 from tests.harness.cluster import wait_until
 from tests.harness.ingest import FIX, SECRET, Embedded, path_of
 
@@ -42,8 +44,22 @@ def test_a_revoked_token_ends_at_every_ingest_and_after_a_restart(run, tmp_path)
     assert "van" not in str(list(tmp_path.rglob("*"))).replace(str(tmp_path), "")
 
 
-def test_each_revocation_ends_all_earlier_tokens(tmp_path):
-    settings, given = load_settings(ingest_secret=SECRET, revocation_store=tmp_path), []
+@pytest.fixture(params=["folder", "s3"])
+def location(request, tmp_path, monkeypatch, no_outside_settings):
+    if request.param == "folder":
+        yield tmp_path
+        return
+    server = s3.Server()
+    threading.Thread(target=server.http.serve_forever, args=(0.05,), daemon=True).start()
+    for name, value in (bucket := s3.Bucket(server)).environment.items():
+        monkeypatch.setenv(name, value)
+    yield bucket.url
+    server.http.shutdown()
+
+
+@pytest.mark.server
+def test_each_revocation_ends_all_earlier_tokens(location):
+    settings, given = load_settings(ingest_secret=SECRET, revocation_store=location), []
     for _ in range(12):
         given.append((issuer := Tokens(settings)).current("v"))
         issuer.revoke("v")
@@ -51,6 +67,11 @@ def test_each_revocation_ends_all_earlier_tokens(tmp_path):
     for token in given:
         with pytest.raises(Refusal, match="revoked"):
             Tokens(settings).verify(token)
+
+
+def test_a_chosen_folder_of_revocations_must_exist(tmp_path):
+    with pytest.raises(FleetfuseError, match="check revocation_store"):
+        Tokens(load_settings(ingest_secret=SECRET, revocation_store=tmp_path / "not mounted"))
 
 
 def test_no_token_is_trusted_while_the_revocations_cannot_be_read(run, tmp_path, monkeypatch):

@@ -19,6 +19,7 @@ from fleetfuse.streams.kafka.broker import LocalBroker, free_port
 from tests.harness.cluster import Cluster, fetch, require_kafka, tool, wait_until
 from tests.harness.driving import drive_with_fault
 from tests.harness.fleets import gateway_messages
+from tests.harness.ingest import FIX, IngestProcess, path_of
 from tests.harness.loopback import (
     idle_until,
     metric_value,
@@ -62,7 +63,7 @@ def test_the_dashboards_are_as_their_script_writes_them():
 
 @pytest.fixture
 def monitoring(tmp_path):
-    """Gives a function that starts both on a worker, and the notifications that come of it."""
+    """Gives a function that starts both on a worker and ingest, and their notifications."""
     programs, notifications = (
         (tool("prometheus"), tool("prometheus-alertmanager", "alertmanager")),
         [],
@@ -76,13 +77,18 @@ def monitoring(tmp_path):
             self.send_response(200)
             self.end_headers()
 
-    def watch(worker):
+    def watch(*processes):
         own, manager = f"127.0.0.1:{free_port()}", f"127.0.0.1:{free_port()}"
         config = load("prometheus.yml") | {"rule_files": [str(DEPLOY / "rules.yml")]}
         config["global"] = {"scrape_interval": "1s", "evaluation_interval": "1s"}
         config["alerting"]["alertmanagers"][0]["static_configs"] = [{"targets": [manager]}]
-        del config["scrape_configs"][0]["dns_sd_configs"]
-        config["scrape_configs"][0]["static_configs"] = [{"targets": [f"127.0.0.1:{worker.port}"]}]
+        config["scrape_configs"] = [
+            {
+                "job_name": job["job_name"],
+                "static_configs": [{"targets": [f"127.0.0.1:{each.port}"]}],
+            }
+            for job, each in zip(config["scrape_configs"], processes, strict=False)
+        ]
         routing = (DEPLOY / "alertmanager.yml").read_text().replace(":9099", f":{hook.server_port}")
         (tmp_path / "prometheus.yml").write_text(yaml.safe_dump(config))
         (tmp_path / "alertmanager.yml").write_text(routing)
@@ -121,8 +127,11 @@ def monitoring(tmp_path):
 def test_a_fault_reaches_a_webhook_by_name_and_every_dashboard_query_has_data(cluster, monitoring):
     watch, notifications = monitoring
     worker = cluster.start(checkpoint_seconds=1, wait_seconds=60)
-    query = watch(worker)
+    ingest = IngestProcess(cluster, secret="").ready()
+    query = watch(worker, ingest)
     wait_until(lambda: query("fleetfuse_partitions > 0"), "the first scrape")
+    wait_until(lambda: query("fleetfuse_ingest_ready"), "the first scrape of ingest")
+    assert ingest.ask(path_of("parked", "gnss"), FIX).status == 200
 
     cluster.send(
         {'van "7"': drive_with_fault(80, at=70), "sound": drive_with_fault(80, at=999)}, pace=15
