@@ -268,7 +268,7 @@ Record = dict[str, Any]
 
 EARLIEST_US = 978_307_200_000_000  # 2001; a clock that was never set says 1970, 1980 or 2000
 LATEST_US = 4_102_444_800_000_000  # 2100; a later stamp is probably in nanoseconds
-LONGEST_LINE = 2**19  # characters, which bounds the memory that one takes
+LONGEST_LINE = 2**18  # characters, which bounds the memory that one takes
 LOST_GYRO_US = 5_000_000  # this close to a gyro's reading, a null is a lost reading
 KNOWN_NAMES = {"time_us", *(column.name for columns in SENSORS.values() for column in columns)}
 SENSOR_OF = {c.name: name for name, each in SENSORS.items() for c in each[: REQUIRED[name]]}
@@ -511,7 +511,7 @@ def _gpsd_fix(epoch: Record) -> Record:
 
 # ---- Sources ---------------------------------------------------------------------------------
 
-READ_BYTES = 2**16
+READ_BYTES = 2**14
 PAUSE_SECONDS = 0.1  # between reads of a live source: waking for a line costs more than parsing it
 LIVE_BYTES_PER_SECOND = 200_000  # a faster source is a recording, and gets no pause
 GPSD_RETRY_SECONDS = 2.0
@@ -789,7 +789,6 @@ class Link:
             + "Content-Type: application/x-protobuf\r\nContent-Length: "
         ).encode()
         self._socket: socket.socket | None = None
-        self._session: ssl.SSLSession | None = None  # resuming it saves the certificates' bytes
 
     def post(self, frame: bytes) -> Answer:
         was_open = self._socket is not None
@@ -806,17 +805,13 @@ class Link:
     def _exchange(self, frame: bytes) -> Answer:
         if self._socket is None:
             self._socket = socket.create_connection((self._host, self._port), TIMEOUT_SECONDS)
-            if self._tls:
-                self._socket = self._tls.wrap_socket(
-                    self._socket, server_hostname=self._host, session=self._session
-                )
+            if self._tls:  # no session is resumed: reading `SSLSocket.session` leaks in Python 3.11
+                self._socket = self._tls.wrap_socket(self._socket, server_hostname=self._host)
         self._socket.sendall(b"%b%d\r\n\r\n%b" % (self._head, len(frame), frame))
         with http.client.HTTPResponse(self._socket, method="POST") as response:
             response.begin()
             body = response.read(READ_BYTES).decode(errors="replace")
             is_reusable = response.isclosed() and not response.will_close
-        if isinstance(self._socket, ssl.SSLSocket):
-            self._session = self._socket.session
         if not is_reusable:
             self._close()
         detail = self._without_token(f"{response.status} {response.reason} {body}".strip())
@@ -987,7 +982,7 @@ class Gateway:
         frame_us, period_us = options.frame_seconds * 1_000_000, options.mean_ms * 1000
         self._framer = Framer(frame_us, period_us, self._spool.append)
         self._parsers: list[Parser] = []
-        self._batches: queue.Queue[tuple[Parser, list[str] | None]] = queue.Queue(4)
+        self._batches: queue.Queue[tuple[Parser, list[str] | None]] = queue.Queue(2)
         self._is_stopping = self._has_failed = False
 
     def stop(self, *_: object) -> None:

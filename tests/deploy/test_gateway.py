@@ -5,6 +5,7 @@ import shutil
 import subprocess
 from pathlib import Path
 
+import psutil
 import pytest
 
 from deploy.gateway import fleetfuse_gateway as gateway
@@ -53,6 +54,24 @@ def test_a_drive_goes_up_over_one_tls_connection_with_four_headers(tmp_path, dri
         "Content-Length": str(len(drive[1][0])),
     }
     assert not list((tmp_path / "spool").iterdir())
+
+
+@pytest.mark.soak
+def test_memory_stays_flat_over_thousands_of_uploads(tmp_path):
+    certify(tmp_path / "server")
+    fixes = [f"{1_700_000_000 + 5 * n}000000,48.1,11.5\n" for n in range(4000)]
+    with (
+        MockIngest(certificate=tmp_path / "server.pem") as server,
+        GatewayProcess(tmp_path, server.url, ca_file=tmp_path / "server.crt") as run,
+    ):
+
+        def memory_after(lines, count):
+            run.write("time_us,lat,lon\n" + "".join(lines))
+            wait_until(lambda: len(server.frames) == count, "the uploads")
+            return psutil.Process(run.process.pid).memory_info().rss
+
+        before = memory_after(fixes[:2000], 2000)
+        assert memory_after(fixes[2000:], 4000) < min(before + 500_000, 30e6)
 
 
 def test_an_untrusted_server_gets_nothing(tmp_path, drive):

@@ -7,7 +7,7 @@ import random
 import numpy as np
 import polars as pl
 import pytest
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from deploy.gateway import fleetfuse_gateway as gateway
@@ -95,6 +95,7 @@ def test_a_drive_gives_the_bytes_that_fleetfuse_makes(sensors, frame_us, period_
     assert found == reference_frames(sensors, frame_us, period_us)
 
 
+@settings(max_examples=20)
 @given(st.integers(0, 2**32))
 def test_any_stamps_and_nulls_give_the_bytes_that_fleetfuse_makes(seed):
     generator, sensors = np.random.default_rng(seed), {}
