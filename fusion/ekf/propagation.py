@@ -7,7 +7,17 @@ from fleetfuse.fusion.ekf.kalman import decay_covariance
 from fleetfuse.fusion.ekf.noise import accel_variance, gyro_variance, warming
 from fleetfuse.fusion.geodesy.rotations import from_rotation_vector
 from fleetfuse.fusion.jit.compiler import kernel
-from fleetfuse.fusion.jit.vectors import IDENTITY, ZERO, Mat, Vec, cross, product, transpose
+from fleetfuse.fusion.jit.vectors import (
+    IDENTITY,
+    ZERO,
+    Mat,
+    Vec,
+    add_block,
+    cross,
+    product,
+    times,
+    transpose,
+)
 from fleetfuse.fusion.model.error_state import (
     ACCEL_BIAS,
     ACCEL_SCALE,
@@ -113,7 +123,7 @@ def transform_covariance(state: State, step: Step) -> None:
         rows.combine(growth[i], transition[i], covariance)
     for i in range(NAVIGATION_SIZE):
         for j in range(i + 1):
-            both = growth[i, j] + growth[j, i] + rows.inner(growth[i], transition[j])
+            both = growth[i, j] + growth[j, i] + rows.driving_inner(growth[i], transition[j])
             step.corner[i, j] = step.corner[j, i] = covariance[i, j] + both
     for i in range(NAVIGATION_SIZE):
         rows.add_scaled(covariance[i], growth[i], 1.0)
@@ -145,12 +155,39 @@ def add_turn_noise(state: State, axis: Vec, variance: float) -> None:
 
 
 @kernel
+def local_covariance(attitude: Mat, variances: Vec) -> Mat:
+    """Of independent noise on each of the vehicle's axes."""
+    x, y, z = attitude
+    return Mat(
+        attitude @ times(x, variances),
+        attitude @ times(y, variances),
+        attitude @ times(z, variances),
+    )
+
+
+@kernel
+def add_symmetric(state: State, start: int, noise: Mat) -> None:
+    """Add to a block on the diagonal. One triangle is used, so that P stays symmetric to the bit."""
+    add_block(state.covariance[start], start, noise.x)
+    add_block(state.covariance[start + 1], start, Vec(noise.x.y, noise.y.y, noise.y.z))
+    add_block(state.covariance[start + 2], start, Vec(noise.x.z, noise.y.z, noise.z.z))
+
+
+@kernel
 def add_imu_noise(state: State, tuning: Tuning, step: Step) -> None:
-    vehicle_axes = transpose(state.navigation.attitude)
-    gyro, accel = gyro_variance(state, tuning, step), accel_variance(state, tuning, step)
+    """As `add_turn_noise` about each of the vehicle's axes, and the accelerometer's along each."""
+    attitude, covariance = state.navigation.attitude, state.covariance
+    turn = local_covariance(attitude, gyro_variance(state, tuning, step))
+    push = local_covariance(attitude, accel_variance(state, tuning, step))
+    velocity = state.navigation.velocity
+    both = Mat(cross(velocity, turn.x), cross(velocity, turn.y), cross(velocity, turn.z))
+    across = transpose(both)
+    swing = Mat(cross(velocity, across.x), cross(velocity, across.y), cross(velocity, across.z))
+    add_symmetric(state, ATTITUDE, turn)
+    add_symmetric(state, VELOCITY, Mat(swing.x + push.x, swing.y + push.y, swing.z + push.z))
     for axis in range(3):
-        add_turn_noise(state, vehicle_axes[axis], gyro[axis])
-        add_outer(state, VELOCITY, VELOCITY, vehicle_axes[axis], vehicle_axes[axis], accel[axis])
+        add_block(covariance[ATTITUDE + axis], VELOCITY, both[axis])
+        add_block(covariance[VELOCITY + axis], ATTITUDE, across[axis])
 
 
 @kernel

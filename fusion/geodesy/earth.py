@@ -15,6 +15,7 @@ SOMIGLIANA_CONSTANT = 1.931_852_652_41e-3
 STANDARD_GRAVITY = 9.806_65  # m/s²
 NOMINAL_GRAVITY = 9.8  # m/s²; for thresholds, where a per cent does not matter
 MAX_LATITUDE = math.radians(89.99)  # north and east lose their meaning at the pole
+SMALL_TURN = 2e-6  # rad of latitude, or 13 m; its cube is then below a double's rounding
 
 
 class Place(Record):
@@ -31,11 +32,9 @@ class Place(Record):
 
 
 @kernel
-def locate(place: Place, latitude: float, longitude: float, height: float) -> None:
-    place.latitude = min(max(latitude, -MAX_LATITUDE), MAX_LATITUDE)
-    place.longitude = wrap(longitude)
-    place.height = height
-    sine, cosine = math.sin(place.latitude), math.cos(place.latitude)
+def set_earth(place: Place, sine: float, cosine: float) -> None:
+    """Work out the Earth's properties from the sine and cosine of the latitude."""
+    height = place.height
     flatness = 1.0 / math.sqrt(1.0 - ECCENTRICITY_SQUARED * sine * sine)
     prime_vertical = SEMI_MAJOR_AXIS * flatness
     place.sin_latitude, place.cos_latitude = sine, cosine
@@ -43,6 +42,14 @@ def locate(place: Place, latitude: float, longitude: float, height: float) -> No
     place.east_radius = (prime_vertical + height) * cosine
     on_ellipsoid = EQUATOR_GRAVITY * (1.0 + SOMIGLIANA_CONSTANT * sine * sine) * flatness
     place.gravity = on_ellipsoid * (1.0 - 2.0 * height / SEMI_MAJOR_AXIS)
+
+
+@kernel
+def locate(place: Place, latitude: float, longitude: float, height: float) -> None:
+    place.latitude = min(max(latitude, -MAX_LATITUDE), MAX_LATITUDE)
+    place.longitude = wrap(longitude)
+    place.height = height
+    set_earth(place, math.sin(place.latitude), math.cos(place.latitude))
 
 
 @kernel
@@ -58,7 +65,13 @@ def displaced(place: Place, offset: Vec) -> Vec:
 @kernel
 def move(place: Place, offset: Vec) -> None:
     latitude, longitude, height = displaced(place, offset)
-    locate(place, latitude, longitude, height)
+    turn, sine, cosine = latitude - place.latitude, place.sin_latitude, place.cos_latitude
+    if abs(turn) < SMALL_TURN and abs(latitude) < MAX_LATITUDE:
+        place.latitude, place.longitude, place.height = latitude, longitude, height
+        kept = 1.0 - 0.5 * turn * turn
+        set_earth(place, sine * kept + cosine * turn, cosine * kept - sine * turn)
+    else:
+        locate(place, latitude, longitude, height)
 
 
 @kernel

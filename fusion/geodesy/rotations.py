@@ -57,4 +57,4 @@ def from_axes(forward: Vec, down: Vec) -> Mat:
 @kernel
 def wrap(angle: float) -> float:
     """The same angle, from -π to π."""
-    return angle - math.tau * math.floor(angle / math.tau + 0.5)
+    return angle - math.tau * math.floor(angle * (1.0 / math.tau) + 0.5)

@@ -12,6 +12,7 @@ from numba.extending import overload
 from numpy.typing import NDArray
 
 from fleetfuse.fusion.jit.compiler import OPTIONS, kernel
+from fleetfuse.fusion.jit.simd import vectorise
 
 Floats = NDArray[np.float64]
 Ints = NDArray[np.int64]
@@ -70,14 +71,26 @@ _compile_method(operator.neg, Vec, Vec.__neg__)
 _compile_method(operator.matmul, Mat, Mat.__matmul__)
 
 
+def multiply_add(a: float, b: float, c: float) -> float:
+    """One instruction, in a kernel."""
+    return a * b + c
+
+
+vectorise(multiply_add)
+
+
 @kernel
 def dot(a: Vec, b: Vec) -> float:
-    return a.x * b.x + a.y * b.y + a.z * b.z
+    return multiply_add(a.z, b.z, multiply_add(a.y, b.y, a.x * b.x))
 
 
 @kernel
 def cross(a: Vec, b: Vec) -> Vec:
-    return Vec(a.y * b.z - a.z * b.y, a.z * b.x - a.x * b.z, a.x * b.y - a.y * b.x)
+    return Vec(
+        multiply_add(a.y, b.z, -a.z * b.y),
+        multiply_add(a.z, b.x, -a.x * b.z),
+        multiply_add(a.x, b.y, -a.y * b.x),
+    )
 
 
 @kernel
