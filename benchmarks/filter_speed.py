@@ -9,7 +9,7 @@ import time
 import numpy as np
 
 from benchmarks.pages import publish, table
-from fleetfuse.fusion.model.roads import index_roads
+from fleetfuse.fusion.model.roads import NO_ROADS, index_roads
 from fleetfuse.fusion.model.settings import FilterSettings
 from fleetfuse.fusion.simulator.drive import simulate_drive
 from fleetfuse.fusion.simulator.satellites import simulate_ranges
@@ -27,10 +27,9 @@ def samples_per_second(gnss_hz: float = 1.0, aid: str = "", seconds: float = 180
     settings = FilterSettings(coupling="tight" if aid == "ranges" else "loose")
     sensors = drive.samples | {"ranges": simulate_ranges(drive.truth[::10])}
     points = np.column_stack([drive.truth[name][::10] for name in ("lon", "lat", "height")])
+    roads = index_roads(points[:-1], points[1:], np.zeros(len(points) - 1))
     for _ in range(REPEATS):
-        vehicle = Vehicle(settings)
-        if aid == "roads":
-            vehicle.roads = index_roads(points[:-1], points[1:], np.zeros(len(points) - 1))
+        vehicle = Vehicle(settings, roads=roads if aid == "roads" else NO_ROADS)
         for sensor in settings.sensors:
             vehicle.add(sensor, sensors[sensor])
         started = time.process_time()

@@ -25,14 +25,12 @@ NEXT_GENERATION = "generation"
 ENTRY = {
     "vehicle_id": "vehicle_id",
     "generation": "generation",
-    "heard_us": "last_message_us",
     "checkpoints": "checkpoints",
     "reset": "reset",
-    "snapshot_us": "snapshot_us",
     "status": "status",
-    "speed": "speed",
     "receiver": "receiver",
 }
+ACTIVITY = {"heard_us": "last_message_us", "snapshot_us": "snapshot_us", "speed": "speed"}
 OUTBOX_MESSAGE = {"topic": "topic", "key": "key", "value": "value", "headers": "headers"}
 
 # The parser of a vehicle's NMEA or UBX. `receivers/stored.py` has the names of release 0a1a826.

@@ -15,6 +15,7 @@ Samples = NDArray[Any]
 
 TIME = pa.timestamp("us", "UTC")
 STATUSES = ("gnss_only", "fused", "bridging", "diverged")
+VEHICLE_STATUSES = (*STATUSES, "no_fix", "silent")  # in a worker
 NAME_BYTES = 8  # of a satellite's name
 MOST_SAMPLES = 100_000  # in one message, which bounds the time and memory that it takes
 _SATELLITE = re.compile(rf"[!-~]{{1,{NAME_BYTES}}}")

@@ -167,7 +167,7 @@ def local_covariance(attitude: Mat, variances: Vec) -> Mat:
 
 @kernel
 def add_symmetric(state: State, start: int, noise: Mat) -> None:
-    """Add to a block on the diagonal. One triangle is used, so that P stays symmetric to the bit."""
+    """Add to a block on the diagonal. One triangle is used, so that P stays exactly symmetric."""
     add_block(state.covariance[start], start, noise.x)
     add_block(state.covariance[start + 1], start, Vec(noise.x.y, noise.y.y, noise.y.z))
     add_block(state.covariance[start + 2], start, Vec(noise.x.z, noise.y.z, noise.z.z))

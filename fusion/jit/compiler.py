@@ -58,6 +58,11 @@ def in_python(function: Function) -> Function:
     return cast(Function, vars(function)["py_func"])
 
 
+def entry_of(function: Function) -> Function:
+    """An entry for a kernel that Python calls too."""
+    return entry(in_python(function))
+
+
 def address_of(function: Callable[..., Any]) -> int:
     """The machine code of an entry that has been called, for `memory.call_entry`."""
     (result,) = vars(function)["dispatcher"].overloads.values()

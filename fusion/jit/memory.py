@@ -1,5 +1,10 @@
-"""Operations on raw memory that kernels need and numba lacks. Nothing here allocates."""
+"""Operations on raw memory that kernels need and numba lacks. Nothing here allocates.
 
+Compiled code that serves many vehicles reaches their memory by its address. Whoever notes an
+address keeps the memory alive, and notes it again after resizing it.
+"""
+
+import ctypes
 from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
@@ -10,13 +15,15 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 from numba.np.arrayobj import populate_array
+from numpy.typing import NDArray
 
-from fleetfuse.fusion.jit.records import CACHE_LINE
+from fleetfuse.fusion.jit.records import CACHE_LINE, Record
 
 PAGE = 4096  # bytes
 
-Memory = bytes | bytearray
+Memory = bytes | bytearray | NDArray[np.uint8]
 Values = TypeVar("Values", bound=tuple[Any, ...])
+Kind = TypeVar("Kind", bound=Record)
 
 
 def _array_of(dtype: Any) -> Any:
@@ -49,6 +56,44 @@ def viewer(dtype: Any) -> Any:
         return _array_of(dtype)(memory, types.int64, types.int64), generate
 
     return intrinsic(view)
+
+
+def address_in(memory: Memory) -> int:
+    """Of its first byte. This is for Python."""
+    if isinstance(memory, bytes):
+        return ctypes.cast(memory, ctypes.c_void_p).value or 0  # type: ignore[arg-type]
+    return ctypes.addressof(ctypes.c_char.from_buffer(memory)) if len(memory) else 0
+
+
+def bytes_at(address: int, size: int) -> bytes:
+    """A copy. This is for Python."""
+    return ctypes.string_at(address, size)
+
+
+def array_at(dtype: Any) -> Any:
+    """A function `(address, count)` that gives that many elements."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        data = builder.inttoptr(values[0], cgutils.voidptr_t)
+        return _view(context, builder, dtype, data, values[1])
+
+    def view(_: Any, address: Any, count: Any) -> Any:
+        return _array_of(dtype)(types.int64, types.int64), generate
+
+    return intrinsic(view)
+
+
+def record_at(kind: type[Kind]) -> Callable[[int], Kind]:
+    """A function that gives the record at an address."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return builder.inttoptr(values[0], context.get_value_type(signature.return_type))
+
+    def view(_: Any, address: Any) -> Any:
+        return kind._numba_type_(types.int64), generate
+
+    function: Callable[[int], Kind] = intrinsic(view)
+    return function
 
 
 def slicer(named: type, dtypes: Sequence[Any]) -> Any:
@@ -93,6 +138,21 @@ def _copy_record(_: Any, target: Any, source: Any) -> Any:
         return context.get_dummy_value()
 
     return (types.none(target, source), generate) if target == source else None
+
+
+def _copy_array(_: Any, target: Any, source: Any) -> Any:
+    """Copy as much of a contiguous array as fits into the start of another."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        to = context.make_array(target)(context, builder, values[0])
+        given = context.make_array(source)(context, builder, values[1])
+        fits = builder.icmp_signed("<", given.nitems, to.nitems)
+        count = builder.select(fits, given.nitems, to.nitems)
+        cgutils.raw_memcpy(builder, to.data, given.data, count, to.itemsize)
+        return context.get_dummy_value()
+
+    is_usable = target.dtype == source.dtype and target.is_c_contig and source.is_c_contig
+    return (types.none(target, source), generate) if is_usable else None
 
 
 def _move_down(_: Any, array: Any, start: Any) -> Any:
@@ -142,6 +202,8 @@ def _call_entry(_: Any, address: Any, arguments: Any) -> Any:
 
 replaced: Callable[[Values, int, Any], Values] = intrinsic(_replaced)
 copy_record: Any = intrinsic(_copy_record)
+copy_array: Any = intrinsic(_copy_array)
 move_down: Any = intrinsic(_move_down)
 prefetch: Any = intrinsic(_prefetch)
 call_entry: Any = intrinsic(_call_entry)
+memory_at, words_at = array_at("u1"), array_at("i8")

@@ -142,6 +142,16 @@ class Record(_Structure, metaclass=_Layout):  # type: ignore[misc]
         memory: Any = self
         return np.frombuffer(memory, self.layout)
 
+    @property
+    def address(self) -> int:
+        """For `memory.record_at`."""
+        return ctypes.addressof(self)
+
+    def bytes_of(self, field: str) -> bytes:
+        """The memory of an array. This is far quicker than a view of it."""
+        member = getattr(type(self), f"_{field}")
+        return ctypes.string_at(ctypes.addressof(self) + member.offset, member.size)
+
     @classmethod
     def on_boundary(cls) -> Self:
         memory = bytearray(ctypes.sizeof(cls) + cls.ALIGNMENT)

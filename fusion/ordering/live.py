@@ -1,79 +1,50 @@
 """Running a `Timeline`'s speculative state on, and from there to the newest estimate."""
 
-from typing import NamedTuple
-
-from fleetfuse.fusion.engine.loop import MOST_ROWS_PER_STEP
-from fleetfuse.fusion.engine.reading import Queues
-from fleetfuse.fusion.jit.compiler import entry, kernel
-from fleetfuse.fusion.jit.memory import Memory, call_entry, copy_record, prefetch, replaced, viewer
-from fleetfuse.fusion.jit.records import Record
-from fleetfuse.fusion.jit.vectors import Floats
-from fleetfuse.fusion.model.samples import SOLUTION, Samples
+from fleetfuse.fusion.jit.compiler import kernel
+from fleetfuse.fusion.jit.memory import copy_array, copy_record, prefetch, replaced, words_at
+from fleetfuse.fusion.jit.vectors import Ints
+from fleetfuse.fusion.model.samples import Samples
 from fleetfuse.fusion.model.search import first_above
-from fleetfuse.fusion.model.sensors import (
-    ALL_FOREVER,
-    FOREVER,
-    NEVER,
-    SAMPLE_WORDS,
-    SENSOR_COUNT,
-    SLOT,
-    Stamps,
-)
-from fleetfuse.fusion.model.state import STEP_US, State, Step
+from fleetfuse.fusion.model.sensors import ALL_FOREVER, FOREVER, NEVER, SENSOR_COUNT, SLOT, Stamps
+from fleetfuse.fusion.model.state import STEP_US, State
 from fleetfuse.fusion.model.tuning import TIGHT, Tuning
-from fleetfuse.fusion.ordering.timeline import Timeline, as_words, note_speculative
+from fleetfuse.fusion.ordering.running import (
+    Parts,
+    Run,
+    Scratch,
+    advance_a_while,
+    rows_at,
+    timeline_at,
+    tuning_at,
+)
+from fleetfuse.fusion.ordering.timeline import ROW_WORDS, Timeline, as_words, note_speculative
 from fleetfuse.fusion.ordering.watermarks import JUMP_US, final_stamp_us, probably_complete_us
 
 LIVE_REACH_US = 15_000_000  # beyond the wait: the longest span of samples that is speculated on
 FIX_OVERDUE_US = 1_500_000  # after the usual interval, a fix is no longer expected
 NO_FIX_BEFORE = 0.85  # of the usual interval after the last fix, before which none is expected
 
-as_rows = viewer(SOLUTION)
 
-
-class Workspace(Record):
-    """One for each thread."""
-
-    step: Step
-    tail: State  # from the speculative state to the live row
-    advance: int  # the address of `engine.loop.advance`
-
-
-class Run(NamedTuple):
-    """The arguments of `engine.loop.advance`, but for the state and how far it may go."""
-
-    tuning: Tuning
-    space: Workspace
-    queues: Queues
-    roads: Samples
-    rows: Samples  # the newest so far is kept in the first
-    no_journal: Floats
+@kernel
+def advance_live(state: State, run: Run, complete_us: Stamps) -> tuple[int, bool]:
+    """As `advance_a_while` from the second row on. The newest so far is kept in the first."""
+    count, more = advance_a_while(state, run, complete_us, 1)
+    run.rows[0] = run.rows[count]
+    return count, more
 
 
 @kernel
-def advance_a_while(state: State, run: Run, complete_us: Stamps) -> tuple[int, bool]:
-    """Gives the number of rows, from `run.rows[1]` on, and whether there may be more to do."""
-    step, rows = run.space.step, run.rows[1:]
-    arguments = (state, run.tuning, step, run.queues, complete_us, run.roads, rows, run.no_journal)
-    count = call_entry(run.space.advance, arguments)[0]
-    if count:
-        run.rows[0] = rows[count - 1]
-    return count, step.event_count > 0 or count + MOST_ROWS_PER_STEP > len(rows)
-
-
-@kernel
-def speculate(line: Timeline, run: Run, kept: Samples, complete_us: Stamps) -> None:
-    more = True
+def speculate(line: Timeline, run: Run, complete_us: Stamps) -> None:
+    more, kept = True, rows_at(run.parts.kept, run.parts.kept_room)
     while more:
-        count, more = advance_a_while(line.speculative, run, complete_us)
+        count, more = advance_live(line.speculative, run, complete_us)
         alarmed = run.space.step.event_count > 0
         if alarmed and line.alarm_us <= line.settled.clock.time_us:
             line.alarm_us = line.speculative.clock.time_us
         if alarmed or line.kept_rows + count > len(kept):
             line.kept_rows, line.kept_from_us = 0, line.speculative.clock.time_us
         else:
-            for index in range(count):
-                kept[line.kept_rows + index] = run.rows[1 + index]
+            copy_array(kept[line.kept_rows :], run.rows[1 : 1 + count])
             line.kept_rows += count
     note_speculative(line)
 
@@ -112,20 +83,20 @@ def speculation_limits(line: Timeline, tuning: Tuning, now_us: int) -> Stamps:
 
 
 @kernel
-def run_ahead(line: Timeline, run: Run, kept: Samples, limits_us: Stamps) -> None:
+def run_ahead(line: Timeline, run: Run, limits_us: Stamps) -> None:
     """Speculate up to the limits, and leave a rollback point at the first window's end."""
     since_us = max(line.speculative.clock.time_us - 1, line.settled.clock.time_us)
     window_end_us = since_us - since_us % line.window_us + line.window_us
     if not line.has_rollback and window_end_us <= limits_us[SLOT.gnss]:
-        speculate(line, run, kept, replaced(limits_us, SLOT.gnss, window_end_us))
+        speculate(line, run, replaced(limits_us, SLOT.gnss, window_end_us))
         if line.speculative.clock.time_us == window_end_us:
             copy_record(line.rollback, line.speculative)
             line.has_rollback = True
-    speculate(line, run, kept, limits_us)
+    speculate(line, run, limits_us)
 
 
-@entry
-def is_held_up(line: Timeline, memory: tuple[Memory, ...]) -> bool:
+@kernel
+def is_held_up(line: Timeline) -> bool:
     """Whether the waiting samples are more than `run_live` can take, or not all in memory."""
     end_us, oldest_us = final_stamp_us(line.watermarks), FOREVER
     for slot in range(SENSOR_COUNT):
@@ -136,37 +107,31 @@ def is_held_up(line: Timeline, memory: tuple[Memory, ...]) -> bool:
         return False
     for slot in range(SENSOR_COUNT):
         if line.fills[slot].count:
-            oldest_us = min(oldest_us, as_words(memory[slot], 0, 1)[0])
+            oldest_us = min(oldest_us, words_at(line.fills[slot].address, 1)[0])
     return end_us - JUMP_US > oldest_us + reach_us
 
 
-@entry
-def run_live(
-    line: Timeline,
-    tuning: Tuning,
-    memory: tuple[Memory, ...],
-    kept_memory: Memory,
-    roads: Samples,
-    scratch: tuple[Workspace, Queues, Samples, Floats],
-    now_us: int,
-) -> bool:
-    """Leave the newest row first in the scratch rows, and say whether there was any.
+@kernel
+def set_live_row(line: Timeline, row: Ints) -> bool:
+    """Take this row or, if its time is `NEVER`, a newer settled one. Says whether it changed."""
+    changed, is_given = False, row[0] != NEVER
+    for index in range(ROW_WORDS if is_given or line.written_row[0] >= line.live_row[0] else 0):
+        word = row[index] if is_given else line.written_row[index]
+        changed |= line.live_row[index] != word
+        line.live_row[index] = word
+    return changed
 
-    `memory` is that of each sensor's queue, and `kept_memory` that of the speculative rows. It is
-    not for a vehicle that `is_held_up`.
-    """
+
+@kernel
+def run_live(parts: Parts, scratch: Scratch, now_us: int) -> bool:
+    """Bring the live row up to date, and say whether it changed. Not for one that `is_held_up`."""
+    line = timeline_at(parts.timeline)
     prefetch(line.speculative)
-    space, queues, rows, no_journal = scratch
-    end_us, kept = final_stamp_us(line.watermarks), as_rows(kept_memory, 0, len(kept_memory))
-    for slot in range(SENSOR_COUNT):
-        width = SAMPLE_WORDS[slot]
-        words = as_words(memory[slot], 0, line.fills[slot].count * width)
-        queues = replaced(queues, slot, words[: first_above(words[::width], end_us) * width])
-    run = Run(tuning, space, queues, roads, rows, no_journal)
-    rows[0].time_us = NEVER
-    drop_stale(line, kept)
-    run_ahead(line, run, kept, speculation_limits(line, tuning, now_us))
-    copy_record(space.tail, line.speculative)
-    while advance_a_while(space.tail, run, ALL_FOREVER)[1]:
+    run = Run(parts, final_stamp_us(line.watermarks), *scratch)
+    run.rows[0].time_us = NEVER
+    drop_stale(line, rows_at(parts.kept, parts.kept_room))
+    run_ahead(line, run, speculation_limits(line, tuning_at(parts.tuning), now_us))
+    copy_record(run.space.tail, line.speculative)
+    while advance_live(run.space.tail, run, ALL_FOREVER)[1]:
         pass
-    return bool(rows[0].time_us != NEVER)
+    return set_live_row(line, as_words(run.rows, 0, ROW_WORDS))

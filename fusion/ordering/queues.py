@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from fleetfuse.fusion.jit.memory import address_in
 from fleetfuse.fusion.model.samples import Samples
 from fleetfuse.fusion.model.sensors import FOREVER, NAN_WORD, NEVER, Sensor
 from fleetfuse.fusion.ordering.timeline import Fill
@@ -69,6 +70,7 @@ class Queue:
         self.spills: list[Spill] = []  # earliest first
         self.fill.count, self.fill.spilled_us = 0, FOREVER
         self.fill.newest_us = self.fill.flushed_us = NEVER
+        self._note_memory()
 
     def __len__(self) -> int:
         return self.fill.count + sum(spill.samples for spill in self.spills)
@@ -109,6 +111,7 @@ class Queue:
                 a.tobytes() for a in in_order(joined, len(overlap) // self.dtype.itemsize)
             )
         self.memory[start : start + len(packed)] = packed
+        self._note_memory()
         self.fill.count = (start + len(packed)) // self.dtype.itemsize
         self.fill.newest_us = stamps_of(packed, self.dtype)[-1]
         return fresh
@@ -147,6 +150,11 @@ class Queue:
         packed = self.packed().tobytes()
         self.memory.clear()
         self.memory += packed
+        self._note_memory()
+
+    def _note_memory(self) -> None:
+        """Kernels reach it by its address, so every change of its size ends with this."""
+        self.fill.address, self.fill.size = address_in(self.memory), len(self.memory)
 
     def _bytes_to(self, time_us: int) -> int:
         return bisect_right(stamps_of(self.packed(), self.dtype), time_us) * self.dtype.itemsize

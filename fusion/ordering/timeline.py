@@ -15,9 +15,18 @@ Speculation only saves work: without it the settled state reaches the same bits 
 from typing import Annotated
 
 from fleetfuse.fusion.jit.compiler import entry, kernel
-from fleetfuse.fusion.jit.memory import Memory, copy_record, move_down, replaced, viewer
+from fleetfuse.fusion.jit.memory import (
+    Memory,
+    copy_array,
+    copy_record,
+    move_down,
+    replaced,
+    viewer,
+    words_at,
+)
 from fleetfuse.fusion.jit.records import Record
 from fleetfuse.fusion.jit.vectors import Ints
+from fleetfuse.fusion.model.samples import SOLUTION
 from fleetfuse.fusion.model.sensors import (
     ADDED_WORDS,
     ALL_NEVER,
@@ -41,15 +50,19 @@ from fleetfuse.fusion.ordering.watermarks import (
 REMEMBERED_MESSAGES = 64  # of each sensor by checksum, to tell a resend from late data
 APPENDED, REPEATED, MISDATED = -1, -2, -3  # answers of `take_in`
 SPARE = 1.4  # times the memory that a queue needs at the end of a window
+LEAST_SPARE_BYTES = 1024  # that are worth giving back
 LARGE_QUEUE_BYTES = 2**17  # 40 s of an IMU at 100 Hz, which only a backlog leaves waiting
 MIXER = 0x2545_F491_4F6C_DD1D  # for checksums: odd, with its bits well spread
+ROW_WORDS = SOLUTION.itemsize // 8  # the first is the time
 
 as_words = viewer("i8")
 
 
 class Fill(Record):
-    """How much of a sensor's queue is in use."""
+    """Where a sensor's queue is, and how much of it is in use."""
 
+    address: int
+    size: int  # bytes
     count: int  # of samples in memory
     newest_us: int
     spilled_us: int  # the first stamp that waits outside memory
@@ -69,9 +82,12 @@ class Timeline(Record):
     speculative_read_us: Annotated[Ints, SENSOR_COUNT]  # a copy from its clock
     kept_rows: int  # of the speculative state
     kept_from_us: int  # since when it has kept all its rows, and had no alarm event
+    written_us: int  # the last row given out
     watermarks: Watermarks
     fills: Annotated[Fill, SENSOR_COUNT]
     messages: Annotated[Ints, SENSOR_COUNT]  # how many have come
+    written_row: Annotated[Ints, ROW_WORDS]  # each with the time `NEVER` until there is one
+    live_row: Annotated[Ints, ROW_WORDS]
     checksums: Annotated[Ints, SENSOR_COUNT, REMEMBERED_MESSAGES]
     speculative: State
     rollback: State
@@ -138,17 +154,40 @@ def era_reference_us(line: Timeline, first_us: int) -> int:
     return first_us
 
 
-@entry
-def take_in(line: Timeline, slot: int, message: Memory, queue: Memory, arrival_us: int) -> int:
+@kernel
+def is_of_another_era(line: Timeline, stamps: Ints) -> bool:
+    reference_us = era_reference_us(line, stamps[0])
+    return is_misdated(stamps[0], reference_us) or is_misdated(stamps[-1], reference_us)
+
+
+@kernel
+def fits_at_end(line: Timeline, slot: int, words: Ints) -> bool:
+    """Whether these samples are in time, follow all that wait, and have room behind them."""
+    fill, after_us = line.fills[slot], line.settled.clock.read_us[slot]
+    has_room = 8 * (SAMPLE_WORDS[slot] * fill.count + len(words)) <= fill.size
+    return bool(has_room and words[0] > max(after_us, fill.newest_us, fill.flushed_us))
+
+
+@kernel
+def is_routine(line: Timeline, slot: int, words: Ints) -> bool:
+    """Whether `take_in` would only append these samples. Nothing is noted."""
+    stamps = words[:: SAMPLE_WORDS[slot]]
+    is_in_memory = (
+        line.watermarks.sensors[slot].is_used and stamps[-1] < line.fills[slot].spilled_us
+    )
+    return is_in_memory and fits_at_end(line, slot, words) and not is_of_another_era(line, stamps)
+
+
+@kernel
+def take_in(line: Timeline, slot: int, words: Ints, arrival_us: int) -> int:
     """Note a message whose samples are in order, and append them if that is all there is to do.
 
     Otherwise give the number that are late, and leave the rest to the caller and `note_inserted`.
     A `MISDATED` message is not noted at all.
     """
-    fill, words = line.fills[slot], as_words(message, 0, len(message))
-    stamps, checksum, late = words[:: SAMPLE_WORDS[slot]], checksum_of(words, slot), 0
-    reference_us = era_reference_us(line, stamps[0])
-    if is_misdated(stamps[0], reference_us) or is_misdated(stamps[-1], reference_us):
+    fill, width = line.fills[slot], SAMPLE_WORDS[slot]
+    stamps, checksum, late = words[::width], checksum_of(words, slot), 0
+    if is_of_another_era(line, stamps):
         return MISDATED
     observe(line.watermarks, slot, stamps, arrival_us, line.wait_us)
     while late < len(stamps) and stamps[late] <= line.settled.clock.read_us[slot]:
@@ -156,14 +195,17 @@ def take_in(line: Timeline, slot: int, message: Memory, queue: Memory, arrival_u
     if (late or stamps[-1] >= fill.spilled_us) and is_remembered(line, slot, checksum):
         return REPEATED
     remember(line, slot, checksum)
-    room = as_words(queue, 8 * SAMPLE_WORDS[slot] * fill.count, len(words))
-    if late or stamps[0] <= max(fill.newest_us, fill.flushed_us) or len(room) < len(words):
+    if not fits_at_end(line, slot, words):
         return late
-    for index in range(len(words)):
-        room[index] = words[index]
+    copy_array(words_at(fill.address + 8 * width * fill.count, len(words)), words)
     fill.count, fill.newest_us = fill.count + len(stamps), stamps[-1]
     roll_back(line, slot, stamps[0])
     return APPENDED
+
+
+@entry
+def take_packed(line: Timeline, slot: int, message: Memory, arrival_us: int) -> int:
+    return take_in(line, slot, as_words(message, 0, len(message)), arrival_us)
 
 
 @entry
@@ -192,7 +234,7 @@ def all_complete_us(line: Timeline, slowest_us: int) -> Stamps:
     return stamps_us
 
 
-@entry
+@kernel
 def completed_window(line: Timeline, now_us: int) -> Stamps:
     """How far to settle, if another window is complete; else `NEVER` for each sensor.
 
@@ -218,7 +260,7 @@ def without_waiting(line: Timeline) -> tuple[Stamps, int]:
     return all_complete_us(line, line.watermarks.newest_us), final_stamp_us(line.watermarks)
 
 
-@entry
+@kernel
 def settle_rollback_point(line: Timeline, stamps_us: Stamps) -> int:
     """Make it the settled state if it read nothing past these stamps, and give its rows' end."""
     clock, is_complete = line.rollback.clock, line.has_rollback
@@ -231,8 +273,8 @@ def settle_rollback_point(line: Timeline, stamps_us: Stamps) -> int:
     return clock.time_us + STEP_US
 
 
-@entry
-def drop_read(line: Timeline, queues: tuple[Memory, ...]) -> int:
+@kernel
+def drop_read(line: Timeline) -> int:
     """Remove the samples that the settled state has read.
 
     Gives a bit for each queue that has far more memory than it needs, as after a backlog.
@@ -240,12 +282,13 @@ def drop_read(line: Timeline, queues: tuple[Memory, ...]) -> int:
     oversized = 0
     for slot in range(SENSOR_COUNT):
         fill, width, start = line.fills[slot], SAMPLE_WORDS[slot], 0
-        words = as_words(queues[slot], 0, fill.count * width)
+        words = words_at(fill.address, fill.count * width)
         while start < len(words) and words[start] <= line.settled.clock.read_us[slot]:
             start += width
         if start:
             move_down(words, start)
             fill.count -= start // width
-            size = len(queues[slot])
-            oversized |= (size > SPARE * 8 * len(words) or size > LARGE_QUEUE_BYTES) << slot
+            oversized |= (
+                fill.size > min(SPARE * 8 * len(words) + LEAST_SPARE_BYTES, LARGE_QUEUE_BYTES)
+            ) << slot
     return oversized

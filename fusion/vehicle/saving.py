@@ -56,7 +56,7 @@ def loaded_fields(saved: Saved, names: Mapping[str, str]) -> dict[str, Any]:
     return {attribute: saved[key] for key, attribute in names.items() if key in saved}
 
 
-def _set_fields(target: object, saved: Saved, names: Mapping[str, str]) -> None:
+def set_fields(target: object, saved: Saved, names: Mapping[str, str]) -> None:
     for attribute, value in loaded_fields(saved, names).items():
         setattr(target, attribute, value)
 
@@ -84,7 +84,7 @@ def _save_sensor(vehicle: Vehicle, slot: int) -> Saved:
 
 def _load_sensor(vehicle: Vehicle, slot: int, saved: Saved) -> None:
     queue, watermark = vehicle.queues[slot], vehicle.watermarks.sensors[slot]
-    _set_fields(watermark, saved["feed"], _WATERMARK)
+    set_fields(watermark, saved["feed"], _WATERMARK)
     queue.fill.flushed_us = saved["flushed_us"]
     # Where the spills' last stamps were not saved, the sensor's newest stands in.
     newest_us = max(watermark.newest_us, watermark.unconfirmed_us)
@@ -120,8 +120,8 @@ def _save_surroundings(vehicle: Vehicle) -> Saved:
         "unread_alerts": [stored_fields(alert, _ALERT) for alert in vehicle.alerts.unread],
         "recent": {
             "sensors": SLOT._fields,
-            "counts": line.messages.tolist(),
-            "checksums": line.checksums.tobytes(),
+            "counts": memoryview(line.bytes_of("messages")).cast("q").tolist(),
+            "checksums": line.bytes_of("checksums"),
         },
         "assumptions": assumptions(vehicle.settings),
     }
@@ -129,12 +129,12 @@ def _save_surroundings(vehicle: Vehicle) -> Saved:
 
 def _load_surroundings(vehicle: Vehicle, saved: Saved) -> None:
     adopt_settings(vehicle.state, saved["assumptions"], vehicle.settings)
-    _set_fields(vehicle.watermarks, saved["horizon"], _WATERMARKS)
+    set_fields(vehicle.watermarks, saved["horizon"], _WATERMARKS)
     vehicle.alerts = AlertLog(saved["alerts"]["open_alerts"], saved["alerts"]["seen_us"])
     vehicle.alerts.unread = [Alert(**loaded_fields(a, _ALERT)) for a in saved["unread_alerts"]]
-    vehicle.written_us = saved["written_us"]
+    vehicle.timeline.written_us = saved["written_us"]
     if len(saved.get("live_row", b"")) == SOLUTION.itemsize:
-        vehicle.live_row = saved["live_row"]
+        vehicle.timeline.live_row = np.frombuffer(saved["live_row"], np.int64)
     if recent := saved.get("recent"):
         _load_checksums(vehicle.timeline, recent, list(saved["sensors"]))
     for name in vehicle.settings.sensors:

@@ -16,7 +16,8 @@ from fleetfuse.fusion.engine.loop import advance
 from fleetfuse.fusion.engine.reading import Queues
 from fleetfuse.fusion.health.alerts import AlertLog, Event
 from fleetfuse.fusion.health.causes import Cause
-from fleetfuse.fusion.jit.compiler import address_of, in_python
+from fleetfuse.fusion.jit.compiler import address_of, entry_of, in_python
+from fleetfuse.fusion.jit.memory import address_in
 from fleetfuse.fusion.model.error_state import SIZE
 from fleetfuse.fusion.model.roads import NO_ROADS
 from fleetfuse.fusion.model.samples import SOLUTION, Samples
@@ -27,7 +28,6 @@ from fleetfuse.fusion.model.sensors import (
     NEVER,
     SENSORS,
     SLOT,
-    BySensor,
     Stamps,
 )
 from fleetfuse.fusion.model.settings import FilterSettings
@@ -35,7 +35,7 @@ from fleetfuse.fusion.model.state import State, Step
 from fleetfuse.fusion.model.tuning import tune
 from fleetfuse.fusion.ordering import timeline
 from fleetfuse.fusion.ordering.eras import redated
-from fleetfuse.fusion.ordering.live import LIVE_REACH_US, Workspace, is_held_up, run_live
+from fleetfuse.fusion.ordering.live import LIVE_REACH_US, is_held_up, run_live, set_live_row
 from fleetfuse.fusion.ordering.lookahead import UNSPILLED_US, LookAhead
 from fleetfuse.fusion.ordering.queues import (
     SMALLEST_SPILL_BYTES,
@@ -45,7 +45,9 @@ from fleetfuse.fusion.ordering.queues import (
     is_increasing,
     stamps_of,
 )
-from fleetfuse.fusion.ordering.watermarks import JUMP_US
+from fleetfuse.fusion.ordering.running import Parts, Scratch, Workspace
+from fleetfuse.fusion.ordering.settling import Settling, give_out
+from fleetfuse.fusion.ordering.watermarks import JUMP_US, Watermark
 from fleetfuse.fusion.vehicle.correction import corrected, needs_correction
 
 SLOTS = SLOT._asdict()
@@ -65,20 +67,38 @@ class Receipt(NamedTuple):
 
 _NO_ROWS, _NO_JOURNAL = np.zeros(0, SOLUTION), np.zeros((0, SIZE))
 _NO_QUEUES = (np.zeros(0, np.int64),) * len(SENSORS)
+_NO_ROW = np.full(timeline.ROW_WORDS, NEVER).tobytes()
+
+_completed_window, _drop_read = entry_of(timeline.completed_window), entry_of(timeline.drop_read)
+_settle_rollback_point = entry_of(timeline.settle_rollback_point)
+_is_held_up, _run_live = entry_of(is_held_up), entry_of(run_live)
+_set_live_row, _give_out = entry_of(set_live_row), entry_of(give_out)
 
 
 class _Scratch(threading.local):
     def __init__(self) -> None:
         self.space, self.rows = Workspace.on_boundary(), np.zeros(ROWS_PER_CALL, SOLUTION)
-        self.for_live = self.space, _NO_QUEUES, self.rows, _NO_JOURNAL
-        self.first_row = self.rows[:1].view(np.uint8).data
+        self.for_kernels = self.space, _NO_QUEUES, self.rows, _NO_JOURNAL
 
 
 _scratch = _Scratch()
 
 
-def _time_of(row: bytes) -> int:
-    return stamps_of(row, SOLUTION)[0] if row else NEVER
+def scratch() -> Scratch:
+    """This thread's memory for the kernels of `ordering`."""
+    if not _scratch.space.advance:
+        Vehicle(FilterSettings()).run(ALL_NEVER, NEVER)  # which compiles it
+        _scratch.space.advance = address_of(advance)
+    return _scratch.for_kernels
+
+
+def _events(step: Step) -> list[Event]:
+    return [
+        Event(int(time_us), Cause(int(cause)), bool(raised), *evidence)
+        for time_us, cause, raised, *evidence in (
+            step.events[: step.event_count].tolist() if step.event_count else ()
+        )
+    ]
 
 
 def no_spills(_: Any) -> bytes:
@@ -89,7 +109,8 @@ def _new_timeline(settings: FilterSettings) -> timeline.Timeline:
     line = timeline.Timeline.on_boundary()
     line.wait_us = round(settings.wait_seconds * 1e6)
     line.reorder_us = round(settings.reorder_seconds * 1e6)
-    line.window_end_us = line.alarm_us = NEVER
+    line.window_end_us = line.alarm_us = line.written_us = NEVER
+    line.written_row = line.live_row = np.frombuffer(_NO_ROW, np.int64)
     # A window longer than the allowance is settled before the next ends: one rollback point does.
     line.window_us = (math.ceil(settings.reorder_seconds) + 1) * 1_000_000
     line.watermarks.as_array().view(np.int64)[:] = NEVER
@@ -104,23 +125,42 @@ class Vehicle:
         self, settings: FilterSettings, fetch: Fetch = no_spills, roads: Samples = NO_ROADS
     ) -> None:
         """`fetch` reads back what `spill` has handed out, and `roads` is an indexed map."""
-        self.settings, self.roads = settings, roads
+        self.settings, self._roads = settings, roads
         self.timeline = line = _new_timeline(settings)
         self.wait_us, self.state, self.watermarks = line.wait_us, line.settled, line.watermarks
-        self.imu_watermark = self.watermarks.sensors[SLOT.imu]
-        self.fix_watermark = self.watermarks.sensors[SLOTS[settings.position_sensor]]
         self.queues = [Queue(s, fill) for s, fill in zip(SENSORS, line.fills, strict=True)]
-        self._memory = tuple(queue.memory for queue in self.queues)
         rows = (2 * line.window_us + 1_000_000) // (settings.output_period_ms * 1000) + 1
         self._kept_rows = bytearray(min(rows, MOST_KEPT_ROWS) * SOLUTION.itemsize)
         self.alerts = AlertLog()
-        self.written_us = NEVER  # the last row given out
         self._tuning = tune(settings)
-        self._corrects = needs_correction(settings)
+        self.corrects = needs_correction(settings)
         self._fetch = fetch
-        self.live_row = b""  # what `live` gave last
         self.lookahead: LookAhead | None = None  # while the settled filter is held up
-        self._written_row = b""
+        self.parts = Parts()
+        self.parts.timeline, self.parts.tuning = line.address, self._tuning.address
+        self.parts.roads, self.parts.road_count = roads.ctypes.data, len(roads)
+        self.parts.kept = address_in(self._kept_rows)
+        self.parts.kept_room = len(self._kept_rows) // SOLUTION.itemsize
+
+    @property
+    def roads(self) -> Samples:
+        return self._roads
+
+    @property
+    def fix_watermark(self) -> Watermark:
+        watermark: Watermark = self.watermarks.sensors[SLOTS[self.settings.position_sensor]]
+        return watermark
+
+    @property
+    def written_us(self) -> int:
+        """The time of the last row given out."""
+        return self.timeline.written_us
+
+    @property
+    def live_row(self) -> bytes:
+        """What `live` gave last."""
+        row = self.timeline.bytes_of("live_row")
+        return b"" if row == _NO_ROW else row
 
     def add(self, sensor: str, samples: Samples, arrival_us: int = 0) -> Receipt:
         """Take in one message, of one of `settings.sensors`."""
@@ -132,7 +172,7 @@ class Vehicle:
     def add_packed(self, sensor: str, packed: bytes, arrival_us: int) -> Receipt | None:
         """The same for the memory of samples in order. None if all were fresh and in time."""
         slot, line = SLOTS[sensor], self.timeline
-        late = timeline.take_in(line, slot, packed, self._memory[slot], arrival_us)
+        late = timeline.take_packed(line, slot, packed, arrival_us)
         if late == timeline.APPENDED and self.lookahead:
             self.lookahead.note(slot, stamps_of(packed, self.queues[slot].dtype)[0])
         if late == timeline.MISDATED:
@@ -155,21 +195,32 @@ class Vehicle:
 
     def settle(self, now_us: int = 0) -> Samples:
         """The rows that no permitted latecomer can change, and that were not given out before."""
-        complete_us = timeline.completed_window(self.timeline, now_us)
+        complete_us = _completed_window(self.timeline, now_us)
         return _NO_ROWS if complete_us[SLOT.gnss] == NEVER else self.settle_until(complete_us)
 
     def settle_until(self, complete_us: Sequence[int]) -> Samples:
         """Settle up to these watermarks, one for each sensor, which the caller vouches for."""
-        stamps = tuple(complete_us)
-        packed, rows_end_us = b"", timeline.settle_rollback_point(self.timeline, stamps)
+        return self._settle(tuple(complete_us), b"", [])
+
+    def go_on_settling(self, begun: Settling) -> Samples:
+        """Finish a window that the kernels of `settling` have just left, in this thread."""
+        self._trim(begun.oversized)
+        stamps = tuple(begun.complete_us.tolist())
+        return self._settle(
+            stamps, _scratch.rows[: begun.rows].tobytes(), _events(_scratch.space.step)
+        )
+
+    def _settle(self, stamps: Stamps, packed: bytes, events: list[Event]) -> Samples:
+        """Go on from these rows and events."""
+        rows_end_us = NEVER if packed else _settle_rollback_point(self.timeline, stamps)
         if rows_end_us != NEVER:
             kept = memoryview(self._kept_rows)[: self.timeline.kept_rows * SOLUTION.itemsize]
             count = bisect_left(stamps_of(kept, SOLUTION), rows_end_us)
             packed = kept[: count * SOLUTION.itemsize].tobytes()
         if rows_end_us > stamps[SLOT.gnss]:
-            self._tidy(self.state, [])
+            self._tidy(self.state, events)
         else:
-            packed += self._run_through_spills(self.state, stamps, FOREVER)
+            packed += self._run_through_spills(self.state, stamps, FOREVER, events)
         return self._unwritten(packed)
 
     def finish(self) -> Samples:
@@ -196,11 +247,15 @@ class Vehicle:
 
     def live(self, now_us: int = 0) -> bytes:
         """The newest estimate from all that has arrived: one row, or none before the first fix."""
-        if is_held_up(self.timeline, self._memory):
-            row = self._live_by_lookahead()
+        if _is_held_up(self.timeline):
+            _set_live_row(
+                self.timeline, np.frombuffer(self._live_by_lookahead() or _NO_ROW, np.int64)
+            )
         else:
-            row, self.lookahead = self._live_by_speculation(now_us), None
-        self.live_row = row or max(self._written_row, self.live_row, key=_time_of)
+            self.lookahead = None
+            imu = self._waiting(FOREVER)[SLOT.imu] if self.corrects else None
+            self.parts.corrected_imu = 0 if imu is None else imu.ctypes.data
+            _run_live(self.parts, scratch(), now_us)
         return self.live_row
 
     def run(self, complete_us: Sequence[int], end_us: int) -> Samples:
@@ -242,7 +297,8 @@ class Vehicle:
     def _add_misdated(self, sensor: str, packed: bytes, arrival_us: int) -> Receipt:
         """Take in a message from another GPS era. The receipt has its stamps as they were sent."""
         line, sent = self.timeline, np.frombuffer(packed, self.queues[SLOTS[sensor]].dtype)
-        first_us, fixes = int(sent["time_us"][0]), self.fix_watermark
+        first_us = int(sent["time_us"][0])
+        fixes = self.fix_watermark
         has_era = (
             max(fixes.newest_us, fixes.unconfirmed_us) != NEVER or self.state.clock.last_fix_us
         )
@@ -267,19 +323,6 @@ class Vehicle:
         for sensor, samples in zip(SENSORS, waiting, strict=True):
             self.add(sensor.name, samples, arrival_us)
 
-    def _live_by_speculation(self, now_us: int) -> bytes:
-        memory, scratch = self._memory, _scratch.for_live
-        if self._corrects:
-            imu = bytearray(self._waiting(FOREVER)[SLOT.imu].tobytes())
-            memory = tuple(BySensor(*memory)._replace(imu=imu))
-        if not scratch[0].advance:
-            self._run(self.state.copy(), ALL_NEVER, NEVER, [])  # which compiles it
-            scratch[0].advance = address_of(advance)
-        found = run_live(
-            self.timeline, self._tuning, memory, self._kept_rows, self.roads, scratch, now_us
-        )
-        return _scratch.first_row.tobytes() if found else b""
-
     def _live_by_lookahead(self) -> bytes:
         marks, end_us = self.watermarks, timeline.without_waiting(self.timeline)[1]
         newest_us = tuple(watermark.newest_us for watermark in marks.sensors)
@@ -303,7 +346,7 @@ class Vehicle:
     def _waiting(self, end_us: int) -> Queues:
         """The samples in memory that are stamped up to then."""
         waiting = [queue.until(end_us) for queue in self.queues]
-        if self._corrects:
+        if self.corrects:
             waiting[SLOT.imu] = corrected(waiting[SLOT.imu], self.settings)
         return tuple(samples.view(np.int64) for samples in waiting)
 
@@ -315,10 +358,8 @@ class Vehicle:
         while more:
             packed, more = self._advance(state, step, waiting, complete, _scratch.rows)
             parts.append(packed)
-            if step.event_count:
-                more = True
-                for time_us, cause, raised, *evidence in step.events[: step.event_count].tolist():
-                    events.append(Event(int(time_us), Cause(int(cause)), bool(raised), *evidence))
+            more |= step.event_count > 0
+            events += _events(step)
         return b"".join(parts)
 
     def _advance(
@@ -330,13 +371,15 @@ class Vehicle:
         )
         return rows[:count].tobytes(), count > len(rows) // 2
 
-    def _run_through_spills(self, state: State, complete_us: Stamps, end_us: int) -> bytes:
+    def _run_through_spills(
+        self, state: State, complete_us: Stamps, end_us: int, earlier: Sequence[Event] = ()
+    ) -> bytes:
         """Fetch spilled samples one lot at a time, as the filter gets to them."""
-        parts = []
+        parts, events = [], list(earlier)
         while True:
-            events: list[Event] = []
             parts.append(self._run(state, complete_us, end_us, events))
             self._tidy(state, events)
+            events = []
             reach_us = min(end_us, min(complete_us) + CLOCK_REACH_US + abs(state.clock.step_us))
             due = [
                 queue
@@ -349,15 +392,14 @@ class Vehicle:
 
     def _tidy(self, state: State, events: list[Event]) -> None:
         """Drop the samples that are settled, and note the alerts of a run that reached `state`."""
-        if oversized := timeline.drop_read(self.timeline, self._memory):
-            for index, queue in enumerate(self.queues):
-                if oversized >> index & 1:
-                    queue.trim()
+        self._trim(_drop_read(self.timeline))
         self.alerts.note_run(events, state)
 
+    def _trim(self, oversized: int) -> None:
+        for index, queue in enumerate(self.queues if oversized else ()):
+            if oversized >> index & 1:
+                queue.trim()
+
     def _unwritten(self, packed: bytes) -> Samples:
-        stamps = stamps_of(packed, SOLUTION)
-        start = bisect_right(stamps, self.written_us)
-        if start < len(stamps):
-            self.written_us, self._written_row = stamps[-1], packed[-SOLUTION.itemsize :]
-        return np.frombuffer(packed, SOLUTION, offset=start * SOLUTION.itemsize)
+        rows = np.frombuffer(packed, SOLUTION)
+        return rows[_give_out(self.timeline, rows) :]

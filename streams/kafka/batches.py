@@ -8,8 +8,8 @@ accepts. It has no setting for either, so `Batches` takes the place of its `Memo
 import contextlib
 import contextvars
 import struct
-from collections.abc import Iterator
-from typing import Any
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
 
 import cramjam
 import numpy as np
@@ -26,12 +26,23 @@ MOST_BYTES, MOST_MESSAGES, MOST_HEADERS = 32 * 2**20, 100_000, 500_000  # in one
 ENOUGH_BYTES = 2 * 2**20  # in memory, from one fetch of a topic's partition; the rest comes again
 
 # Where the fields of a batch start, in Kafka's format 2.
-LENGTH, EPOCH, CRC, ATTRIBUTES, COUNT, RECORDS = 8, 12, 17, 21, 57, 61
+LENGTH, EPOCH, MAGIC, CRC, ATTRIBUTES = 8, 12, 16, 17, 21
+LAST_DELTA, MAX_TIME, COUNT, RECORDS = 23, 35, 57, 61
 CODEC_BITS, SNAPPY = 7, 2
 CODECS = {1: cramjam.gzip, 3: cramjam.lz4, 4: cramjam.zstd}
 _INTEGER = struct.Struct(">i")
 
-_room: contextvars.ContextVar[memoryview] = contextvars.ContextVar("room to decompress in")
+# From some bytes, where their batches start, and whether those were opened already: how many bytes
+# it has read, and one record that stands for all their messages. None if it leaves them alone.
+Indexer = Callable[[bytes, int, bool], tuple[int, records.Record] | None]
+
+
+class _Means(NamedTuple):
+    room: memoryview  # to decompress in
+    indexer: Indexer
+
+
+_means: contextvars.ContextVar[_Means] = contextvars.ContextVar("means of opening batches")
 
 
 def _decompressed(packed: bytes, codec: int, room: memoryview) -> bytes | memoryview | None:
@@ -52,11 +63,11 @@ def _has_too_many_headers(body: bytes | memoryview, count: int) -> bool:
     return False
 
 
-def _uncompressed(header: bytes, body: bytes | memoryview) -> Any:
-    batch = bytearray(header) + body
+def _uncompressed(header: bytes, body: bytes | memoryview) -> bytes:
+    batch = bytearray(header)
     batch[ATTRIBUTES + 1] &= ~CODEC_BITS
-    _INTEGER.pack_into(batch, LENGTH, len(batch) - EPOCH)
-    return DefaultRecordBatch(batch)
+    _INTEGER.pack_into(batch, LENGTH, RECORDS + len(body) - EPOCH)
+    return b"".join((batch, body))
 
 
 def _records(batch: Any, body: bytes | memoryview, count: int) -> list[Any] | None:
@@ -84,9 +95,12 @@ class _Opened:
     __slots__ = ("_records", "base_offset", "is_transactional", "next_offset", "producer_id")
     is_control_batch = False
 
-    def __init__(self, batch: Any, read: list[Any]) -> None:
-        self.base_offset, self.next_offset = batch.base_offset, batch.next_offset
-        self.producer_id, self.is_transactional = batch.producer_id, batch.is_transactional
+    def __init__(self, read: list[Any], batch: Any = None) -> None:
+        """Without `batch`, the records are of several that are in no transaction."""
+        self.base_offset = batch.base_offset if batch else read[0].offset
+        self.next_offset = batch.next_offset if batch else read[-1].offset + 1
+        self.producer_id = batch.producer_id if batch else None
+        self.is_transactional = bool(batch and batch.is_transactional)
         self._records = read
 
     def validate_crc(self) -> bool:
@@ -99,19 +113,30 @@ class _Opened:
 class Batches:
     """The record batches that one fetch returned for one topic's partition."""
 
-    def __init__(self, content: bytes, room: memoryview) -> None:
-        self._content, self._batches, self._room = content, MemoryRecords(content), room
+    def __init__(self, content: bytes, means: _Means) -> None:
+        self._content, (self._room, self._indexer) = content, means
         self._end = self._opened_bytes = 0
 
     def size_in_bytes(self) -> int:
         return len(self._content)
 
     def has_next(self) -> bool:
-        return self._opened_bytes < ENOUGH_BYTES and bool(self._batches.has_next())
+        has_length = self._end + EPOCH <= len(self._content)
+        is_whole = has_length and self._next_end() <= len(self._content)
+        return is_whole and self._opened_bytes < ENOUGH_BYTES
+
+    def _next_end(self) -> int:
+        length: int = _INTEGER.unpack_from(self._content, self._end + LENGTH)[0]
+        return self._end + EPOCH + max(length, 0)
 
     def next_batch(self) -> Any:
-        batch, start = self._batches.next_batch(), self._end
-        self._end += EPOCH + _INTEGER.unpack_from(self._content, start + LENGTH)[0]
+        start = self._end
+        if indexed := self._indexer(self._content, start, False):
+            self._end, self._opened_bytes = start + indexed[0], self._opened_bytes + indexed[0]
+            return _Opened([indexed[1]])
+        self._end = self._next_end()
+        content = self._content[start : self._end]
+        batch = MemoryRecords(content).next_batch()
         if not isinstance(batch, DefaultRecordBatch):
             return batch  # in a format from before Kafka 0.11
         (count,) = _INTEGER.unpack_from(self._content, start + COUNT)
@@ -120,36 +145,38 @@ class Batches:
             return batch  # aiokafka reports an unknown codec, and damage
         if batch.is_control_batch:
             return batch  # the broker's own mark of a transaction's end
-        content = memoryview(self._content)[start : self._end]
         read = self._open(batch, content, count) if count <= MOST_MESSAGES else None
         if read is None:
             self._opened_bytes += MOST_BYTES
-            read = [_stand_in(batch, bytes(content))]
-        return _Opened(batch, read)
+            read = [_stand_in(batch, content)]
+        return _Opened(read, batch)
 
-    def _open(self, batch: Any, content: memoryview, count: int) -> list[Any] | None:
-        body: bytes | memoryview | None = content[RECORDS:]
+    def _open(self, batch: Any, content: bytes, count: int) -> list[Any] | None:
+        body: bytes | memoryview | None = memoryview(content)[RECORDS:]
         if batch.compression_type:
-            body = _decompressed(bytes(content[RECORDS:]), batch.compression_type, self._room)
+            body = _decompressed(content[RECORDS:], batch.compression_type, self._room)
         if body is None or _has_too_many_headers(body, count):
             return None
         if batch.compression_type:
             self._opened_bytes += len(body)
-            batch = _uncompressed(bytes(content[:RECORDS]), body)
-        return _records(batch, body, count)
+            content = _uncompressed(content[:RECORDS], body)
+        if indexed := self._indexer(content, 0, True):
+            return [indexed[1]]
+        return _records(DefaultRecordBatch(content), body, count)
 
 
 def _batches(content: bytes) -> Any:
-    room = _room.get(None)
-    return MemoryRecords(content) if room is None else Batches(content, room)
+    means = _means.get(None)
+    return MemoryRecords(content) if means is None else Batches(content, means)
 
 
 @contextlib.contextmanager
-def limited() -> Iterator[None]:
+def limited(indexer: Indexer = lambda *_: None) -> Iterator[None]:
     """Apply the limits to the consumers that start in this block, and to no others."""
     fetcher.MemoryRecords = _batches
-    token = _room.set(np.empty(MOST_BYTES, np.uint8).data)  # takes memory only as far as it is used
+    room = np.empty(MOST_BYTES, np.uint8).data  # takes memory only as far as it is used
+    token = _means.set(_Means(room, indexer))
     try:
         yield
     finally:
-        _room.reset(token)
+        _means.reset(token)

@@ -9,11 +9,16 @@ MESSAGE_OVERHEAD, HEADER_OVERHEAD = 800, 64  # bytes, as Python objects
 class Message(Protocol):
     """What the worker needs of a Kafka record."""
 
-    offset: int
-    timestamp: int  # ms, when the broker appended it
-    key: bytes | None
-    value: bytes | None
-    headers: Sequence[tuple[str, bytes]]
+    @property
+    def offset(self) -> int: ...
+    @property
+    def timestamp(self) -> int: ...  # ms, when the broker appended it
+    @property
+    def key(self) -> bytes | None: ...
+    @property
+    def value(self) -> bytes | None: ...
+    @property
+    def headers(self) -> Sequence[tuple[str, bytes]]: ...
 
 
 class Unopened(bytes):

@@ -3,7 +3,7 @@
 The broker never decodes a header's name, and drops the bits of a varint that do not fit its type.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 LOG_APPEND_TIME = 1  # Kafka's timestamp type for stamps that the broker set
@@ -17,7 +17,7 @@ class Record(NamedTuple):
     timestamp_type: int
     key: bytes | None
     value: bytes | None
-    headers: list[tuple[str, bytes | None]]
+    headers: Sequence[tuple[str, Any]]
     checksum: None = None
 
 
@@ -47,6 +47,10 @@ class _Cursor:
         self.skip(length)
         return None if length < 0 else bytes(self._content[self.at - length : self.at])
 
+    def headers(self) -> list[tuple[str, Any]]:
+        names = ((self.field() or b"").decode(errors="replace") for _ in range(self.varint()))
+        return [(name, self.field()) for name in names]
+
     def record_start(self) -> tuple[int, int, int]:
         """Where the record ends, and its time and offset from the batch's."""
         end = self.varint() + self.at
@@ -60,14 +64,16 @@ def read(batch: Any, body: bytes | memoryview, count: int) -> Iterator[Record]:
     for _ in range(count):
         _, time_delta, offset_delta = cursor.record_start()
         key, value = cursor.field(), cursor.field()
-        headers = [
-            ((cursor.field() or b"").decode(errors="replace"), cursor.field())
-            for _ in range(cursor.varint())
-        ]
+        headers = cursor.headers()
         appended = batch.timestamp_type == LOG_APPEND_TIME
         timestamp = batch.max_timestamp if appended else batch.first_timestamp + time_delta
         offset = batch.base_offset + offset_delta
         yield Record(offset, timestamp, batch.timestamp_type, key, value, headers)
+
+
+def headers_in(content: bytes) -> list[tuple[str, Any]]:
+    """From the end of a record."""
+    return _Cursor(content).headers()
 
 
 def count_headers(body: bytes | memoryview, count: int) -> int:

@@ -19,9 +19,8 @@ from prometheus_client.registry import Collector
 from fleetfuse.fusion.health.causes import KINDS
 from fleetfuse.schemas.receivers.output import TROUBLES
 from fleetfuse.schemas.screening import CAUSES
-from fleetfuse.schemas.tables import INPUT_TOPICS, INPUTS, STATUSES
+from fleetfuse.schemas.tables import INPUT_TOPICS, INPUTS, VEHICLE_STATUSES
 
-VEHICLE_STATUSES = (*STATUSES, "no_fix", "silent")
 REFUSALS = (
     *CAUSES,
     "bad_key",

@@ -8,7 +8,7 @@ from aiokafka import AIOKafkaConsumer, TopicPartition
 
 from fleetfuse.schemas.envelope import Saved
 from fleetfuse.schemas.errors import FleetfuseError
-from fleetfuse.streams.kafka import connection
+from fleetfuse.streams.kafka import batches, connection
 from fleetfuse.streams.runtime import logs
 from fleetfuse.streams.runtime.settings import Settings
 from fleetfuse.streams.worker.context import Context
@@ -58,7 +58,8 @@ async def inspect(
         then = found.get(topic)
         if then and then.timestamp == saved["appended_ms"] and saved["next"] <= ends[topic]:
             return False
-        return not await _still_holds(context.settings, topic, saved)
+        with batches.limited():  # as objects, and not as a run
+            return not await _still_holds(context.settings, topic, saved)
 
     return {
         sensor: Log(starts[topic], sensor in offsets and await is_another(topic, offsets[sensor]))

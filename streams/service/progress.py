@@ -71,13 +71,16 @@ class Progress:
         stable = self._consumer.last_stable_offset(topic)
         return stable is None or bool(stable < self._consumer.highwater(topic))
 
-    async def offer(self, fetched: Mapping[TopicPartition, Sequence[Any]]) -> int:
-        """Give the worker what was fetched. Returns the lag in messages."""
+    async def offer(self, fetched: Mapping[TopicPartition, Sequence[Any]]) -> tuple[int, int]:
+        """Give the worker what was fetched. Returns the number of those messages, and the lag."""
+        count = 0
         for topic, records in fetched.items():
-            sensor = self._sensors[topic.topic]
-            self._worker.offer(topic.partition, sensor, self._clock.stamped(records))
+            sensor, stamped = self._sensors[topic.topic], self._clock.stamped(records)
+            count += self._worker.offer(topic.partition, sensor, stamped, self._next[topic])
             self._next[topic] = records[-1].offset + 1
         lag = 0
+        for owned in self._worker.assigned.values():
+            owned.merge.unfetched_ms = 0
         for topic, end in list(self._ends.items()):
             owned, sensor = self._worker.assigned[topic.partition], self._sensors[topic.topic]
             if self._next[topic] < end.offset:
@@ -85,7 +88,9 @@ class Progress:
                 self._next[topic] = await self._consumer.position(topic)
             if self._next[topic] >= end.offset:
                 owned.merge.complete(sensor, end.time_ms)
-            if not (waiting := len(owned.merge.topics[sensor].messages)):
+            else:
+                owned.merge.unfetched_ms = time.time_ns() // 1_000_000
+            if not (waiting := len(owned.merge.topics[sensor])):
                 owned.partition.skip_to(sensor, self._next[topic])
             lag += max(end.offset - self._next[topic], 0) + waiting
         if lag or fetched:
@@ -93,7 +98,7 @@ class Progress:
         behind = (owned.merge.oldest_ms() for owned in self._worker.assigned.values())
         oldest_ms = min((ms for ms in behind if ms), default=math.inf)
         self._worker.context.metrics.lag.measure(lag, max(time.time() - oldest_ms / 1000, 0.0))
-        return lag
+        return count, lag
 
     def regulate(self) -> None:
         """Back-pressure: what the worker cannot take yet stays in Kafka."""

@@ -9,6 +9,7 @@ from aiokafka import AIOKafkaConsumer
 
 from fleetfuse.streams.kafka import batches, connection, topics
 from fleetfuse.streams.kafka.errors import ConnectError
+from fleetfuse.streams.kafka.runs import Indexer
 from fleetfuse.streams.local.roads import load_every_map
 from fleetfuse.streams.local.warmup import warm_up
 from fleetfuse.streams.runtime import logs, probes
@@ -23,7 +24,7 @@ from fleetfuse.streams.service.session import TICK_MS, Session
 from fleetfuse.streams.service.subscription import NewTopicError, Subscription, UnevenTopicsError
 from fleetfuse.streams.store.commit_log import FencedError
 from fleetfuse.streams.store.objects import Store
-from fleetfuse.streams.worker.fast_path import compile_decoder
+from fleetfuse.streams.worker.warmup import compile_worker
 from fleetfuse.streams.worker.worker import Worker
 
 STOP_SECONDS = 20.0  # that a stopping worker goes on trying to reach the store
@@ -34,7 +35,7 @@ HEARTBEAT_MS = 250  # short, because a rebalance stalls all workers until each h
 def compile_all(smoother: bool = False) -> None:
     """Compile all that a worker runs, so that no message has to wait for the compiler."""
     warm_up(smoother)
-    compile_decoder()
+    compile_worker()
 
 
 def _consumer(
@@ -121,7 +122,7 @@ async def _try_session(
     try:
         if not stop.is_set():
             health.last_loop_at = time.monotonic()
-            with batches.limited():
+            with batches.limited(Indexer()):
                 await _run_session(worker, health, stop, until_idle)
     except (FencedError, UnevenTopicsError, NewTopicError, ConnectError) as error:
         health.not_ready = str(error) or "joining the group"

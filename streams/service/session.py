@@ -111,8 +111,7 @@ class Session(ConsumerRebalanceListener):  # type: ignore[misc]
                 if progress:
                     progress.seek()
                 return progress is not None
-            lag = await progress.offer(fetched := fetch.result())
-            self._trimmer.update(sum(map(len, fetched.values())), lag)
+            self._trimmer.update(*await progress.offer(fetch.result()))
             more = await asyncio.to_thread(self._worker.work, WORK_SECONDS)
             progress.regulate()
         self._publisher.wake()

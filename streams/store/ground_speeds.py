@@ -1,14 +1,8 @@
-"""Taking fixes apart for `raw/gnss` and `raw/ground_speed`, and putting them together again."""
+"""Putting together again the fixes that are stored as `raw/gnss` and `raw/ground_speed`."""
 
 import numpy as np
 
 from fleetfuse.schemas.tables import GNSS, Samples
-
-
-def having_one(fixes: Samples) -> Samples:
-    """The fixes that belong in `raw/ground_speed` as well."""
-    chosen: Samples = fixes[~np.isnan(fixes["ground_speed"])]
-    return chosen
 
 
 def _identities(fixes: Samples) -> Samples:

@@ -10,6 +10,7 @@ from fleetfuse.schemas.envelope import seal, unseal
 from fleetfuse.streams.store import layout
 from fleetfuse.streams.store.objects import Store
 
+EVERY_US = 3_600_000_000  # of a vehicle's own time, a worker keeps a snapshot
 MARGIN_US = 100_000  # a snapshot must be this much older than the first row that is wanted
 
 

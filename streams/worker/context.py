@@ -7,8 +7,9 @@ from fleetfuse.schemas.tables import INPUTS
 from fleetfuse.streams.runtime.metrics import Metrics
 from fleetfuse.streams.runtime.settings import Settings
 from fleetfuse.streams.store.objects import Store
-from fleetfuse.streams.worker.fast_path import FastDecoder
+from fleetfuse.streams.worker.fast_path import Buffers
 from fleetfuse.streams.worker.positions import Positions
+from fleetfuse.streams.worker.unpacking import FastDecoder
 
 
 @dataclass
@@ -23,4 +24,5 @@ class Context:
 
     def __post_init__(self) -> None:
         self.ahead_us = round(self.settings.max_ahead_seconds * 1e6)
-        self.fast_path = {sensor: FastDecoder(table) for sensor, table in INPUTS.items()}
+        self.buffers = Buffers(self.ahead_us)
+        self.decoders = {sensor: FastDecoder(table) for sensor, table in INPUTS.items()}

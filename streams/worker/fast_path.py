@@ -1,140 +1,213 @@
-"""Decoding and screening the usual message in one compiled pass.
+"""The way of the usual message, from a fetch's bytes to settled rows, with no Python in between.
 
-A message takes this fast path if it is well formed, with each column packed and given once, every
-sample valid, and each later than the one before. The result is exactly that of `messages.decode`
-and `screen`. Any other message is left to those two, which also say what is wrong with it.
+`take_messages` stops before anything unusual, of which it has then changed nothing: a new vehicle,
+JSON, a sample out of order, a full page. `Partition` handles that message, and calls it again. The
+rows, counters and refusals are the same whichever of the two takes a message.
 """
 
-import math
 from typing import Annotated
 
+import numpy as np
+
 from fleetfuse.fusion.jit.compiler import entry, kernel
-from fleetfuse.fusion.jit.memory import Memory, viewer
+from fleetfuse.fusion.jit.memory import copy_array, memory_at, viewer, words_at
 from fleetfuse.fusion.jit.records import Record
-from fleetfuse.fusion.jit.vectors import Floats, Ints
-from fleetfuse.schemas import json, protobuf
-from fleetfuse.schemas.messages import unframed
-from fleetfuse.schemas.screening import EARLIEST_US
-from fleetfuse.schemas.tables import GNSS, GYRO, IMU, Table
+from fleetfuse.fusion.jit.vectors import Ints
+from fleetfuse.fusion.model.samples import SOLUTION, Sample, Samples
+from fleetfuse.fusion.model.sensors import NEVER, SAMPLE_WORDS, SENSOR_COUNT, SLOT
+from fleetfuse.fusion.ordering.live import is_held_up, run_live, set_live_row
+from fleetfuse.fusion.ordering.running import Scratch, timeline_at
+from fleetfuse.fusion.ordering.settling import Settling, begin_settling, give_out, settle_in_memory
+from fleetfuse.fusion.ordering.timeline import ROW_WORDS, completed_window, is_routine, take_in
+from fleetfuse.schemas.tables import FRAMES, INPUT_TOPICS, INPUTS, SOLUTIONS
+from fleetfuse.streams.store.history import EVERY_US
+from fleetfuse.streams.store.pages import Page, append, has_room
+from fleetfuse.streams.store.sink import TABLES
+from fleetfuse.streams.worker.activity import (
+    Activity,
+    Directory,
+    activity_at,
+    find,
+    note_located,
+    note_moved,
+    position_is_due,
+    summarise,
+)
+from fleetfuse.streams.worker.merge import NO_TOPIC, Cursors, head, next_topic
+from fleetfuse.streams.worker.unframing import Unpacked, unframe
+from fleetfuse.streams.worker.unpacking import MOST_BYTES, fill_plan, unpack
 
-MOST_BYTES = 2**18  # of a message on the fast path, and the size of its output buffer
-MOST_FIELDS = 14  # that have a tag of one byte
-FIRST_FIELD = protobuf.FIRST_FIELD
-LENGTH_DELIMITED = 2  # Protobuf's wire type
-FIRST_GYRO = IMU.fields.index(GYRO[0])  # its three fields are the last
+FRAMES_TOPIC, SOLUTIONS_TABLE = INPUT_TOPICS.index(FRAMES), TABLES.index(SOLUTIONS)
+ROW_BYTES = SOLUTION.itemsize
+NO_ROW = np.full(ROW_WORDS, NEVER)
+NOBODY = -1  # in place of an owner
+# A live row, with when the broker got the message that caused it, or zero.
+POSITION = np.dtype([("owner", "i8"), ("cause_us", "i8"), ("row", "i8", ROW_WORDS)])
 
-as_stamps, as_floats, as_doubles = viewer("i8"), viewer("f4"), viewer("f8")
+as_bytes = viewer("u1")
 
 
-class Plan(Record):
-    """A table's fields, of which the first is the time, and where a message has each."""
+class Pass(Record):
+    """What the kernels here work with, beside a partition. One serves a whole worker."""
 
-    fields: int
-    value_bytes: int
-    is_gnss: bool
-    is_imu: bool
-    low: Annotated[Floats, MOST_FIELDS]
-    high: Annotated[Floats, MOST_FIELDS]
-    required: Annotated[Ints, MOST_FIELDS]
-    starts: Annotated[Ints, MOST_FIELDS]
-    sizes: Annotated[Ints, MOST_FIELDS]
+    now_us: int  # the broker's time
+    ahead_us: int  # that a stamp may be of that
+    silence_us: int  # when the next vehicle may fall silent
+    samples: Annotated[Ints, SENSOR_COUNT]  # tallies, for the caller to take
+    solutions: int
+    settling: Settling
+    unpacked: Unpacked
+
+
+class Buffers:
+    """A `Pass`, with the memory that it points to."""
+
+    def __init__(self, ahead_us: int) -> None:
+        self.work, self._memory = Pass(), np.empty((SENSOR_COUNT, MOST_BYTES), np.uint8)
+        self.work.ahead_us = ahead_us
+        self.work.unpacked.buffers = [each.ctypes.data for each in self._memory]
+        for plan, table in zip(self.work.unpacked.plans, INPUTS.values(), strict=True):
+            fill_plan(plan, table)
 
 
 @kernel
-def find_columns(plan: Plan, value: Memory) -> bool:
-    at = 0
-    for field in range(plan.fields):
-        plan.starts[field] = plan.sizes[field] = 0
-    while at < len(value):
-        tag, size, shift, more = int(value[at]), 0, 0, True
-        field, at = (tag >> 3) - FIRST_FIELD, at + 1
-        if tag & 7 != LENGTH_DELIMITED or not 0 <= field < plan.fields or plan.starts[field]:
+def decode(work: Pass, topic: int, message: Sample, now_us: int) -> bool:
+    out, latest_us = work.unpacked, now_us + work.ahead_us
+    if not (message.is_usual and 0 < message.value_size <= MOST_BYTES):
+        return False
+    value = memory_at(message.value, message.value_size)
+    for slot in range(SENSOR_COUNT):
+        out.sizes[slot] = 0
+    if topic == FRAMES_TOPIC:
+        return unframe(out, value, latest_us)
+    buffer = memory_at(out.buffers[topic], MOST_BYTES)
+    out.sizes[topic] = unpack(out.plans[topic], value, buffer, latest_us)
+    return bool(out.sizes[topic] > 0)
+
+
+@kernel
+def can_accept(out: Unpacked, activity: Activity, page: Page) -> bool:
+    line, size, count = timeline_at(activity.parts.timeline), 0, 0
+    for slot in range(SENSOR_COUNT):
+        words = words_at(out.buffers[slot], out.sizes[slot] // 8)
+        if len(words) and not is_routine(line, slot, words):
             return False
-        while more and at < len(value) and shift < 21:
-            size, more = size | (value[at] & 0x7F) << shift, value[at] > 0x7F
-            at, shift = at + 1, shift + 7
-        plan.starts[field], plan.sizes[field], at = at, size, at + size
-        if more or at > len(value):
-            return False
+        size, count = size + out.sizes[slot], count + len(words) // SAMPLE_WORDS[slot]
+    return count <= activity.room and has_room(page, size, SENSOR_COUNT)
+
+
+@kernel
+def accept(work: Pass, activity: Activity, page: Page) -> None:
+    """Give the decoded samples to their vehicle, and to the archive."""
+    line, out = timeline_at(activity.parts.timeline), work.unpacked
+    activity.last_message_us = work.now_us
+    for slot in range(SENSOR_COUNT):
+        words = words_at(out.buffers[slot], out.sizes[slot] // 8)
+        if len(words):
+            take_in(line, slot, words, work.now_us)
+            append(page, slot, activity.owner, memory_at(out.buffers[slot], out.sizes[slot]))
+            activity.room -= len(words) // SAMPLE_WORDS[slot]
+            work.samples[slot] += len(words) // SAMPLE_WORDS[slot]
+
+
+@kernel
+def settle(work: Pass, activity: Activity, page: Page, scratch: Scratch) -> bool:
+    """Write the rows of a window that is complete. False if `work.settling` is left unfinished."""
+    line, settling = timeline_at(activity.parts.timeline), work.settling
+    stamps_us = completed_window(line, work.now_us)
+    if stamps_us[SLOT.gnss] == NEVER:
+        return True
+    begin_settling(settling, scratch, stamps_us)
+    if not (
+        activity.runs_filter and settle_in_memory(activity.parts, settling, scratch, stamps_us)
+    ):
+        return False
+    rows = scratch[2][: settling.rows]
+    is_new_hour = line.settled.clock.time_us // EVERY_US != activity.snapshot_us // EVERY_US
+    if (
+        activity.has_alerts
+        or (is_new_hour and len(rows))
+        or not has_room(page, len(rows) * ROW_BYTES, 1)
+    ):
+        return False
+    rows = rows[give_out(line, rows) :]
+    if len(rows):
+        append(
+            page,
+            SOLUTIONS_TABLE,
+            activity.owner,
+            as_bytes(rows, 0, len(rows) * ROW_BYTES),
+        )
+        work.solutions += len(rows)
     return True
 
 
-@kernel
-def copy_stamps(stamps: Ints, target: Ints, latest_us: int) -> bool:
-    sound, last_us = True, EARLIEST_US - 1
-    for index in range(len(stamps)):
-        sound &= stamps[index] > last_us
-        target[index] = last_us = stamps[index]
-    return bool(sound and last_us <= latest_us)
+@entry
+def take_messages(
+    work: Pass, cursors: Cursors, directory: Directory, page: Page, scratch: Scratch
+) -> int:
+    """Gives the owner whose settling it left unfinished, or `NOBODY`."""
+    while True:
+        topic, time_ms = next_topic(cursors)
+        if topic == NO_TOPIC or time_ms * 1000 >= work.silence_us:
+            return NOBODY
+        message, now_us = head(cursors.topics[topic]), max(work.now_us, time_ms * 1000)
+        address = find(directory, message)
+        activity = activity_at(address)
+        if not (
+            address
+            and activity.takes_messages
+            and decode(work, topic, message, now_us)
+            and can_accept(work.unpacked, activity, page)
+        ):
+            return NOBODY
+        cursors.topics[topic].taken += 1
+        work.now_us = now_us
+        accept(work, activity, page)
+        note_moved(directory, address)
+        if not settle(work, activity, page, scratch):
+            return activity.owner
 
 
 @kernel
-def copy_column(plan: Plan, field: int, values: Floats, target: Floats) -> bool:
-    """An impossible value becomes NaN, and -0.0 becomes 0.0: a sample's identity is its bits."""
-    low, high, sound = plan.low[field], plan.high[field], len(values) == len(target)
-    for index in range(len(target)):
-        value = values[index] if index < len(values) else math.nan
-        sound &= low <= value <= high
-        target[index] = value + 0.0 if low <= value <= high else math.nan
-    return sound or not plan.required[field]
+def note_position(activity: Activity, position: Sample, cause_us: int) -> None:
+    position.owner, position.cause_us = activity.owner, cause_us
+    copy_array(position.row[:], timeline_at(activity.parts.timeline).live_row[:])
 
 
 @entry
-def unpack(plan: Plan, value: Memory, out: Memory, latest_us: int) -> int:
-    """Returns the bytes of samples written, or zero if the message needs the slow path."""
-    if not find_columns(plan, value):
-        return 0
-    count, width = plan.sizes[0] // 8, plan.value_bytes
-    row = 8 + (plan.fields - 1) * width
-    if plan.sizes[0] % 8 or count == 0 or count * row > len(out):
-        return 0
-    target = as_stamps(out, 0, count * row // 8)[:: row // 8]
-    sound = copy_stamps(as_stamps(value, plan.starts[0], count), target, latest_us)
-    gyro_bytes = plan.sizes[FIRST_GYRO] + plan.sizes[FIRST_GYRO + 1] + plan.sizes[FIRST_GYRO + 2]
-    for field in range(1, plan.fields):
-        start, given, first = plan.starts[field], plan.sizes[field], 8 // width + field - 1
-        sound &= given == 0 or given == count * width
-        if width == 4:
-            floats = as_floats(out, 0, count * row // 4)[first :: row // 4]
-            if plan.is_imu and field >= FIRST_GYRO and gyro_bytes == 0:
-                for index in range(count):
-                    floats[index] = 0.0
-            else:
-                sound &= copy_column(plan, field, as_floats(value, start, given // 4), floats)
-        else:
-            doubles = as_doubles(out, 0, count * row // 8)[first :: row // 8]
-            sound &= copy_column(plan, field, as_doubles(value, start, given // 8), doubles)
-    for index in range(count if plan.is_gnss else 0):
-        lat, lon = as_doubles(out, index * row + 8, 2)
-        sound &= lat != 0.0 or lon != 0.0
-    return count * row if sound else 0
+def locate_moved(
+    directory: Directory, now_us: int, scratch: Scratch, positions: Samples, left: Ints
+) -> tuple[int, int]:
+    """Empty the list of the moved. Gives the number of new positions, and of the owners `left`.
+
+    Those are due a position that takes `Vehicle.live`.
+    """
+    found = unusual = 0
+    for address in words_at(directory.moved, directory.moved_count):
+        activity = activity_at(address)
+        activity.has_moved = False
+        if not (activity.active and position_is_due(activity)):
+            continue
+        if not activity.runs_filter or is_held_up(timeline_at(activity.parts.timeline)):
+            left[unusual], unusual = activity.owner, unusual + 1
+            continue
+        if run_live(activity.parts, scratch, now_us):
+            note_position(activity, positions[found], activity.last_message_us)
+            found += 1
+        note_located(activity)
+    directory.moved_count = 0
+    return found, unusual
 
 
-class FastDecoder:
-    """Decodes one table's messages. It reuses its buffer, so it is not thread-safe."""
-
-    def __init__(self, table: Table) -> None:
-        self._table, self._out = table, bytearray(MOST_BYTES)
-        self._view = memoryview(self._out)
-        self._plan = plan = Plan()
-        if table.numbers == table.columns:  # a column of text (satellites) needs the slow path
-            plan.fields, plan.is_gnss, plan.is_imu = len(table.fields), table is GNSS, table is IMU
-            plan.value_bytes = table.dtype[1].itemsize
-            for field, column in enumerate(table.columns, 1):
-                plan.low[field], plan.high[field] = column.low, column.high
-                plan.required[field] = column.required
-        self._usable = plan.fields > 0
-
-    def decode(self, value: bytes | None, content_type: bytes | None, latest_us: int) -> bytes:
-        """The packed samples; empty if the message needs the slow path."""
-        if not (value and len(value) <= MOST_BYTES and self._usable):
-            return b""
-        form, value = unframed(value, content_type)
-        if form == "json":
-            value = protobuf.of_columns(json.packed_columns(self._table, value))
-        size = unpack(self._plan, value, self._out, latest_us) if form else 0
-        return self._view[:size].tobytes()
-
-
-def compile_decoder() -> None:
-    FastDecoder(GNSS).decode(b"{}", None, 0)
+@entry
+def show_settled(directory: Directory, positions: Samples) -> int:
+    """While catching up: the moved vehicles' last settled rows, which take no work to find."""
+    found = 0
+    for address in words_at(directory.moved, directory.moved_count):
+        activity = activity_at(address)
+        if activity.active and set_live_row(timeline_at(activity.parts.timeline), NO_ROW):
+            note_position(activity, positions[found], activity.last_message_us)
+            summarise(activity)
+            found += 1
+    return found

@@ -1,6 +1,6 @@
 """A worker fed in process, with no broker: for the demo without Java, and for tests."""
 
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -33,6 +33,7 @@ class Loopback:
         self.worker.take(range(partitions))
         self.positions: dict[str, bytes] = {}  # the newest of each vehicle
         self.published: list[OutboxMessage] = []
+        self._appended: dict[tuple[int, str], list[Record]] = defaultdict(list)
         self._offsets = Counter(
             {
                 (number, sensor): saved["next"]
@@ -51,13 +52,15 @@ class Loopback:
     ) -> None:
         if partition is None:
             partition = bucket_for((key or b"").decode(errors="replace"), len(self.worker.assigned))
-        self.worker.offer(
-            partition, sensor, [Record(self._offsets[partition, sensor], time_ms, key, value)]
-        )
+        record = Record(self._offsets[partition, sensor], time_ms, key, value)
+        self._appended[partition, sensor].append(record)
         self._offsets[partition, sensor] += 1
 
     def run_until(self, time_ms: int) -> None:
         """Let the broker's clock reach this time, and do all that is then due."""
+        while self._appended:
+            where, records = self._appended.popitem()
+            self.worker.offer(*where, records)
         assigned = self.worker.assigned.values()
         for owned in assigned:
             for sensor in INPUT_TOPICS:

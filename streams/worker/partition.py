@@ -1,5 +1,6 @@
 """Handling one partition's messages: decoding them, feeding the filters, buffering the output."""
 
+import time
 from collections.abc import Mapping
 
 import numpy as np
@@ -7,7 +8,7 @@ import numpy as np
 from fleetfuse.fusion.health.alerts import Event
 from fleetfuse.fusion.health.causes import Cause
 from fleetfuse.fusion.vehicle.saving import influences
-from fleetfuse.fusion.vehicle.vehicle import Receipt
+from fleetfuse.fusion.vehicle.vehicle import Receipt, scratch
 from fleetfuse.schemas import alerts, registry, stored_names
 from fleetfuse.schemas.envelope import Saved
 from fleetfuse.schemas.errors import Refusal
@@ -15,11 +16,12 @@ from fleetfuse.schemas.json import iso_time
 from fleetfuse.schemas.messages import decode_any
 from fleetfuse.schemas.receivers.stream import Receiver
 from fleetfuse.schemas.tables import FRAMES, INPUTS, LATE_SPANS, SOLUTIONS, Samples
-from fleetfuse.streams.kafka.messages import Message, Unopened, logged_ms
+from fleetfuse.streams.kafka.messages import Message, Unopened
 from fleetfuse.streams.local.roads import lack_of_roads
 from fleetfuse.streams.runtime import logs
 from fleetfuse.streams.store import history, layout
 from fleetfuse.streams.store.sink import Sink
+from fleetfuse.streams.worker import fast_path
 from fleetfuse.streams.worker.context import Context
 from fleetfuse.streams.worker.decoding import (
     content_type,
@@ -30,11 +32,12 @@ from fleetfuse.streams.worker.decoding import (
     vehicle_id_in,
 )
 from fleetfuse.streams.worker.entry import VehicleEntry
+from fleetfuse.streams.worker.merge import Merge
 from fleetfuse.streams.worker.outbox import Outbox, OutboxMessage, dead_letter
 from fleetfuse.streams.worker.spills import Spills
 from fleetfuse.streams.worker.vehicle_table import MOVING_SPEED, VehicleTable
 
-HOUR_US = 3_600_000_000
+SHOW_SETTLED_SECONDS = 2.0  # between a vehicle's positions while the worker is catching up
 
 
 def _count(sensor: str, packed: bytes) -> int:
@@ -53,7 +56,6 @@ class Partition:
         self.offsets: dict[str, Saved] = saved.get(stored_names.OFFSETS, {})
         self.now_us: int = saved.get(stored_names.BROKER_TIME_US, 0)
         self.changed = False  # since the last snapshot
-        self.sink = Sink()
         self.outbox = Outbox(saved.get(stored_names.OUTBOX, ()))
         self.spills = Spills(
             context.store, saved.get(stored_names.SPILLS, {}), context.metrics.damaged.inc
@@ -61,11 +63,20 @@ class Partition:
         self.vehicles = VehicleTable(
             context, number, self.spills.fetch, saved.get(stored_names.VEHICLES)
         )
+        self.sink = self._new_sink()
         self._context, self._metrics = context, context.metrics
         self._tallies = context.metrics.tallies
         self._past_states: list[history.Snapshot] = []
         self._delete: list[str] = []
-        self._moved: dict[str, VehicleEntry] = {}  # since positions were last published
+        self._shown_at = 0.0  # when settled rows were last published as positions
+
+    def _new_sink(self) -> Sink:
+        for owner, entry in enumerate(self.vehicles.entries.values()):
+            entry.activity.owner = owner
+        return Sink(list(self.vehicles.entries))
+
+    def _entry_of(self, owner: int) -> VehicleEntry:
+        return self.vehicles.entries[self.sink.vehicle_ids[owner]]
 
     def resume_at(self, positions: dict[str, int]) -> None:
         """Forget the offsets that Kafka no longer has, so that each loss is reported once."""
@@ -80,9 +91,42 @@ class Partition:
             self.offsets[sensor] = {"last": saved["next"] - 1, **saved, "next": offset}
             self.changed = True
 
+    def take_usual(self, merge: Merge) -> bool:
+        """Take messages by the fast path. Says whether it stopped at one that is not for it."""
+        work, directory = self._context.buffers.work, self.vehicles.listing.directory
+        work.now_us, work.silence_us = self.now_us, self.vehicles.earliest_silence_us
+        owner = fast_path.take_messages(work, merge.cursors, directory, self.sink.page, scratch())
+        self.now_us = work.now_us
+        if owner != fast_path.NOBODY:
+            entry = self._entry_of(owner)
+            self._write(entry, entry.vehicle.go_on_settling(work.settling))
+        return owner == fast_path.NOBODY
+
+    def take_next(self, merge: Merge) -> bool:
+        """Look for a vehicle that has fallen silent, or else handle a message. False if done."""
+        topic, now_ms = merge.next_topic()
+        if now_ms * 1000 >= self.vehicles.earliest_silence_us:
+            self.flush_next_silent(now_ms * 1000)  # or else the earliest silence is now later
+            return True
+        if topic is None:
+            self.now_us = max(self.now_us, now_ms * 1000)
+            return False
+        self.handle(topic.sensor, topic.message())
+        topic.drop()
+        return True
+
+    def note_taken(self, merge: Merge) -> None:
+        """Move the offsets past the messages that either path has taken."""
+        for sensor, topic in merge.topics.items():
+            if taken := topic.newly_taken():
+                count, offset, logged_ms = taken
+                self._tallies[self._metrics.messages[sensor]] += count
+                self.offsets[sensor] = {"next": offset + 1, "appended_ms": logged_ms}
+                self.changed = True
+
     def handle(self, sensor: str, message: Message) -> None:
+        """The general path, for any message."""
         self.now_us = max(self.now_us, message.timestamp * 1000)
-        self._tallies[self._metrics.messages[sensor]] += 1
         try:
             if isinstance(message.value, Unopened):
                 raise Refusal("too_large", message.value.detail)
@@ -90,7 +134,7 @@ class Partition:
             latest_us = self.now_us + context.ahead_us
             if sensor == FRAMES:
                 self._accept(vehicle_id, screened_frame(context, message.value, self.now_us))
-            elif packed := context.fast_path[sensor].decode(
+            elif packed := context.decoders[sensor].decode(
                 message.value, content_type(message), latest_us
             ):
                 self._accept(vehicle_id, {sensor: packed})
@@ -102,11 +146,9 @@ class Partition:
             self._metrics.refused_messages.labels(refusal.reason).inc()
             origin = {"topic": topic, "partition": self.number, "offset": message.offset}
             logs.warning("message_refused", reason=refusal.reason, detail=str(refusal), **origin)
-        self.offsets[sensor] = {"next": message.offset + 1, "appended_ms": logged_ms(message)}
-        self.changed = True
 
     def _read(self, vehicle_id: str, sensor: str, message: Message) -> None:
-        """The slow path: decode an unusual message, or a piece of a receiver's NMEA or UBX."""
+        """Decode an unusual message, or a piece of a receiver's NMEA or UBX."""
         context, entry = self._context, self.vehicles.entries.get(vehicle_id)
         sent_raw = bool(entry and entry.receiver)
         stated, id_in_header = content_type(message), has_header(message, registry.VALUE_HEADER)
@@ -131,11 +173,11 @@ class Partition:
                 self._archive_misplaced(vehicle_id, sensor, packed, entry)
             return
         self._mark_active(entry)
-        self._moved[vehicle_id] = entry
+        self.vehicles.listing.note_moved(entry.activity)
         count = sum(map(_count, sensors, sensors.values()))
-        if count > entry.room:
+        if count > entry.activity.room:
             self._make_room(entry, count)
-        entry.room -= count
+        entry.activity.room -= count
         for sensor, packed in sensors.items():
             self._feed(entry, sensor, packed)
         self._settle(entry)
@@ -154,8 +196,7 @@ class Partition:
             vehicle.alerts.clear("vehicle_silent", int(_stamps(sensor, packed)[0]))
 
     def _settle(self, entry: VehicleEntry) -> None:
-        if len(rows := entry.vehicle.settle(self.now_us)) or entry.vehicle.alerts.unread:
-            self._write(entry, rows)
+        self._write(entry, entry.vehicle.settle(self.now_us))
 
     def _account_for(self, vehicle_id: str, sensor: str, packed: bytes, receipt: Receipt) -> None:
         stamps = _stamps(sensor, receipt.fresh)
@@ -173,6 +214,7 @@ class Partition:
         self.vehicles.note_message(entry, self.now_us)
         if entry.status == "silent":
             entry.status = "no_fix"
+            self.vehicles.refresh(entry)
 
     def _admit(self, vehicle_id: str) -> VehicleEntry | int:
         if self._context.room() <= 0:
@@ -180,6 +222,7 @@ class Partition:
             raise Refusal("too_many_vehicles", f"the worker has {limit} vehicles; start another")
         entry = self.vehicles.admit(vehicle_id, self.now_us)
         if isinstance(entry, VehicleEntry):
+            entry.activity.owner = self.sink.owner(vehicle_id)
             self.reset_if_asked(entry)
         return entry
 
@@ -187,8 +230,8 @@ class Partition:
         limit = self._context.settings.max_waiting_samples
         if entry.vehicle.waiting_samples() + count > limit:
             self._write(entry, entry.vehicle.stop_waiting())
-        entry.room = limit - entry.vehicle.waiting_samples()
-        if count > entry.room:
+        entry.activity.room = limit - entry.vehicle.waiting_samples()
+        if count > entry.activity.room:
             raise Refusal(
                 "too_many_waiting", f"over {limit} samples of this vehicle would be waiting"
             )
@@ -215,16 +258,20 @@ class Partition:
     def _write(self, entry: VehicleEntry, rows: Samples) -> None:
         if entry.vehicle.alerts.unread:
             self._write_alerts(entry)
+        self.vehicles.refresh(entry)
         if len(rows) == 0:
             return
         self.sink.add(SOLUTIONS, entry.vehicle_id, rows)
         self._tallies[self._metrics.solutions] += len(rows)
         vehicle = entry.vehicle
         time_us = vehicle.state.clock.time_us
-        if time_us > 0 and time_us // HOUR_US != entry.snapshot_us // HOUR_US:
+        if (
+            time_us > 0
+            and time_us // history.EVERY_US != entry.activity.snapshot_us // history.EVERY_US
+        ):
             state, absorbed = bytes(vehicle.state), influences(vehicle.settings)
             self._past_states.append(history.Snapshot(entry.vehicle_id, time_us, state, absorbed))
-            entry.snapshot_us = time_us
+            entry.activity.snapshot_us = time_us
             if lack := lack_of_roads(vehicle, rows):
                 logs.warning("off_the_map", vehicle_id=entry.vehicle_id, detail=lack)
 
@@ -241,12 +288,14 @@ class Partition:
 
     def alert_on_silence(self, entry: VehicleEntry) -> None:
         """Alert if a vehicle fell silent while moving. One that stood has simply parked."""
-        vehicle, seconds = entry.vehicle, (self.now_us - entry.last_message_us) / 1e6
-        if seconds >= vehicle.settings.silent_seconds and entry.speed > MOVING_SPEED:
+        vehicle, activity = entry.vehicle, entry.activity
+        seconds = (self.now_us - activity.last_message_us) / 1e6
+        if seconds >= vehicle.settings.silent_seconds and activity.speed > MOVING_SPEED:
             time_us = vehicle.written_us + round(vehicle.settings.silent_seconds * 1e6)
-            vehicle.alerts.note(Event(time_us, Cause.SILENT, True, seconds, entry.speed))
-            entry.speed = 0.0
+            vehicle.alerts.note(Event(time_us, Cause.SILENT, True, seconds, activity.speed))
+            activity.speed = 0.0
             self._write_alerts(entry)
+            self.vehicles.refresh(entry)
 
     def flush_next_silent(self, now_us: int) -> bool:
         """Write the last rows of one vehicle that was silent for its wait, if there is one."""
@@ -259,8 +308,8 @@ class Partition:
         if entry:
             self._write(entry, entry.vehicle.flush())
             self._publish(entry, 0)
-            self._moved.pop(entry.vehicle_id, None)
             entry.status, self.changed = "silent", True
+            self.vehicles.refresh(entry)
         return entry is not None
 
     def reset_if_asked(self, entry: VehicleEntry) -> None:
@@ -273,18 +322,36 @@ class Partition:
             self._delete.append(request)
             self.changed = True
 
-    def publish_positions(self) -> None:
-        for entry in self._moved.values():
-            if entry.position_is_due():
-                self._publish(entry, entry.last_message_us)
-        self._moved.clear()
+    def publish_positions(self, is_behind: bool) -> None:
+        """While the worker is catching up, a live position would be out of date at once."""
+        directory, context = self.vehicles.listing.directory, self._context
+        if not directory.moved_count or (
+            is_behind and time.monotonic() < self._shown_at + SHOW_SETTLED_SECONDS
+        ):
+            return
+        found, left = (
+            np.empty(directory.moved_count, fast_path.POSITION),
+            np.empty(directory.moved_count, np.int64),
+        )
+        if is_behind:
+            count, unusual = fast_path.show_settled(directory, found), 0
+            self._shown_at = time.monotonic()
+        else:
+            count, unusual = fast_path.locate_moved(directory, self.now_us, scratch(), found, left)
+        if count:
+            found = found[:count]
+            ids = map(self.sink.vehicle_ids.__getitem__, found["owner"].tolist())
+            context.positions.post_all(ids, found["row"], found["cause_us"])
+        for entry in map(self._entry_of, left[:unusual].tolist()):
+            self._publish(entry, entry.activity.last_message_us)
 
     def _publish(self, entry: VehicleEntry, cause_us: int) -> None:
         if row := entry.locate(self.now_us):
             self._context.positions.post(entry.vehicle_id, row, cause_us)
+        self.vehicles.refresh(entry)
 
     def take_uncommitted(self) -> tuple[Sink, list[history.Snapshot], list[str]]:
         """Hand over the rows, past states and names to delete that gathered since the last call."""
-        uncommitted = self.sink, self._past_states, self._delete
-        self.sink, self._past_states, self._delete, self.changed = Sink(), [], [], False
+        uncommitted, self.sink = (self.sink, self._past_states, self._delete), self._new_sink()
+        self._past_states, self._delete, self.changed = [], [], False
         return uncommitted

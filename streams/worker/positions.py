@@ -1,24 +1,14 @@
 """The live positions that wait to be published. A vehicle's newer one replaces its older."""
 
-import math
-import struct
+from collections.abc import Iterable
 
 import numpy as np
 
 from fleetfuse.schemas.json import encode_rows
-from fleetfuse.schemas.tables import SOLUTIONS, STATUSES
-
-_ROW = struct.Struct("q3d8fif")  # one row of `SOLUTIONS.dtype`
-
+from fleetfuse.schemas.tables import SOLUTIONS, Samples
 
 # A vehicle's id, its JSON, and when the broker got the message that caused it, or zero.
 Position = tuple[str, bytes, int]
-
-
-def summary(row: bytes) -> tuple[str, float, float]:
-    """A packed solution's status, speed and horizontal sigma."""
-    _, _, _, _, north, east, _, _, _, _, sigma, _, status, _ = _ROW.unpack(row)
-    return STATUSES[status], math.hypot(north, east), sigma
 
 
 class Positions:
@@ -29,6 +19,13 @@ class Positions:
 
     def post(self, vehicle_id: str, row: bytes, cause_us: int) -> None:
         self._rows[vehicle_id] = row, cause_us
+
+    def post_all(self, vehicle_ids: Iterable[str], rows: Samples, causes_us: Samples) -> None:
+        """`rows` has a line of words for each."""
+        packed = np.ascontiguousarray(rows).view(f"V{SOLUTIONS.dtype.itemsize}")[:, 0].tolist()
+        self._rows.update(
+            zip(vehicle_ids, zip(packed, causes_us.tolist(), strict=True), strict=True)
+        )
 
     def take(self) -> list[Position]:
         if not (vehicle_ids := list(self._rows)):

@@ -27,9 +27,9 @@ class PartitionSnapshot:
 def take_snapshot(partition: Partition, sequence: int, buckets: int) -> PartitionSnapshot:
     """Evict the idle vehicles, spill waiting samples, and take over the uncommitted output."""
     name, spills = layout.commit_name(partition.number, sequence), partition.spills
+    evicted = partition.vehicles.evict_idle(partition.now_us)
     sink, past_states, delete = partition.take_uncommitted()
 
-    evicted = partition.vehicles.evict_idle(partition.now_us)
     evicted_files = list(map(_evicted_file, evicted))
     delete += [eviction.lease_name(e.vehicle_id, e.generation - 1) for e in evicted if e.generation]
 

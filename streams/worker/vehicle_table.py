@@ -10,17 +10,24 @@ from fleetfuse.schemas.envelope import Saved
 from fleetfuse.streams.local.roads import new_vehicle
 from fleetfuse.streams.store import eviction
 from fleetfuse.streams.store.commit_log import RETAINED
+from fleetfuse.streams.worker.activity import SILENT
 from fleetfuse.streams.worker.context import Context
+from fleetfuse.streams.worker.directory import Listing
 from fleetfuse.streams.worker.entry import VehicleEntry, load_entries
 
 MOVING_SPEED = 2.0  # m/s; a vehicle that falls silent faster than this alerts before eviction
 RECHECK_US = 30_000_000  # before asking again for a vehicle that another partition has
+SOON_US = 1_000_000  # within which the vehicles that may fall silent are looked at together
 LOOKUPS_AT_ONCE = 16  # threads, which mostly wait for the store
 
 
 class VehicleTable:
     def __init__(self, context: Context, partition: int, fetch: Fetch, saved: Saved | None) -> None:
         self.entries: dict[str, VehicleEntry] = {}
+        self.listing = Listing()
+        # Two small parts of the entries, so that no pass each second has to go through them all.
+        self.silent: dict[str, VehicleEntry] = {}
+        self.alerting: dict[str, VehicleEntry] = {}
         self._context, self._partition, self._fetch = context, partition, fetch
         # The vehicles not yet flushed, as a heap by the earliest time each can fall silent.
         self._active: list[tuple[int, str]] = []
@@ -29,9 +36,27 @@ class VehicleTable:
         self._admissions: dict[str, eviction.Admission] = {}
         self._elsewhere: dict[str, tuple[int, int]] = {}  # the holder, and when to ask again
         for entry in load_entries(saved, context, fetch) if saved else []:
-            self.entries[entry.vehicle_id] = entry
             if entry.status != "silent":
-                self.note_message(entry, entry.last_message_us)
+                self.note_message(entry, entry.activity.last_message_us)
+            self._add(entry)
+
+    def _add(self, entry: VehicleEntry) -> None:
+        self.entries[entry.vehicle_id] = entry
+        self.listing.add(entry.activity)
+        self.refresh(entry)
+
+    def refresh(self, entry: VehicleEntry) -> None:
+        """After any change to a vehicle that the fast path did not make."""
+        entry.refresh()
+        activity = entry.activity
+        for part, belongs in (
+            (self.silent, activity.status == SILENT),
+            (self.alerting, activity.has_alerts),
+        ):
+            if belongs:
+                part[entry.vehicle_id] = entry
+            elif part:
+                part.pop(entry.vehicle_id, None)
 
     def look_up(self, vehicle_ids: Iterable[str]) -> None:
         """Ask the store about several new vehicles at once, because each answer takes a while."""
@@ -69,24 +94,26 @@ class VehicleTable:
             settings = self._context.settings.filter_for(vehicle_id)
             entry = VehicleEntry(vehicle_id, new_vehicle(settings, self._fetch), generation)
         entry.generation, entry.checkpoints = generation, 0
-        self.entries[vehicle_id] = entry
+        self._add(entry)
         return entry
 
     def note_message(self, entry: VehicleEntry, now_us: int) -> None:
-        entry.last_message_us = now_us
-        if not entry.active:
-            entry.active, until_us = True, now_us + entry.vehicle.wait_us
+        entry.activity.last_message_us = now_us
+        if not entry.activity.active:
+            entry.activity.active, until_us = True, now_us + entry.vehicle.wait_us
             heapq.heappush(self._active, (until_us, entry.vehicle_id))
             self.earliest_silence_us = min(self.earliest_silence_us, until_us)
 
     def next_silent(self, now_us: int) -> VehicleEntry | None:
         """A vehicle that has been silent for its whole wait. Each is returned once."""
-        while self._active and self._active[0][0] <= now_us:
-            entry = self.entries[self._active[0][1]]
-            if (until_us := entry.last_message_us + entry.vehicle.wait_us) <= now_us:
+        while self._active and self._active[0][0] <= now_us + SOON_US:
+            noted_us, entry = self._active[0][0], self.entries[self._active[0][1]]
+            if (until_us := entry.activity.last_message_us + entry.vehicle.wait_us) <= now_us:
                 heapq.heappop(self._active)
-                entry.active = False
+                entry.activity.active = False
                 return entry
+            if until_us == noted_us:
+                break
             heapq.heapreplace(self._active, (until_us, entry.vehicle_id))
         self.earliest_silence_us = self._active[0][0] if self._active else -NEVER
         return None
@@ -95,8 +122,8 @@ class VehicleTable:
         since_us = now_us - self._context.settings.idle_seconds * 1e6
         return (
             e
-            for e in self.entries.values()
-            if e.status == "silent" and e.last_message_us <= since_us and e.speed <= MOVING_SPEED
+            for e in self.silent.values()
+            if e.activity.last_message_us <= since_us and e.activity.speed <= MOVING_SPEED
         )
 
     def evict_idle(self, now_us: int) -> list[VehicleEntry]:
@@ -107,6 +134,10 @@ class VehicleTable:
         """
         evicted = [entry for entry in self.idle(now_us) if entry.checkpoints >= RETAINED]
         self._evicting = {entry.vehicle_id: self.entries.pop(entry.vehicle_id) for entry in evicted}
+        self.listing.remove([entry.activity for entry in evicted])
+        for entry in evicted:
+            del self.silent[entry.vehicle_id]
+            self.alerting.pop(entry.vehicle_id, None)
         self._elsewhere = {
             name: lease for name, lease in self._elsewhere.items() if lease[1] > now_us
         }

@@ -8,10 +8,13 @@ from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import suppress
 from dataclasses import dataclass, field
 
+import numpy as np
+
 from fleetfuse.schemas import stored_names
 from fleetfuse.schemas.envelope import Saved
 from fleetfuse.schemas.errors import Refusal
 from fleetfuse.streams.kafka.messages import Message
+from fleetfuse.streams.kafka.runs import runs_of
 from fleetfuse.streams.runtime import logs
 from fleetfuse.streams.runtime.metrics import Metrics
 from fleetfuse.streams.runtime.settings import Settings
@@ -106,11 +109,14 @@ class Worker:
         """The partitions whose vehicles are in memory."""
         return [*self.assigned, *self._released]
 
-    def offer(self, number: int, sensor: str, messages: Sequence[Message]) -> None:
-        owned = self.assigned[number]
-        owned.merge.offer(sensor, messages)
-        if self.context.store.folder is None:
-            owned.new_keys.update((message.key, message) for message in messages)
+    def offer(self, number: int, sensor: str, messages: Sequence[Message], since: int = 0) -> int:
+        """Queue what a fetch gave, from an offset on. Returns the number of messages."""
+        owned, runs = self.assigned[number], [run.since(since) for run in runs_of(messages)]
+        owned.merge.offer(sensor, runs)
+        for run in runs if self.context.store.folder is None else ():
+            strangers = owned.partition.vehicles.listing.strangers(run)
+            owned.new_keys.update((message.key, message) for message in strangers)
+        return sum(map(len, runs))
 
     def work(self, seconds: float) -> bool:
         """Do what can be done in about this long, and say whether more is waiting.
@@ -121,7 +127,7 @@ class Worker:
         for number in list(self.assigned):
             self._collect(self.assigned[number])
             more |= self._process(self.assigned[number], seconds / len(self.assigned))
-        self.context.metrics.add_tallies()
+        self._add_tallies()
         self._start_commits()
         if time.monotonic() - self._housekeeping_at > HOUSEKEEPING_SECONDS:
             self._do_housekeeping()
@@ -153,9 +159,19 @@ class Worker:
                 self._collect(owned, wait=True)
         released, self.assigned = self.assigned, {}
         self._released |= released
-        self.context.metrics.add_tallies()
+        self._add_tallies()
         self._report()
         return released
+
+    def _add_tallies(self) -> None:
+        metrics, work = self.context.metrics, self.context.buffers.work
+        counts = np.frombuffer(work.bytes_of("samples"), np.int64).tolist()
+        for counter, count in zip(
+            [*metrics.samples.values(), metrics.solutions], [*counts, work.solutions], strict=True
+        ):
+            metrics.tallies[counter] += count
+        work.samples, work.solutions = 0, 0  # type: ignore[assignment]
+        metrics.add_tallies()
 
     def _room(self) -> int:
         present = sum(len(owned.partition.vehicles.entries) for owned in self.assigned.values())
@@ -166,23 +182,20 @@ class Worker:
 
     def _process(self, owned: OwnedPartition, seconds: float) -> bool:
         partition, merge, deadline = owned.partition, owned.merge, time.monotonic() + seconds
-        self._look_up(owned)
+        if owned.new_keys:
+            self._look_up(owned)
         most_bytes = partition.sink.size + self._budget - self._buffered()
-        more = False
-        while partition.sink.size < most_bytes and partition.outbox.size < MOST_OUTBOX_BYTES:
-            topic = merge.next_topic()
-            now_us = (topic.messages[0].timestamp if topic else merge.now_ms()) * 1000
-            if now_us < partition.vehicles.earliest_silence_us or not partition.flush_next_silent(
-                now_us
-            ):
-                if topic is None:
-                    partition.now_us = max(partition.now_us, now_us)
-                    break
-                partition.handle(topic.sensor, topic.messages[0])
-                topic.drop()
-            if more := time.monotonic() > deadline:
-                break
-        partition.publish_positions()
+        more, is_open = False, True
+        while (
+            is_open
+            and not more
+            and partition.sink.size < most_bytes
+            and partition.outbox.size < MOST_OUTBOX_BYTES
+        ):
+            is_open = not partition.take_usual(merge) or partition.take_next(merge)
+            more = is_open and time.monotonic() > deadline
+        partition.note_taken(merge)
+        partition.publish_positions(merge.is_behind())
         if partition.changed:
             owned.changed_at = min(owned.changed_at, time.monotonic())
         return more
@@ -247,17 +260,16 @@ class Worker:
                 or partition.spills.last_needed
             ):
                 partition.changed = True
-            for entry in partition.vehicles.entries.values():
-                if context.resets:
-                    partition.reset_if_asked(entry)
-                if entry.status == "silent":
-                    partition.alert_on_silence(entry)
+            for entry in partition.vehicles.entries.values() if context.resets else ():
+                partition.reset_if_asked(entry)
+            for entry in list(partition.vehicles.silent.values()):
+                partition.alert_on_silence(entry)
         self._report()
 
     def _report(self) -> None:
         metrics, assigned = self.context.metrics, self.assigned.values()
-        entries = [e for owned in assigned for e in owned.partition.vehicles.entries.values()]
-        gauges.report(entries, metrics, self.context.settings.max_alert_series)
+        tables = [owned.partition.vehicles for owned in assigned]
+        gauges.report(tables, metrics, self.context.settings.max_alert_series)
         metrics.partitions.set(len(assigned))
         metrics.buffered.set(self._buffered())
         oldest = min(

@@ -12,8 +12,8 @@ from fleetfuse.fusion.simulator.drive import START_US, simulate_drive
 from fleetfuse.schemas.errors import Refusal
 from fleetfuse.schemas.messages import CONTENT_TYPES, decode, encode
 from fleetfuse.schemas.tables import GNSS, INPUTS
-from fleetfuse.streams.worker.fast_path import FastDecoder
 from fleetfuse.streams.worker.loopback import Record
+from fleetfuse.streams.worker.unpacking import FastDecoder
 from tests.harness.loopback import START_MS, metric_value, start_worker
 from tests.harness.stores import read
 

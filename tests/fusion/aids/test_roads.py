@@ -13,9 +13,10 @@ from fleetfuse.fusion.model.roads import NO_SEGMENT, index_roads
 from fleetfuse.fusion.model.settings import FilterSettings
 from fleetfuse.fusion.simulator.drive import START_US, horizontal_errors, simulate_drive
 from fleetfuse.fusion.simulator.route import CAR, Route
+from fleetfuse.fusion.vehicle.vehicle import Vehicle
 from fleetfuse.schemas.errors import InputError
 from fleetfuse.schemas.maps import read_map
-from fleetfuse.streams.local.fuse import fuse_vehicle, loaded
+from fleetfuse.streams.local.fuse import fuse_vehicle
 from fleetfuse.streams.simulation.fleet import write_fleet
 from tests.harness.cluster import fleetfuse
 from tests.harness.fleets import gateway_messages
@@ -160,8 +161,10 @@ def test_a_road_across_the_180th_meridian_is_short_and_is_found():
     drive = simulate_drive(1, 90, route=route, kind=CAR, start=(-16.8, 179.995, 10))
     points = road_of(drive)
     points[:, 0] = (points[:, 0] + 180) % 360 - 180
-    vehicle = loaded({name: [each] for name, each in drive.samples.items()}, FilterSettings())
-    vehicle.roads = index_roads(points[:-1], points[1:], np.zeros(len(points) - 1))
+    roads = index_roads(points[:-1], points[1:], np.zeros(len(points) - 1))
+    vehicle = Vehicle(FilterSettings(), roads=roads)
+    for sensor, samples in drive.samples.items():
+        vehicle.add(sensor, samples)
     assert len(vehicle.roads) < 100
     assert vehicle.finish()["lon"][-1] < 0
     assert vehicle.state.aids.road.accepted_us > START_US + 85 * 10**6

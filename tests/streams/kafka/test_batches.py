@@ -1,45 +1,21 @@
 import contextvars
-import struct
 import tracemalloc
 
 import pytest
-from aiokafka import TopicPartition
 from aiokafka import codec as codecs
-from aiokafka.consumer import fetcher
 from aiokafka.errors import CorruptRecordException, UnsupportedCodecError
-from aiokafka.record.default_records import DefaultRecordBatchBuilder
 from aiokafka.record.legacy_records import LegacyRecordBatchBuilder
-from aiokafka.record.util import calc_crc32c
 from hypothesis import given
 from hypothesis import strategies as st
 
 from fleetfuse.streams.kafka import batches
 from fleetfuse.streams.kafka.messages import Unopened
-
-CODECS = {"none": 0, "gzip": 1, "snappy": 2, "lz4": 3, "zstd": 4}
+from tests.harness.batches import CODECS, batch_of, fetched, sealed
 
 
 def batch(first_offset, values, codec="none", headers=(("content-type", b"x"),)):
-    builder = DefaultRecordBatchBuilder(2, CODECS[codec], 0, -1, -1, -1, 2**31 - 1)
-    for number, value in enumerate(values):
-        builder.append(number, 1000 + number, b"v%d" % number, value, list(headers))
-    return struct.pack(">q", first_offset) + bytes(builder.build())[8:]
-
-
-def sealed(content):
-    """With the length and checksum that go with its bytes."""
-    content = bytearray(content)
-    struct.pack_into(">i", content, batches.LENGTH, len(content) - batches.EPOCH)
-    struct.pack_into(">I", content, batches.CRC, calc_crc32c(content[batches.ATTRIBUTES :]))
-    return bytes(content)
-
-
-def fetched(content, offset=0):
-    """What aiokafka makes of a fetch, and the offset that it would ask for next."""
-    records = fetcher.PartitionRecords(
-        TopicPartition("t", 0), fetcher.MemoryRecords(content), [], offset, None, None, True, 0
-    )
-    return list(records), records.next_fetch_offset
+    messages = ((b"v%d" % number, value, headers) for number, value in enumerate(values))
+    return batch_of(first_offset, messages, codec)
 
 
 @pytest.fixture(autouse=True)
