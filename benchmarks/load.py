@@ -1,126 +1,182 @@
-"""The gateways of a large fleet, cheap enough to share a core with the broker.
+"""What the gateways of a large fleet send, and when.
 
 Messages are encoded beforehand. Vehicles of one partition never send the same values, or their
-Parquet would compress better than a real fleet's: each has a drive and a mounting of its own.
+Parquet would compress better than a real fleet's: each has a seat, with a drive and a mounting of
+its own. The partitions share their seats.
 """
 
-import asyncio
 import functools
-import time
-from collections import Counter, defaultdict
+from collections import Counter
 from collections.abc import Iterator
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import Literal, NamedTuple
 
 import numpy as np
 from scipy.spatial.transform import Rotation
 
 from fleetfuse.fusion.simulator.drive import START_US, Drive, simulate_drive
-from fleetfuse.schemas.messages import CONTENT_TYPES, Format, encode
+from fleetfuse.schemas.messages import Format, encode
 from fleetfuse.schemas.screening import numbers_of
-from fleetfuse.schemas.tables import GNSS, IMU
-from fleetfuse.streams.kafka import connection
+from fleetfuse.schemas.tables import FRAMES, IMU, INPUTS, Samples
 from fleetfuse.streams.kafka.topics import DEFAULT_PARTITIONS
-from fleetfuse.streams.runtime.settings import Settings
+from fleetfuse.streams.simulation import gateway
 from fleetfuse.streams.store.layout import bucket_for
 
 DRIVES = 100
-ALIGNING_SECONDS = 50  # of driving, sent before anything is measured
+IMU_HZ, SPEED_HZ = 100, 10
+FIRST_OUTAGE_SECONDS = 30  # of driving; until then every vehicle has fixes to align with
 OUTAGE_SECONDS, OUTAGE_EVERY = 20, 400  # so that a twentieth of the fleet is in one
 TICKS = 50  # in a second
+TOPICS = ("imu", "gnss", "speed", FRAMES)
 
-Message = tuple[str, int, bytes, bytes]  # sensor, partition, key and value
+MESSAGE = np.dtype(
+    [
+        ("tick", np.int32),  # in which it is sent
+        ("topic", np.int8),  # its place in TOPICS
+        ("partition", np.int8),
+        ("vehicle", np.int32),
+        ("value", np.int32),  # its place in `Fleet.values`
+        ("awaited_us", np.int64),  # the time of the position that must answer it, or zero
+    ]
+)
 
 
 @dataclass(frozen=True)
 class Load:
     vehicles: int
-    seconds: int = 45  # that are measured: three checkpoints of every partition
-    form: Format = "protobuf"
-    samples_per_message: int = 100
+    seconds: int = 30  # that are measured: two checkpoints of every partition
+    form: Literal["protobuf", "json", "frames"] = "protobuf"
+    samples_per_message: int = IMU_HZ
     gnss_hz: int = 1
+    wheel_speed: bool = False
+    own_batches: bool = False  # each message is a Kafka batch, as from a gateway's own producer
+    aligning_seconds: int = 50  # of driving, before anything is measured
+
+    @property
+    def encoding(self) -> Format:
+        return "json" if self.form == "json" else "protobuf"
+
+    @property
+    def imu_topic(self) -> str:
+        return FRAMES if self.form == "frames" else "imu"
+
+    @property
+    def message_seconds(self) -> float:
+        """Of driving, in each message of that topic."""
+        return gateway.FRAME_SECONDS if self.form == "frames" else self.samples_per_message / IMU_HZ
+
+    @property
+    def position_seconds(self) -> float:
+        """Between the live positions that a vehicle must get."""
+        return max(self.message_seconds, 1.0)
+
+
+class Seat(NamedTuple):
+    seconds: Samples  # when each message is ready
+    topics: Samples
+    awaited_us: Samples
+    values: tuple[bytes, ...]
+
+
+Message = tuple[float, str, int, bytes]  # one of each of a seat's fields
 
 
 @functools.lru_cache(maxsize=DRIVES)
-def _drive(number: int, seconds: int, gnss_hz: int) -> Drive:
-    return simulate_drive((10, number), seconds, tunnels=False, speed_hz=0, gnss_hz=gnss_hz)
+def _drive(number: int, seconds: int, gnss_hz: int, speed_hz: int) -> Drive:
+    return simulate_drive((10, number), seconds, tunnels=False, speed_hz=speed_hz, gnss_hz=gnss_hz)
 
 
-def _messages(load: Load, number: int, seconds: int) -> Iterator[tuple[float, str, bytes]]:
-    """When each is sent, its sensor and its value."""
-    drive = _drive(number % DRIVES, seconds, load.gnss_hz)
-    random, imu, gnss = (
-        np.random.default_rng(number),
-        drive.samples["imu"].copy(),
-        drive.samples["gnss"],
-    )
+def _seconds(time_us: int | Samples) -> float | Samples:
+    return (time_us - START_US) / 1e6
+
+
+def _readings(drive: Drive, seat: int, random: np.random.Generator) -> dict[str, Samples]:
+    """The drive with this seat's mounting and outages."""
+    imu, gnss = drive.samples["imu"].copy(), drive.samples["gnss"]
     values, turn = numbers_of(IMU, imu), Rotation.random(rng=random).as_matrix()
-    values[:] = (values.reshape(-1, 2, 3) @ turn).reshape(-1, 6)
-    size = load.samples_per_message
-    for end in range(1 + random.integers(size), len(imu), size):
+    values[:] = (values.reshape(-1, 3) @ turn).reshape(-1, 6)
+    offset = seat * 0.618034 % 1 * OUTAGE_EVERY  # evenly spread, however many there are
+    seconds = np.floor(_seconds(gnss["time_us"]))
+    is_out = (seconds >= FIRST_OUTAGE_SECONDS) & (
+        (seconds + offset) % OUTAGE_EVERY < OUTAGE_SECONDS
+    )
+    return {**drive.samples, "imu": imu, "gnss": gnss[~is_out]}
+
+
+def _messages(
+    load: Load, readings: dict[str, Samples], random: np.random.Generator
+) -> Iterator[Message]:
+    imu, size = readings["imu"], load.samples_per_message
+    for number, end in enumerate(range(1 + random.integers(size), len(imu), size)):
         stamp_us = int(imu["time_us"][end - 1])
-        value = encode(IMU, imu[max(end - size, 0) : end], load.form)
-        yield (stamp_us - START_US) / 1e6, "imu", value
-    offset = number * 0.618034 % 1 * OUTAGE_EVERY  # evenly spread, however many there are
-    for fixes in np.split(gnss, range(load.gnss_hz, len(gnss), load.gnss_hz)):
-        second = (fixes["time_us"][-1] - START_US) / 1e6
-        if (
-            second < ALIGNING_SECONDS - OUTAGE_SECONDS
-            or (second + offset) % OUTAGE_EVERY >= OUTAGE_SECONDS
-        ):
-            yield second + random.random(), "gnss", encode(GNSS, fixes, load.form)
+        value = encode(IMU, imu[max(end - size, 0) : end], load.encoding)
+        is_awaited = number % (IMU_HZ // size) == 0
+        yield _seconds(stamp_us), "imu", stamp_us * is_awaited, value
+    for sensor, size in {"gnss": load.gnss_hz, "speed": SPEED_HZ * load.wheel_speed}.items():
+        for start in range(0, len(readings[sensor]), size) if size else ():
+            samples = readings[sensor][start : start + size]
+            delay = random.random() if sensor == "gnss" else 0.0
+            value = encode(INPUTS[sensor], samples, load.encoding)
+            yield _seconds(int(samples["time_us"][-1])) + delay, sensor, 0, value
+
+
+def _frames(readings: dict[str, Samples]) -> Iterator[Message]:
+    network = gateway.Network(gateway.FRAME_SECONDS, frames=True)
+    sensors = {sensor: [samples] for sensor, samples in readings.items()}
+    for frame in gateway.schedule([("", sensors)], network):
+        stamp_us = int(frame.sensors["imu"]["time_us"][-1]) if "imu" in frame.sensors else 0
+        yield frame.due_us / 1e6, FRAMES, stamp_us, frame.value("protobuf")
+
+
+def _seat(load: Load, number: int, seconds: int) -> Seat:
+    drive = _drive(number % DRIVES, seconds, load.gnss_hz, SPEED_HZ * load.wheel_speed)
+    random = np.random.default_rng(number)
+    readings = _readings(drive, number, random)
+    messages = _frames(readings) if load.form == "frames" else _messages(load, readings, random)
+    ready, topics, stamps_us, values = zip(*messages, strict=True)
+    clock_offset_us, stamps_us = round(drive.tracker.clock_offset * 1e6), np.array(stamps_us)
+    return Seat(
+        np.array(ready),
+        np.array([TOPICS.index(topic) for topic in topics]),
+        np.where(stamps_us, stamps_us - clock_offset_us, 0),
+        values,
+    )
+
+
+@functools.lru_cache(maxsize=2)
+def _seats_so_far(load: Load, seconds: int) -> list[Seat]:
+    """Fleets that differ only in size share this list, and the largest fills it."""
+    return []
 
 
 class Fleet:
     def __init__(self, load: Load, seconds: int) -> None:
-        self.load, self.began = load, 0.0
-        self.clock_offsets_us: dict[bytes, int] = {}
-        self._ticks: dict[int, list[Message]] = defaultdict(list)
-        seats, sharing = Counter[int](), defaultdict(list)
-        for number in range(load.vehicles):
-            partition = bucket_for(name := f"vehicle-{number:05d}", DEFAULT_PARTITIONS)
-            sharing[seats[partition]].append((partition, name.encode()))
-            seats[partition] += 1
-        random = np.random.default_rng(0)
-        for seat, vehicles in sharing.items():
-            offset = _drive(seat % DRIVES, seconds, load.gnss_hz).tracker.clock_offset
-            self.clock_offsets_us |= {key: round(offset * 1e6) for _, key in vehicles}
-            phases = random.random(len(vehicles)).tolist()
-            for second, sensor, value in _messages(load, seat, seconds):
-                for (partition, key), phase in zip(vehicles, phases, strict=True):
-                    self._ticks[int((second + phase) * TICKS)].append(
-                        (sensor, partition, key, value)
-                    )
+        self.load = load
+        names = [f"vehicle-{number:05d}" for number in range(load.vehicles)]
+        self.keys = [name.encode() for name in names]
+        partitions = [bucket_for(name, DEFAULT_PARTITIONS) for name in names]
+        seats = _seats_so_far(replace(load, vehicles=0, own_batches=False), seconds)
+        needed = max(Counter(partitions).values())
+        seats += [_seat(load, number, seconds) for number in range(len(seats), needed)]
+        self.values = [value for seat in seats for value in seat.values]
+        firsts = np.cumsum([0, *(len(seat.values) for seat in seats)])
 
-    def ticks(self, start: float, end: float) -> Iterator[list[Message]]:
-        return (self._ticks[tick] for tick in range(round(start * TICKS), round(end * TICKS)))
+        phases = np.random.default_rng(0).random(load.vehicles) * load.position_seconds
+        taken, parts = Counter[int](), []
+        for vehicle, partition in enumerate(partitions):
+            number = taken[partition]
+            taken[partition] += 1
+            part = np.empty(len(seats[number].values), MESSAGE)
+            part["tick"] = np.maximum(seats[number].seconds + phases[vehicle], 0) * TICKS
+            part["topic"], part["awaited_us"] = seats[number].topics, seats[number].awaited_us
+            part["partition"], part["vehicle"] = partition, vehicle
+            part["value"] = np.arange(firsts[number], firsts[number + 1])
+            parts.append(part.tobytes())
+        messages = np.frombuffer(b"".join(parts), MESSAGE)
+        messages = messages[messages["tick"] < seconds * TICKS]
+        self.messages = messages[np.argsort(messages["tick"], kind="stable")]
 
-    def send(self, settings: Settings, start: float, end: float) -> None:
-        """These seconds of driving, in real time."""
-
-        async def send() -> None:
-            async with connection.producer(settings) as producer:
-                self.began, sent = time.time(), []
-                for number, messages in enumerate(self.ticks(start, end)):
-                    await asyncio.sleep(self.began + number / TICKS - time.time())
-                    sent += await self._send_tick(producer, settings, messages)
-                await asyncio.gather(*sent)
-
-        asyncio.run(send())
-
-    async def _send_tick(
-        self, producer: Any, settings: Settings, messages: list[Message]
-    ) -> list[Any]:
-        batches, headers = (
-            defaultdict(producer.create_batch),
-            [("content-type", CONTENT_TYPES[self.load.form])],
-        )
-        for sensor, partition, key, value in messages:
-            if not batches[sensor, partition].append(
-                timestamp=None, key=key, value=value, headers=headers
-            ):
-                raise OverflowError("a tick does not fit in one batch")
-        return [
-            await producer.send_batch(batch, settings.topic(sensor), partition=partition)
-            for (sensor, partition), batch in batches.items()
-        ]
+    def driven(self, messages: int) -> float:
+        """The vehicle-seconds in this many of the first messages."""
+        has_imu = self.messages["topic"][:messages] == TOPICS.index(self.load.imu_topic)
+        return int(has_imu.sum()) * self.load.message_seconds

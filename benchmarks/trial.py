@@ -1,188 +1,205 @@
-"""One load on a real worker and a real Kafka. The worker has one core, and all else the other."""
+"""One load in real time on one worker. `python -m benchmarks.trial 5000` runs one, to profile."""
 
-import asyncio
-import bisect
+import argparse
 import contextlib
-import json
-import os
+import math
 import signal
-import tempfile
 import time
-from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from concurrent.futures import Future
-from dataclasses import dataclass, field
-from pathlib import Path
-from typing import Any
+from dataclasses import dataclass
 
 import numpy as np
-import psutil
-from aiokafka import AIOKafkaConsumer, TopicPartition
 
-from benchmarks import stages
-from benchmarks.load import ALIGNING_SECONDS, Fleet, Load
-from fleetfuse.schemas.messages import decode
-from fleetfuse.schemas.tables import IMU
-from fleetfuse.streams.kafka import connection
+from benchmarks import positions, release, rig
+from benchmarks.load import Fleet, Load
+from benchmarks.sender import Sender
 from fleetfuse.streams.kafka.broker import LocalBroker
 from fleetfuse.streams.kafka.topics import DEFAULT_PARTITIONS
-from tests.harness.cluster import Cluster, WorkerProcess, wait_until
+from tests.harness.cluster import COMMAND, Cluster, WorkerProcess, wait_until
 
-CORES = sorted(os.sched_getaffinity(0))
-HAND_OVER_SECONDS = 22
+MOST_LAG_SECONDS = 2.0  # behind the broker, of a worker that is keeping up
+LEAST_ANSWERED = 0.98  # the share of vehicle-seconds, or of frames, that must get a position
+HOPELESS_LAG_SECONDS = 10.0  # at which a run is given up
+MOST_LATENESS_SECONDS = 1.0  # of the sender; beyond it the load was not the one asked for
+LOOK_SECONDS = 5.0  # between looks at the lag, each of which costs the worker a few ms
 STORED = ("raw", "solutions")
-MOST_LAG_SECONDS = 3.0  # of a worker that is keeping up; cutting messages accounts for one
-HALF_MESSAGE_US = 500_000  # a position this near to a message's end has its samples
 
 
 @dataclass
 class Result:
+    """What a run that was given up did not measure is NaN."""
+
     load: Load
-    backlog_cost: float = 0.0  # µs of CPU for each second of one vehicle's driving
-    cost: float = 0.0  # the same in real time
-    lag: float = 0.0  # s, at the end
-    aligned: float = 0.0  # the share of vehicles that are aligned
-    megabytes: float = 0.0  # at the peak
-    latencies: Any = None  # ms: the median and the 99th percentile
-    take_over: float = 0.0  # s
-    stages: dict[str, float] = field(default_factory=dict)
-    stored: dict[str, float] = field(default_factory=dict)  # bytes for each vehicle-hour
+    lag: float  # s, at the end
+    lateness: float  # s, the sender's worst
+    mebibytes: float  # at the peak
+    aligned: float  # the share of vehicles
+    cost: float = math.nan  # µs of CPU for each vehicle-second
+    message_cost: float = math.nan  # µs of CPU for each message
+    answered: float = math.nan  # the share of vehicle-seconds, or of frames, with a live position
+    median_ms: float = math.nan  # from append to position
+    p99_ms: float = math.nan
+
+    @property
+    def was_sent_in_time(self) -> bool:
+        return self.lateness < MOST_LATENESS_SECONDS
 
     @property
     def kept_up(self) -> bool:
-        return self.lag < MOST_LAG_SECONDS
+        is_current = self.lag < MOST_LAG_SECONDS and self.answered >= LEAST_ANSWERED
+        return self.was_sent_in_time and is_current
+
+    @property
+    def verdict(self) -> str:
+        if not self.was_sent_in_time:
+            return f"unknown: the sender was {self.lateness:.1f} s late"
+        return "yes" if self.kept_up else "no"
+
+    def __str__(self) -> str:
+        return (
+            f"{self.load}\n  kept up: {self.verdict}; {self.cost:.1f} µs a vehicle-second, "
+            f"{self.message_cost:.1f} µs a message; {self.mebibytes:.0f} MiB; "
+            f"{self.aligned:.1%} aligned\n  {self.lag:.2f} s behind; {self.answered:.1%} answered; "
+            f"latency {self.median_ms:.0f} ms, p99 {self.p99_ms:.0f} ms; "
+            f"the sender was at most {self.lateness:.2f} s late"
+        )
+
+
+@dataclass
+class Trial:
+    """A fleet that is driving, and its worker."""
+
+    cluster: Cluster
+    worker: WorkerProcess
+    sender: Sender
+    sending: Future[None]
+
+    def _handled(self) -> int:
+        rig.wait_for(self.worker, "messages_total", 0)  # raises if it has ended
+        return round(self.worker.metric("messages_total"))
+
+    def _keeps_near(self, until: float) -> bool:
+        """Wait until this time. Returns False as soon as the worker is plainly behind."""
+        while (left := until - time.time()) > 0:
+            time.sleep(min(left, LOOK_SECONDS))
+            if self.sending.done():
+                self.sending.result()
+            if left > LOOK_SECONDS and self.sender.lag(self._handled()) > HOPELESS_LAG_SECONDS:
+                return False
+        return True
+
+    def _state(self, start: int) -> Result:
+        load, worker, sender = self.sender.fleet.load, self.worker, self.sender
+        lag = sender.lag(self._handled())
+        aligned = sum(worker.metric("vehicles", status=status) for status in ("fused", "bridging"))
+        lateness = sender.lateness(start, sender.sent)
+        return Result(load, lag, lateness, rig.peak_mebibytes(worker), aligned / load.vehicles)
+
+    def measure(self) -> Result:
+        """Let the fleet align, and measure the seconds after that."""
+        sender, fleet = self.sender, self.sender.fleet
+        if not self._keeps_near(sender.began + fleet.load.aligning_seconds):
+            return self._state(0)
+        print(f"measuring worker {self.worker.process.pid} for {fleet.load.seconds} s", flush=True)
+        first, cpu, start = self._handled(), rig.cpu_seconds(self.worker), sender.sent
+        if not self._keeps_near(time.time() + fleet.load.seconds):
+            return self._state(start)
+        last, spent, end = self._handled(), rig.cpu_seconds(self.worker) - cpu, sender.sent
+        result = self._state(start)
+        result.cost = spent / (fleet.driven(last) - fleet.driven(first)) * 1e6
+        result.message_cost = spent / (last - first) * 1e6
+        self._measured = start, end
+        time.sleep(MOST_LAG_SECONDS)  # for the last positions
+        return result
+
+    def check_positions(self, result: Result) -> None:
+        """Add the latencies to a result. Reading them is work, so the fleet stops first."""
+        self.stop_sending()
+        if not math.isnan(result.cost):
+            latencies, is_own = positions.answers(
+                self.cluster.settings, self.sender, *self._measured
+            )
+            result.answered = float(np.mean(is_own & (latencies < MOST_LAG_SECONDS * 1000)))
+            result.median_ms, result.p99_ms = np.quantile(latencies, [0.5, 0.99], method="higher")
+        print(result, flush=True)
+
+    def stop_sending(self) -> None:
+        self.sender.stop.set()
+        self.sending.result()
+
+    def take_over(self) -> float:
+        """Two workers share the fleet. From SIGTERM to one, until each vehicle has a position."""
+        first, second = self.worker, rig.start(self.cluster)
+        rig.wait_for(second, "partitions", DEFAULT_PARTITIONS // 2)
+        time.sleep(4)  # for both to catch up after the rebalance
+        stopped = time.time()
+        first.process.send_signal(signal.SIGTERM)
+        wait_until(lambda: first.events("stopped"), "the first worker to stop")
+        gone, self.worker = time.time(), second
+        rig.wait_for(second, "partitions", DEFAULT_PARTITIONS)
+        time.sleep(6)
+        if self.sending.done():
+            raise RuntimeError("the fleet stopped driving before the take-over was measured")
+        self.stop_sending()
+        tracks = positions.read(self.cluster.settings, gone)
+        if len(tracks) < self.sender.fleet.load.vehicles:
+            raise RuntimeError("some vehicles were never taken over")
+        return max(track.appended_ms[0] for track in tracks.values()) / 1000 - stopped
+
+    def stored(self) -> dict[str, float]:
+        """Stop the worker once it has read everything. Gives bytes for each vehicle-hour."""
+        self.stop_sending()
+        wait_until(lambda: not self.worker.metric("consumer_lag_messages"), "the last messages")
+        time.sleep(1)
+        self.worker.stop()
+        hours = self.sender.fleet.driven(self.sender.sent) / 3600
+        files = {name: (self.cluster.store / name).rglob("*.parquet") for name in STORED}
+        return {name: sum(file.stat().st_size for file in files[name]) / hours for name in STORED}
 
 
 @contextlib.contextmanager
-def _cluster() -> Iterator[Cluster]:
-    os.sched_setaffinity(0, CORES[:1])
-    properties = {"log.message.timestamp.type": "LogAppendTime"}
-    try:
-        with (
-            tempfile.TemporaryDirectory() as folder,
-            LocalBroker(Path(folder, "kafka"), properties=properties) as broker,
-            Cluster(broker, Path(folder), DEFAULT_PARTITIONS) as cluster,
-        ):
-            del cluster.environment["FLEETFUSE_SESSION_TIMEOUT_SECONDS"]
-            yield cluster
-    finally:
-        os.sched_setaffinity(0, CORES)
+def driving(
+    broker: LocalBroker, load: Load, command: Sequence[str] = COMMAND, more_seconds: int = 0
+) -> Iterator[Trial]:
+    """The fleet drives for as long as `Trial.measure` needs, and `more_seconds` longer."""
+    seconds = load.aligning_seconds + load.seconds + round(MOST_LAG_SECONDS) + 1 + more_seconds
+    with rig.cluster(broker) as cluster:
+        worker = rig.start(cluster, command=command)
+        fleet = Fleet(load, seconds)
+        rig.wait_for(worker, "partitions", DEFAULT_PARTITIONS)
+        print(f"worker {worker.process.pid} has its partitions", flush=True)
+        sender = Sender(fleet, cluster.settings)
+        try:
+            yield Trial(cluster, worker, sender, cluster.in_background(sender.run))
+        finally:
+            sender.stop.set()
 
 
-def _start(cluster: Cluster, *arguments: object, **settings: object) -> WorkerProcess:
-    os.sched_setaffinity(0, CORES[-1:])
-    worker = cluster.start(*arguments, **settings)
-    os.sched_setaffinity(0, CORES[:1])
-    return worker
-
-
-def _cpu(worker: WorkerProcess) -> float:
-    return float(sum(psutil.Process(worker.process.pid).cpu_times()[:2]))
-
-
-def _records_since(cluster: Cluster, name: str, since: float) -> dict[bytes, list[Any]]:
-    """Of each vehicle, in order."""
-
-    async def read() -> dict[bytes, list[Any]]:
-        topic, found = cluster.settings.topic(name), defaultdict(list)
-        parts = [TopicPartition(topic, number) for number in range(DEFAULT_PARTITIONS)]
-        async with connection.connected(cluster.settings, AIOKafkaConsumer) as consumer:
-            consumer.assign(parts)
-            starts = await consumer.offsets_for_times(dict.fromkeys(parts, int(since * 1000)))
-            for part, start in starts.items():
-                consumer.seek(part, start.offset)
-            while batches := await consumer.getmany(timeout_ms=1500):
-                for record in (record for batch in batches.values() for record in batch):
-                    found[record.key].append(record)
-        return found
-
-    return asyncio.run(read())
-
-
-def _latencies(cluster: Cluster, fleet: Fleet, since: float, until: float) -> Any:
-    """From each IMU message's append to that of the first position that has its samples."""
-    positions, latencies = _records_since(cluster, "positions", since), []
-    for key, messages in _records_since(cluster, "imu", since).items():
-        times_us = [json.loads(record.value)["time_us"] for record in positions[key]]
-        appended = [record.timestamp for record in positions[key]] + [until * 1000 + 60_000]
-        for message in (each for each in messages if each.timestamp < until * 1000):
-            stamp_us = decode(IMU, message.value)["time_us"][-1] - fleet.clock_offsets_us[key]
-            first = max(
-                bisect.bisect_left(times_us, stamp_us - HALF_MESSAGE_US),
-                bisect.bisect_left(appended, message.timestamp),
-            )
-            latencies.append(appended[first] - message.timestamp)
-    return np.quantile(latencies, [0.5, 0.99])
-
-
-def _take_over(
-    cluster: Cluster, first: WorkerProcess, sending: Future[None], vehicles: int
-) -> float:
-    """Two workers share the fleet. From SIGTERM to one, until every vehicle has a new position."""
-    _start(cluster).wait_for("partitions", DEFAULT_PARTITIONS // 2)
-    time.sleep(3)
-    stopped = time.time()
-    first.process.send_signal(signal.SIGTERM)
-    wait_until(lambda: first.events("stopped"), "the first worker to stop")
-    gone = time.time()
-    sending.result()
-    positions = _records_since(cluster, "positions", gone)
-    if len(positions) < vehicles:
-        raise RuntimeError("some vehicles were never taken over")
-    return float(max(records[0].timestamp for records in positions.values()) / 1000 - stopped)
-
-
-def _bytes(folder: Path) -> int:
-    return sum(file.stat().st_size for file in folder.rglob("*.parquet"))
-
-
-def _catch_up(cluster: Cluster, driven: float) -> float:
-    """The cost for a new worker of all that is in Kafka, from when it has its partitions."""
-    store = cluster.folder / "second-store"
-    worker = _start(cluster, "--until-idle", "0.5", "--store", store, group_id="second")
-    worker.wait_for("partitions", DEFAULT_PARTITIONS)
-    done, first = worker.metric("samples_total", sensor="imu") / 100, _cpu(worker)
-    while psutil.Process(worker.process.pid).status() != psutil.STATUS_ZOMBIE:
-        time.sleep(0.2)
-    last = _cpu(worker)
-    worker.finish()
-    return (last - first) / (driven - done) * 1e6
-
-
-def run(load: Load, hand_over: bool = False, profile: bool = False) -> Result:
-    """The fleet drives in real time, and is measured once it has aligned."""
-    result, end = Result(load), ALIGNING_SECONDS + load.seconds + 2
-    fleet = Fleet(load, end + HAND_OVER_SECONDS * hand_over + 1)
-    with _cluster() as cluster:
-        worker = _start(cluster)
-        worker.wait_for("partitions", DEFAULT_PARTITIONS)
-        process = psutil.Process(worker.process.pid)
-        sending = cluster.in_background(
-            fleet.send, cluster.settings, 0, end + HAND_OVER_SECONDS * hand_over
-        )
-        time.sleep(ALIGNING_SECONDS)
-
-        cpu, done, since = _cpu(worker), worker.metric("samples_total", sensor="imu"), time.time()
-        if profile:
-            result.stages = stages.shares(process, load.seconds - 2)
-        time.sleep(max(since + load.seconds - time.time(), 0))
-        driven = (worker.metric("samples_total", sensor="imu") - done) / 100
-        result.cost = (_cpu(worker) - cpu) / driven * 1e6
-        result.lag = time.time() - fleet.began - (done / 100 + driven) / load.vehicles
-        aligned = sum(worker.metric("vehicles", status=status) for status in ("fused", "bridging"))
-        result.aligned = aligned / load.vehicles
-        status = Path(f"/proc/{process.pid}/status").read_text()
-        result.megabytes = int(status.partition("VmHWM:")[2].split()[0]) / 1024
-
-        if hand_over:
-            result.take_over = _take_over(cluster, worker, sending, load.vehicles)
-            result.latencies = _latencies(cluster, fleet, since, since + load.seconds)
-            cluster.workers[-1].stop()
-            result.backlog_cost = _catch_up(cluster, load.vehicles * (end + HAND_OVER_SECONDS - 1))
-        else:
-            sending.result()
-            worker.stop()
-            hours = (done / 100 + driven + 2 * load.vehicles) / 3600
-            result.stored = {name: _bytes(cluster.store / name) / hours for name in STORED}
-    print(result, flush=True)
+def run(broker: LocalBroker, load: Load, command: Sequence[str] = COMMAND) -> Result:
+    with driving(broker, load, command) as trial:
+        result = trial.measure()
+        trial.check_positions(result)
     return result
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    add = parser.add_argument
+    add("vehicles", type=int)
+    add("form", nargs="?", default=Load.form, choices=["protobuf", "json", "frames"])
+    add("seconds", nargs="?", default=Load.seconds, type=int, help="that are measured")
+    add("--aligning-seconds", default=Load.aligning_seconds, type=int, help="before those")
+    add("--samples-per-message", default=Load.samples_per_message, type=int, choices=[1, 10, 100])
+    add("--gnss-hz", default=Load.gnss_hz, type=int)
+    add("--wheel-speed", action="store_true")
+    add("--own-batches", action="store_true", help="one message in each Kafka batch")
+    add("--release", action="store_true", help=f"run {release.COMMIT} instead of this checkout")
+    options = vars(parser.parse_args())
+    command = release.command() if options.pop("release") else COMMAND
+    with rig.kafka() as broker:
+        run(broker, Load(**options), command)
+
+
+if __name__ == "__main__":
+    main()
