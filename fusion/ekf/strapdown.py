@@ -3,7 +3,7 @@
 from fleetfuse.fusion.ekf.gaps import guess_sample, is_filled
 from fleetfuse.fusion.geodesy.earth import earth_rate, move, transport_rate
 from fleetfuse.fusion.geodesy.rotations import from_axes, from_rotation_vector
-from fleetfuse.fusion.jit.compiler import kernel
+from fleetfuse.fusion.jit.compiler import inlined, kernel
 from fleetfuse.fusion.jit.vectors import (
     ZERO,
     Mat,
@@ -33,7 +33,7 @@ def scaled_mounting(state: State, scale: Vec) -> Mat:
     )
 
 
-@kernel
+@inlined
 def accumulate(
     step: Step, force: Vec, rate: Vec, next_force: Vec, next_rate: Vec, dt: float
 ) -> None:

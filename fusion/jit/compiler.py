@@ -21,15 +21,20 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 OPTIONS = {"_nrt": False, "error_model": "numpy", "no_cfunc_wrapper": True}
 
 
-def kernel(function: Function) -> Function:
+def kernel(function: Function, **options: bool) -> Function:
     """Compile a function that other kernels call."""
     # numba asks for its runtime wherever an array is returned, even a field of a record.
     returns_array = "ndarray" in str(function.__annotations__["return"]).lower()
-    dispatcher = numba.njit(**OPTIONS | {"_nrt": returns_array})(function)
+    dispatcher = numba.njit(**OPTIONS | {"_nrt": returns_array}, **options)(function)
     resolve = dispatcher.get_call_template
     # Otherwise numba compiles it again for every constant that it is called with.
     dispatcher.get_call_template = lambda args, names: resolve(tuple(map(unliteral, args)), names)
     return cast(Function, dispatcher)
+
+
+def inlined(function: Function) -> Function:
+    """A kernel of an innermost loop, that LLVM would find too long to inline."""
+    return kernel(function, forceinline=True)
 
 
 def entry(function: Function) -> Function:

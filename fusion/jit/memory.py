@@ -20,6 +20,7 @@ from numpy.typing import NDArray
 from fleetfuse.fusion.jit.records import CACHE_LINE, Record
 
 PAGE = 4096  # bytes
+_BYTES_HEADER = bytes.__basicsize__ - 1  # CPython keeps a bytes object's content after this much
 
 Memory = bytes | bytearray | NDArray[np.uint8]
 Values = TypeVar("Values", bound=tuple[Any, ...])
@@ -58,10 +59,10 @@ def viewer(dtype: Any) -> Any:
     return intrinsic(view)
 
 
-def address_in(memory: Memory) -> int:
+def address_in(memory: bytes | bytearray) -> int:
     """Of its first byte. This is for Python."""
     if isinstance(memory, bytes):
-        return ctypes.cast(memory, ctypes.c_void_p).value or 0  # type: ignore[arg-type]
+        return id(memory) + _BYTES_HEADER
     return ctypes.addressof(ctypes.c_char.from_buffer(memory)) if len(memory) else 0
 
 

@@ -12,6 +12,7 @@ from fleetfuse.fusion.model.sensors import FOREVER, NAN_WORD, NEVER, Sensor
 from fleetfuse.fusion.ordering.timeline import Fill
 
 SMALLEST_SPILL_BYTES = 16_384  # 5 s of an IMU; less is not worth a request to the store
+_NO_VALUE = np.int64(NAN_WORD).tobytes()
 
 
 class Spill(NamedTuple):
@@ -86,9 +87,11 @@ class Queue:
         """
         if not (self.added and packed):
             return packed, b""
-        words = _words(np.frombuffer(packed, self.dtype))
-        added = words[:, -self.added :]
-        return words[:, : -self.added].tobytes(), added.tobytes() * bool((added != NAN_WORD).any())
+        size, cut = self.dtype.itemsize, self.dtype.itemsize - 8 * self.added
+        starts = range(0, len(packed), size)
+        added = b"".join([packed[start + cut : start + size] for start in starts])
+        original = b"".join([packed[start : start + cut] for start in starts])
+        return original, b"" if added == _NO_VALUE * (len(added) // 8) else added
 
     def from_stored(self, original: bytes, added: bytes) -> bytes:
         """The inverse of `to_stored`."""

@@ -3,6 +3,7 @@
 Every key here is part of the stored format, and is spelled out so that no renaming can change it.
 """
 
+import functools
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict
 from typing import Any
@@ -61,22 +62,23 @@ def set_fields(target: object, saved: Saved, names: Mapping[str, str]) -> None:
         setattr(target, attribute, value)
 
 
+@functools.lru_cache(maxsize=1024)
 def assumptions(settings: FilterSettings) -> Saved:
-    """The values from the settings that have gone into a state."""
+    """The values from the settings that have gone into a state. Do not change the result."""
     given: Saved = {error_state.NAMES[i]: value for i, value in given_values(settings).items()}
     return given | ({"mounting": list(settings.mounting)} if settings.mounting else {})
 
 
 def _save_sensor(vehicle: Vehicle, slot: int) -> Saved:
-    queue = vehicle.queues[slot]
+    queue, spills = vehicle.queues[slot], vehicle.queues[slot].spills
     names, (samples, added) = queue.dtype.names or (), queue.to_stored(queue.packed())
     return {
         "columns": names[: len(names) - queue.added],
         "samples": samples,
         "added": added,
-        "spills": [stored_fields(spill, _SPILL) for spill in queue.spills],
-        "spills_last_us": [spill.last_us for spill in queue.spills],
-        "spills_added": [spill.added for spill in queue.spills],
+        "spills": [stored_fields(spill, _SPILL) for spill in spills] if spills else (),
+        "spills_last_us": [spill.last_us for spill in spills] if spills else (),
+        "spills_added": [spill.added for spill in spills] if spills else (),
         "feed": stored_fields(vehicle.watermarks.sensors[slot], _WATERMARK),
         "flushed_us": queue.fill.flushed_us,
     }

@@ -8,12 +8,16 @@ The stored names are the format, and never change. The code is free of them:
   and any other array keeps the entries whose indices both sizes have.
 """
 
+import functools
 from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
 
+from fleetfuse.fusion.jit.compiler import entry
+from fleetfuse.fusion.jit.memory import Memory, address_in, copy_array, memory_at
 from fleetfuse.fusion.jit.records import leaves
+from fleetfuse.fusion.jit.vectors import Ints
 from fleetfuse.fusion.model import error_state
 from fleetfuse.fusion.model.samples import Samples
 from fleetfuse.fusion.model.sensors import SENSORS
@@ -49,8 +53,6 @@ RINGS = {"imu.window": ("imu.steps", -1), "navigation.history": ("navigation.ste
 # Records whose arrays mean something else at another size, and which may start again from zero.
 RESTARTED = ("alignment",)
 
-_TRIANGLE = np.flatnonzero(np.tri(error_state.SIZE))  # the covariance is symmetric, to the bit
-
 
 def _stored_name(path: str) -> str:
     parts = path.split(".")
@@ -66,17 +68,50 @@ def columns_of(states: Samples) -> Iterator[tuple[str, Samples]]:
             yield _stored_name(path), values
 
 
-def save_states(states: Sequence[Any]) -> Saved:
+@functools.cache
+def _plan() -> tuple[Saved, Ints]:
+    """Each column's type and shape, and the rows of `pieces` for `transpose`."""
+    one, kinds, pieces, before = np.zeros(1, State.layout), {}, [], 0
+    for name, values in columns_of(one):
+        start, stored, shape = values.ctypes.data - one.ctypes.data, name, values.shape[1:]
+        spans = [(start, values.nbytes)]
+        if name == "covariance":  # which is symmetric, to the bit
+            spans = [(start + row * values.strides[1], 8 * (row + 1)) for row in range(shape[0])]
+            stored, shape = "covariance_triangle", (shape[0] * (shape[0] + 1) // 2,)
+        width, within = sum(size for _, size in spans), 0
+        for start, size in spans:
+            pieces.append((start, size, before, width, within))
+            within += size
+        kinds[stored] = {"type": values.dtype.str, "shape": shape}, before, before + width
+        before += width
+    return kinds, np.array(pieces)
+
+
+@entry
+def transpose(addresses: Ints, pieces: Ints, columns: Memory) -> None:
+    """Copy pieces of the states at these addresses into columns that follow each other.
+
+    A piece is its start and size in a state, the bytes that a state has in earlier columns and in
+    its own, and its start in those.
+    """
+    for number in range(len(addresses)):
+        for index in range(len(pieces)):
+            start, size, before, width, within = pieces[index]
+            target = columns[before * len(addresses) + width * number + within :]
+            copy_array(target, memory_at(addresses[number] + start, size))
+
+
+def save_states(states: Sequence[State | bytes]) -> Saved:
     """From each `State`, or its memory."""
-    stacked = np.frombuffer(b"".join(states), State.layout)
-    columns = dict(columns_of(stacked))
-    square = columns.pop("covariance").reshape(len(stacked), error_state.SIZE**2)
-    columns["covariance_triangle"] = square[:, _TRIANGLE]
+    (kinds, pieces), count = _plan(), len(states)
+    addresses = [address_in(each) if isinstance(each, bytes) else each.address for each in states]
+    columns = np.empty(count * pieces[:, 1].sum(), np.uint8)
+    transpose(np.array(addresses, np.int64), pieces, columns)
     fields = {
-        name: {"type": values.dtype.str, "shape": values.shape[1:], "values": values.tobytes()}
-        for name, values in columns.items()
+        name: kind | {"values": columns.data[start * count : end * count]}
+        for name, (kind, start, end) in kinds.items()
     }
-    return {"count": len(states), "elements": error_state.NAMES, "fields": fields}
+    return {"count": count, "elements": error_state.NAMES, "fields": fields}
 
 
 def load_states(saved: Saved) -> Samples:

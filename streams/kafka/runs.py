@@ -4,7 +4,9 @@
 what is wrong with them.
 """
 
+import bisect
 import itertools
+import struct
 from collections.abc import Iterator, Sequence
 
 import numpy as np
@@ -36,6 +38,7 @@ INDEX = np.dtype(
         *((name, "i4") for name in ("key_size", "value_size", "headers_size", "is_usual")),
     ]
 )
+ROW = struct.Struct("5q4i")  # the same for Python, which is far quicker with this than with numpy
 MOST_MESSAGES, MOST_HEADERS = 20_000, 32  # that `scan` takes in a run, and in a message
 FORMAT = 2  # Kafka's, since 0.11
 STAMPED_BY_BROKER, OTHER_FLAGS = 0x08, 0x37  # of the attributes: codec, transaction and control
@@ -142,21 +145,26 @@ def scan(address: int, size: int, is_opened: bool, index: Samples) -> tuple[int,
     return end, messages
 
 
+def row_of(index: bytes, number: int) -> tuple[int, ...]:
+    """The fields of `INDEX`. The number may count from the end."""
+    return ROW.unpack_from(index, number * ROW.size)
+
+
 class Run:
     """Messages of one topic's partition, in order. It keeps alive what its index points to."""
 
     __slots__ = ("_held", "index", "size")
 
-    def __init__(self, index: Samples, held: bytes | Sequence[Message], size: int) -> None:
+    def __init__(self, index: bytes, held: bytes | Sequence[Message], size: int) -> None:
         self.index, self._held, self.size = index, held, size  # bytes in memory
 
     def __len__(self) -> int:
-        return len(self.index)
+        return len(self.index) // ROW.size
 
     def message(self, number: int) -> Message:
         if not isinstance(self._held, bytes):
             return self._held[number]
-        offset, time_ms, _, key, value, key_size, size, headers_size, _ = self.index[number].item()
+        offset, time_ms, _, key, value, key_size, size, headers_size, _ = row_of(self.index, number)
         return records.Record(
             offset,
             time_ms,
@@ -168,11 +176,13 @@ class Run:
 
     def since(self, offset: int) -> "Run":
         """A fetch starts at a batch, which may be before the offset that was asked for."""
-        if self.index[0]["offset"] >= offset:
+        if row_of(self.index, 0)[0] >= offset:
             return self
-        skipped = int(self.index["offset"].searchsorted(offset))
+        skipped = bisect.bisect_left(
+            range(len(self)), offset, key=lambda n: row_of(self.index, n)[0]
+        )
         held = self._held if isinstance(self._held, bytes) else self._held[skipped:]
-        return Run(self.index[skipped:], held, self.size)
+        return Run(self.index[skipped * ROW.size :], held, self.size)
 
 
 class Indexer:
@@ -180,6 +190,7 @@ class Indexer:
 
     def __init__(self) -> None:
         self._index = np.empty(MOST_MESSAGES, INDEX)
+        self._bytes = self._index.view(np.uint8).data
 
     def __call__(
         self, content: bytes, start: int, is_opened: bool
@@ -189,9 +200,9 @@ class Indexer:
         )
         if count == 0:
             return None
-        index = self._index[:count].copy()
-        offset, time_ms = index[-1].item()[:2]
-        run = Run(index, content, size + index.nbytes)
+        index = self._bytes[: count * ROW.size].tobytes()
+        offset, time_ms = row_of(index, -1)[:2]
+        run = Run(index, content, size + len(index))
         return size, records.Record(offset, time_ms, records.LOG_APPEND_TIME, None, run, [])  # type: ignore[arg-type]
 
 
@@ -206,19 +217,19 @@ def _is_usual(message: Message) -> bool:
 
 def _of_objects(messages: Sequence[Message]) -> Run:
     rows = [
-        (
+        ROW.pack(
             *(m.offset, m.timestamp, logged_ms(m) or 0),
             *(address_in(m.key or b""), address_in(m.value or b"")),
             *(len(m.key or b""), len(m.value or b""), 0, _is_usual(m)),
         )
         for m in messages
     ]
-    return Run(np.array(rows, INDEX), messages, sum(map(size_in_memory, messages)))
+    return Run(b"".join(rows), messages, sum(map(size_in_memory, messages)))
 
 
 def runs_of(messages: Sequence[Message]) -> Iterator[Run]:
     """From what a fetch gave: the records of an `Indexer`, and ordinary ones."""
-    for are_runs, group in itertools.groupby(messages, lambda each: type(each.value) is Run):
+    for are_runs, group in itertools.groupby(messages, lambda each: isinstance(each.value, Run)):
         if are_runs:
             yield from (each.value for each in group)  # type: ignore[misc]
         else:

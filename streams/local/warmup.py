@@ -11,6 +11,7 @@ from fleetfuse.fusion.engine.loop import advance
 from fleetfuse.fusion.jit.compiler import is_cached
 from fleetfuse.fusion.model.settings import FilterSettings
 from fleetfuse.fusion.vehicle.smoothed import SmoothedVehicle
+from fleetfuse.fusion.vehicle.stored_states import save_states
 from fleetfuse.fusion.vehicle.vehicle import Vehicle
 from fleetfuse.schemas.tables import SPEED
 
@@ -23,6 +24,7 @@ def _compile_streaming() -> None:
     vehicle.settle()
     vehicle.flush()
     vehicle.live()
+    save_states([vehicle.state])
 
 
 @functools.cache

@@ -5,6 +5,7 @@ import time
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
 
+import numpy as np
 from prometheus_client import (
     CollectorRegistry,
     Counter,
@@ -13,13 +14,14 @@ from prometheus_client import (
     ProcessCollector,
     disable_created_metrics,
 )
-from prometheus_client.core import GaugeMetricFamily
+from prometheus_client.core import GaugeMetricFamily, HistogramMetricFamily
 from prometheus_client.registry import Collector
+from prometheus_client.utils import floatToGoString
 
 from fleetfuse.fusion.health.causes import KINDS
 from fleetfuse.schemas.receivers.output import TROUBLES
 from fleetfuse.schemas.screening import CAUSES
-from fleetfuse.schemas.tables import INPUT_TOPICS, INPUTS, VEHICLE_STATUSES
+from fleetfuse.schemas.tables import INPUT_TOPICS, INPUTS, VEHICLE_STATUSES, Samples
 
 REFUSALS = (
     *CAUSES,
@@ -83,6 +85,25 @@ class Lag(Collector):
         )
 
 
+class BulkHistogram(Collector):
+    """A histogram that takes many values at once, at little more than the cost of one."""
+
+    def __init__(self, name: str, meaning: str, bounds: Sequence[float]) -> None:
+        self._name, self._meaning, self._bounds = name, meaning, np.array([*bounds, math.inf])
+        self._totals = np.zeros(len(self._bounds), np.int64), 0.0  # replaced together
+
+    def observe_all(self, values: Samples) -> None:
+        counts = np.bincount(self._bounds.searchsorted(values), minlength=len(self._bounds))
+        self._totals = self._totals[0] + counts, self._totals[1] + float(values.sum())
+
+    def collect(self) -> Iterator[HistogramMetricFamily]:
+        counts, total = self._totals
+        buckets = list(
+            zip(map(floatToGoString, self._bounds), counts.cumsum().tolist(), strict=True)
+        )
+        yield HistogramMetricFamily(self._name, self._meaning, buckets, total)
+
+
 class Metrics:
     def __init__(self) -> None:
         disable_created_metrics()  # type: ignore[no-untyped-call]
@@ -141,11 +162,12 @@ class Metrics:
         self.uncommitted = self._gauge("uncommitted_seconds", "Age of the oldest uncommitted work")
         self.buffered = self._gauge("buffered_bytes", "Output not yet in the store")
         self.waiting = self._gauge("waiting_samples", "Samples not yet settled, estimated")
-        self.latency = self._histogram(
-            "position_latency_seconds",
+        self.latency = BulkHistogram(
+            "fleetfuse_position_latency_seconds",
             "From the broker's append to the position's publication",
             SECONDS,
         )
+        self.registry.register(self.latency)
         self.commit_seconds = self._histogram("commit_duration_seconds", "Time to commit", SECONDS)
         # A series that starts at zero lets `increase` see its first event.
         for reason in REFUSALS:

@@ -6,6 +6,7 @@ from collections import defaultdict
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import numpy as np
 from aiokafka import errors as kafka
 
 from fleetfuse.streams.kafka.connection import BATCH_BYTES
@@ -170,20 +171,19 @@ class Publisher:
             return
         topic, metrics = self._context.settings.topic("positions"), self._context.metrics
         count, shares = len(await self._producer.partitions_for(topic)), defaultdict(list)
-        for position in positions:
+        for position in zip(positions.vehicle_ids, positions.values, strict=True):
             shares[bucket_for(position[0], count)].append(position)
         for partition, share in shares.items():
             for start in range(0, len(share), BATCH_POSITIONS):
                 batch = self._producer.create_batch()
-                for vehicle_id, value, _ in share[start : start + BATCH_POSITIONS]:
+                for vehicle_id, value in share[start : start + BATCH_POSITIONS]:
                     batch.append(timestamp=None, key=vehicle_id.encode(), value=value)
                 sent = await self._producer.send_batch(batch, topic, partition=partition)
                 self._positions_in_flight.add(sent)
                 sent.add_done_callback(self._check_positions)
-        metrics.positions.inc(len(positions))
-        now_ms = self._broker_now_ms()
-        for cause_us in (cause_us for _, _, cause_us in positions if cause_us):
-            metrics.latency.observe(max(now_ms - cause_us / 1000, 0.0) / 1000)
+        metrics.positions.inc(len(positions.values))
+        causes_us = positions.causes_us[positions.causes_us != 0]
+        metrics.latency.observe_all(np.maximum(self._broker_now_ms() / 1e3 - causes_us / 1e6, 0.0))
 
     def _check_positions(self, sent: asyncio.Future[Any]) -> None:
         self._positions_in_flight.discard(sent)

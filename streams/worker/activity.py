@@ -6,7 +6,7 @@ from fleetfuse.fusion.jit.compiler import entry, kernel
 from fleetfuse.fusion.jit.memory import Memory, memory_at, record_at, viewer, words_at
 from fleetfuse.fusion.jit.records import Record
 from fleetfuse.fusion.jit.vectors import Ints
-from fleetfuse.fusion.model.samples import SOLUTION, Sample
+from fleetfuse.fusion.model.samples import SOLUTION, Sample, Samples
 from fleetfuse.fusion.model.sensors import NEVER, SLOT
 from fleetfuse.fusion.ordering.running import Parts, timeline_at
 from fleetfuse.fusion.ordering.timeline import MIXER
@@ -97,7 +97,7 @@ def enter(directory: Directory, addresses: Ints) -> None:
 
 
 @entry
-def mark_strangers(directory: Directory, address: int, strangers: Memory) -> None:
+def mark_strangers(directory: Directory, address: int, strangers: Samples) -> None:
     """For each row of the index at this address, whether its key is unknown."""
     index = index_at(address, len(strangers))
     for number in range(len(index)):

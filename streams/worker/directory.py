@@ -6,6 +6,7 @@ from collections.abc import Collection, Iterator
 import numpy as np
 
 from fleetfuse.fusion.jit.compiler import entry_of
+from fleetfuse.fusion.jit.memory import address_in
 from fleetfuse.fusion.jit.vectors import Ints
 from fleetfuse.streams.kafka.messages import Message
 from fleetfuse.streams.kafka.runs import Run
@@ -29,8 +30,9 @@ class Listing:
     def __init__(self) -> None:
         self.directory = Directory()
         self.directory.seed = secrets.randbits(63)
-        self._moved = np.zeros(0, np.int64)
-        self._fill(np.zeros(0, np.int64))
+        self._slots = self._moved = np.zeros(0, np.int64)
+        self._count = 0
+        self._fill(self._slots)
 
     def add(self, activity: Activity) -> None:
         addresses, self._count = np.array([activity.address]), self._count + 1
@@ -63,7 +65,7 @@ class Listing:
     def strangers(self, run: Run) -> Iterator[Message]:
         """The messages whose keys are not those of its vehicles."""
         marks = np.empty(len(run), np.uint8)
-        mark_strangers(self.directory, run.index.ctypes.data, marks)
+        mark_strangers(self.directory, address_in(run.index), marks)
         return map(run.message, np.flatnonzero(marks).tolist())
 
     def count_statuses(self, counts: Ints) -> None:

@@ -34,6 +34,7 @@ from fleetfuse.streams.worker.activity import (
     summarise,
 )
 from fleetfuse.streams.worker.merge import NO_TOPIC, Cursors, head, next_topic
+from fleetfuse.streams.worker.positions import POSITION
 from fleetfuse.streams.worker.unframing import Unpacked, unframe
 from fleetfuse.streams.worker.unpacking import MOST_BYTES, fill_plan, unpack
 
@@ -41,8 +42,6 @@ FRAMES_TOPIC, SOLUTIONS_TABLE = INPUT_TOPICS.index(FRAMES), TABLES.index(SOLUTIO
 ROW_BYTES = SOLUTION.itemsize
 NO_ROW = np.full(ROW_WORDS, NEVER)
 NOBODY = -1  # in place of an owner
-# A live row, with when the broker got the message that caused it, or zero.
-POSITION = np.dtype([("owner", "i8"), ("cause_us", "i8"), ("row", "i8", ROW_WORDS)])
 
 as_bytes = viewer("u1")
 
@@ -60,14 +59,25 @@ class Pass(Record):
 
 
 class Buffers:
-    """A `Pass`, with the memory that it points to."""
+    """A `Pass`, and the rest of the memory that the kernels here work in."""
 
     def __init__(self, ahead_us: int) -> None:
         self.work, self._memory = Pass(), np.empty((SENSOR_COUNT, MOST_BYTES), np.uint8)
         self.work.ahead_us = ahead_us
-        self.work.unpacked.buffers = [each.ctypes.data for each in self._memory]
+        self.work.unpacked.buffers[:] = [each.ctypes.data for each in self._memory]
         for plan, table in zip(self.work.unpacked.plans, INPUTS.values(), strict=True):
             fill_plan(plan, table)
+        self.positions, self.left = np.empty(0, POSITION), np.empty(0, np.int64)
+        self.packed_positions = memoryview(b"")
+
+    def make_room(self, vehicles: int) -> None:
+        """For what `locate_moved` and `show_settled` give."""
+        if vehicles > len(self.left):
+            self.positions, self.left = (
+                np.empty(2 * vehicles, POSITION),
+                np.empty(2 * vehicles, np.int64),
+            )
+            self.packed_positions = self.positions.view(np.uint8).data
 
 
 @kernel

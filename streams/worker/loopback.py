@@ -82,7 +82,8 @@ class Loopback:
         self.worker.release()
 
     def _deliver(self) -> None:
-        self.positions |= {name: value for name, value, _ in self.worker.context.positions.take()}
+        if taken := self.worker.context.positions.take():
+            self.positions.update(zip(taken.vehicle_ids, taken.values, strict=True))
         for owned in self.worker.assigned.values():
             for topic in TOPICS:
                 for number, message in owned.partition.outbox.pending(topic).items():

@@ -4,15 +4,13 @@ from collections import deque
 from collections.abc import Container, Sequence
 from typing import Annotated
 
-import numpy as np
-
 from fleetfuse.fusion.jit.compiler import entry_of, kernel
-from fleetfuse.fusion.jit.memory import array_at
+from fleetfuse.fusion.jit.memory import address_in, array_at
 from fleetfuse.fusion.jit.records import Record
 from fleetfuse.fusion.model.samples import Sample
 from fleetfuse.schemas.tables import INPUT_TOPICS
 from fleetfuse.streams.kafka.messages import Message
-from fleetfuse.streams.kafka.runs import INDEX, Run
+from fleetfuse.streams.kafka.runs import INDEX, ROW, Run, row_of
 
 TOPIC_COUNT = len(INPUT_TOPICS)
 NO_TOPIC = -1
@@ -67,7 +65,7 @@ class Topic:
 
     def __init__(self, sensor: str, cursor: Cursor) -> None:
         self.sensor, self.cursor = sensor, cursor
-        self._index = np.empty(0, INDEX)
+        self._index = b""
         self._runs: deque[Run] = deque()
         self._first = 0  # the place in the index at which the first run starts
         self._size = 0  # of the runs
@@ -86,11 +84,11 @@ class Topic:
         cursor, parts = self.cursor, [run.index for run in runs]
         self._release()
         if len(self):
-            parts.insert(0, self._index[cursor.taken :])
-        # As bytes, since numpy is slow to find that records are of one type.
-        self._index = parts[0] if len(parts) == 1 else np.frombuffer(b"".join(parts), INDEX)
+            parts.insert(0, self._index[cursor.taken * ROW.size :])
+        self._index = b"".join(parts)
         self._first, self._counted = self._first - cursor.taken, self._counted - cursor.taken
-        cursor.address, cursor.count, cursor.taken = self._index.ctypes.data, len(self._index), 0
+        cursor.address, cursor.taken = address_in(self._index), 0
+        cursor.count = len(self._index) // ROW.size
         self._runs += runs
         self._size += sum(run.size for run in runs)
 
@@ -100,7 +98,7 @@ class Topic:
         return self._runs[0].message(done)
 
     def oldest_ms(self) -> int:
-        return int(self._index[self.cursor.taken]["time_ms"])
+        return row_of(self._index, self.cursor.taken)[1]
 
     def drop(self) -> None:
         self.cursor.taken += 1
@@ -111,7 +109,7 @@ class Topic:
         if taken == self._counted:
             return None
         count, self._counted = taken - self._counted, taken
-        offset, _, logged_ms = self._index[taken - 1].item()[:3]
+        offset, _, logged_ms = row_of(self._index, taken - 1)[:3]
         return count, offset, logged_ms
 
     def _release(self) -> int:
@@ -140,7 +138,7 @@ class Merge:
 
     def offer(self, sensor: str, runs: Sequence[Run]) -> None:
         self.topics[sensor].offer(runs)
-        self.complete(sensor, int(runs[-1].index[-1]["time_ms"]))
+        self.complete(sensor, row_of(runs[-1].index, -1)[1])
 
     def complete(self, sensor: str, time_ms: int) -> None:
         cursor = self.topics[sensor].cursor

@@ -34,6 +34,7 @@ from fleetfuse.streams.worker.decoding import (
 from fleetfuse.streams.worker.entry import VehicleEntry
 from fleetfuse.streams.worker.merge import Merge
 from fleetfuse.streams.worker.outbox import Outbox, OutboxMessage, dead_letter
+from fleetfuse.streams.worker.positions import POSITION
 from fleetfuse.streams.worker.spills import Spills
 from fleetfuse.streams.worker.vehicle_table import MOVING_SPEED, VehicleTable
 
@@ -324,25 +325,23 @@ class Partition:
 
     def publish_positions(self, is_behind: bool) -> None:
         """While the worker is catching up, a live position would be out of date at once."""
-        directory, context = self.vehicles.listing.directory, self._context
+        directory, buffers = self.vehicles.listing.directory, self._context.buffers
         if not directory.moved_count or (
             is_behind and time.monotonic() < self._shown_at + SHOW_SETTLED_SECONDS
         ):
             return
-        found, left = (
-            np.empty(directory.moved_count, fast_path.POSITION),
-            np.empty(directory.moved_count, np.int64),
-        )
+        buffers.make_room(directory.moved_count)
         if is_behind:
-            count, unusual = fast_path.show_settled(directory, found), 0
+            count, unusual = fast_path.show_settled(directory, buffers.positions), 0
             self._shown_at = time.monotonic()
         else:
-            count, unusual = fast_path.locate_moved(directory, self.now_us, scratch(), found, left)
+            count, unusual = fast_path.locate_moved(
+                directory, self.now_us, scratch(), buffers.positions, buffers.left
+            )
         if count:
-            found = found[:count]
-            ids = map(self.sink.vehicle_ids.__getitem__, found["owner"].tolist())
-            context.positions.post_all(ids, found["row"], found["cause_us"])
-        for entry in map(self._entry_of, left[:unusual].tolist()):
+            packed = buffers.packed_positions[: count * POSITION.itemsize].tobytes()
+            self._context.positions.post_all(self.sink.vehicle_ids, packed)
+        for entry in map(self._entry_of, buffers.left[:unusual].tolist() if unusual else ()):
             self._publish(entry, entry.activity.last_message_us)
 
     def _publish(self, entry: VehicleEntry, cause_us: int) -> None:

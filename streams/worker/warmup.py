@@ -14,6 +14,7 @@ from fleetfuse.streams.worker import fast_path
 from fleetfuse.streams.worker.directory import Listing
 from fleetfuse.streams.worker.entry import VehicleEntry
 from fleetfuse.streams.worker.merge import Merge
+from fleetfuse.streams.worker.positions import POSITION
 from fleetfuse.streams.worker.unpacking import FastDecoder
 
 
@@ -31,7 +32,7 @@ def compile_worker() -> None:
     listing.count_statuses(np.zeros(len(VEHICLE_STATUSES), np.int64))
     work, directory = fast_path.Buffers(0).work, listing.directory
     fast_path.take_messages(work, merge.cursors, directory, sink.page, scratch())
-    positions = np.empty(1, fast_path.POSITION)
+    positions = np.empty(1, POSITION)
     fast_path.show_settled(directory, positions)
     fast_path.locate_moved(directory, 0, scratch(), positions, np.empty(1, np.int64))
     sink.add(GNSS, "v", np.zeros(1, GNSS.dtype))

@@ -1,12 +1,13 @@
 """The compiled reader of batches gives the messages that aiokafka does, or leaves them to it."""
 
+import numpy as np
 import pytest
 from aiokafka.errors import CorruptRecordException
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from fleetfuse.streams.kafka import batches
-from fleetfuse.streams.kafka.runs import Indexer, Run, runs_of
+from fleetfuse.streams.kafka.runs import INDEX, Indexer, Run, runs_of
 from tests.harness.batches import CODECS, appended, batch_of, fetched, sealed
 
 PROTOBUF = "content-type", b"application/x-protobuf"
@@ -15,6 +16,10 @@ HEADERS += [("trace", None), ("", b""), ("content-type", None)]
 fields = st.none() | st.binary(max_size=9) | st.just(bytes(200))
 messages = st.tuples(fields, fields, st.lists(st.sampled_from(HEADERS), max_size=2))
 INDEXER = Indexer()
+
+
+def usual_flags(run):
+    return np.frombuffer(run.index, INDEX)["is_usual"]
 
 
 def read_both_ways(content, offset=0):
@@ -30,7 +35,7 @@ def read_both_ways(content, offset=0):
 
     found = [run.message(number) for run in runs for number in range(len(run))]
     assert (list(map(parts, found)), position) == (list(map(parts, expected)), following)
-    usual = [bool(flag) for run in runs for flag in run.index["is_usual"]]
+    usual = [bool(flag) for run in runs for flag in usual_flags(run)]
     for message, is_usual in zip(found, usual, strict=True):
         assert not (is_usual and set(message.headers) & {*HEADERS[1:3], HEADERS[-1]})
     return records
@@ -65,9 +70,7 @@ def test_what_gateways_usually_send_is_indexed(codec):
 
     records = read_both_ways(b"".join(each))
 
-    assert all(
-        type(record.value) is Run and record.value.index["is_usual"].all() for record in records
-    )
+    assert all(type(record.value) is Run and all(usual_flags(record.value)) for record in records)
     assert len(records) == (1 if codec == "none" else 3)
 
 
