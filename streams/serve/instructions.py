@@ -8,8 +8,10 @@ from dataclasses import dataclass, replace
 from typing import TextIO
 from urllib.parse import quote, urlencode, urlsplit
 
+from fleetfuse.streams.ingest.tokens import token_for
 from fleetfuse.streams.runtime.listening import is_loopback
-from fleetfuse.streams.serve import qr
+from fleetfuse.streams.runtime.settings import Settings
+from fleetfuse.streams.serve import addresses, qr
 from fleetfuse.streams.serve.folder import DataFolder
 
 TRACCAR_LINK = "org.traccar.client://"  # its scanner drops the query of a plain http:// code
@@ -26,6 +28,21 @@ class Invitation:
     vehicle_token: str
     map_token: str
     other_addresses: list[str]
+
+
+def invitation_for(
+    vehicle_id: str, settings: Settings, ingest_url: str, map_url: str
+) -> Invitation:
+    is_everywhere = "0.0.0.0" in (settings.ingest_host, settings.map_host)
+    lan = addresses.of_this_machine() if is_everywhere else []
+    return Invitation(
+        addresses.reachable(ingest_url, lan),
+        addresses.reachable(map_url, lan),
+        vehicle_id,
+        token_for(settings, vehicle_id) if settings.ingest_secret else "",
+        settings.map_token.get_secret_value() if settings.map_token else "",
+        lan[1:] if settings.ingest_host == "0.0.0.0" else [],
+    )
 
 
 def _with_query(url: str, /, **values: str) -> str:
@@ -61,7 +78,7 @@ def _text(invitation: Invitation, folder: DataFolder, columns: int, unicode: boo
         "",
     ]
     if is_loopback(urlsplit(base).hostname or ""):
-        lines += ["Only this machine can reach that address. For a phone, add --host 0.0.0.0."]
+        lines += ["Only this machine reaches that address. A phone needs --host 0.0.0.0."]
     if others := invitation.other_addresses:
         lines += [f"If the phone cannot reach that address, try {' or '.join(others)}."]
     if token:

@@ -58,21 +58,6 @@ def _hangs_up_by_default() -> bool:
     return signal.getsignal(signal.SIGHUP) is signal.SIG_DFL
 
 
-def _invitation(
-    settings: Settings, vehicle_id: str, ingest_url: str, map_url: str
-) -> instructions.Invitation:
-    is_everywhere = "0.0.0.0" in (settings.ingest_host, settings.map_host)
-    lan = addresses.of_this_machine() if is_everywhere else []
-    return instructions.Invitation(
-        addresses.reachable(ingest_url, lan),
-        addresses.reachable(map_url, lan),
-        vehicle_id,
-        ingest.token_for(settings, vehicle_id) if settings.ingest_secret else "",
-        settings.map_token.get_secret_value() if settings.map_token else "",
-        lan[1:] if settings.ingest_host == "0.0.0.0" else [],
-    )
-
-
 async def _serve(
     settings: Settings, options: Options, folder: DataFolder, working: Working
 ) -> None:
@@ -91,12 +76,11 @@ async def _serve(
         while destination.not_ready and not stop.is_set():
             await asyncio.sleep(READY_POLL_SECONDS)
         if not stop.is_set():
-            instructions.show(
-                _invitation(settings, options.vehicle_id, ingest_url, map_url), folder
+            invitation = instructions.invitation_for(
+                options.vehicle_id, settings, ingest_url, map_url
             )
-            print(
-                f"fleetfuse is ready, with its data in {folder.path}. Ctrl-C stops it.", flush=True
-            )
+            instructions.show(invitation, folder)
+            print(f"fleetfuse is ready; its data is in {folder.path}", flush=True)
         await stop.wait()
         logs.info("stopping")
 

@@ -3,12 +3,16 @@
 import io
 import re
 import sys
+from dataclasses import replace
 from urllib.parse import quote
 
 import pytest
 import segno
 
-from fleetfuse.streams.serve import instructions, qr
+from fleetfuse.streams.ingest.tokens import token_for
+from fleetfuse.streams.runtime.settings import load_settings
+from fleetfuse.streams.serve import addresses, instructions, qr
+from fleetfuse.streams.serve.configuration import with_secrets
 from fleetfuse.streams.serve.folder import DataFolder
 
 TOKEN = "0123456789abc" * 4
@@ -45,6 +49,20 @@ def test_a_code_is_dark_on_light_with_its_quiet_zone_on_any_terminal(unicode, is
 def test_a_code_is_never_wider_than_the_terminal():
     assert len(painted(qr.draw(PUSH_URL, 45, True), True)[0]) == 45
     assert qr.draw(PUSH_URL, 45, False) is None
+
+
+def test_on_all_interfaces_a_phone_gets_the_networks_address_and_its_token(monkeypatch, tmp_path):
+    monkeypatch.setattr(addresses, "of_this_machine", lambda: ["192.168.1.23", "10.0.0.5"])
+    given = load_settings(ingest_host="0.0.0.0", map_host="0.0.0.0", store=tmp_path)
+    settings = with_secrets(given, folder := DataFolder(tmp_path))
+    urls = "http://0.0.0.0:8090", "http://0.0.0.0:8080/"
+
+    assert instructions.invitation_for("van 7", settings, *urls) == replace(
+        INVITATION,
+        vehicle_token=token_for(settings, "van 7"),
+        map_token=folder.read(folder.map_token),
+        other_addresses=["10.0.0.5"],
+    )
 
 
 def shown(monkeypatch, tmp_path, is_terminal, encoding):

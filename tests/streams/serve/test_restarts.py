@@ -1,5 +1,6 @@
 """A data folder keeps its vehicles through any kind of stop, with Java and without."""
 
+import asyncio
 import json
 import os
 import random
@@ -7,6 +8,8 @@ import signal
 
 import pytest
 
+from fleetfuse.streams.kafka import connection, topics
+from fleetfuse.streams.runtime.settings import load_settings
 from fleetfuse.streams.serve.on_kafka import MOST_RESTARTS
 from tests.harness.cluster import fetch, fleetfuse, require_kafka, wait_until
 from tests.harness.serving import (
@@ -34,6 +37,11 @@ def served(folder, mode, *flags):
 def stored_stamps(store):
     imu = read(store, "raw/imu")
     return imu["time"].dt.epoch("us").to_list() if imu.height else []
+
+
+async def retained_bytes(folder):
+    async with connection.admin(load_settings(folder / "serve.toml")) as admin:
+        return await topics.config_values(admin, ["fleet.frames"], "retention.bytes")
 
 
 def stamps(drive, start, end):
@@ -66,25 +74,31 @@ def check_runs(folder, runs):
     assert len(urls) == 1
 
 
-def drawn_runs(seed, modes, count):
+def drawn_runs(seed, count):
     """What a killed run left in Kafka waits for Kafka, so the run after it has that."""
     draw, runs = random.Random(seed), []
-    while len(runs) < count or runs[-1][2] == signal.SIGKILL:
-        owed = runs and runs[-1][::2] == (KAFKA, signal.SIGKILL)
-        runs.append(
-            (KAFKA if owed else draw.choice(modes), draw.choice(FORMATS), draw.choice(STOPS))
-        )
+    for left in reversed(range(count)):
+        is_owed = runs and runs[-1][::2] == (KAFKA, signal.SIGKILL)
+        mode = KAFKA if is_owed else draw.choice([KAFKA, IN_PROCESS])
+        runs.append((mode, draw.choice(FORMATS), draw.choice(STOPS if left else STOPS[:-1])))
     return runs
 
 
-def test_drawn_restarts_in_process_keep_the_vehicle_aligned_and_its_samples_once(tmp_path):
-    check_runs(tmp_path / "data", drawn_runs(1, [IN_PROCESS], 2))
+@pytest.mark.parametrize(
+    ("seed", "count"), [(7, 2), *(pytest.param(seed, 5, marks=pytest.mark.soak) for seed in (0, 1))]
+)
+def test_drawn_modes_formats_and_stops_keep_the_vehicle_aligned_and_its_samples_once(
+    tmp_path, seed, count
+):
+    check_runs(tmp_path / "data", drawn_runs(seed, count))
 
 
+@pytest.mark.soak
 def test_what_kafka_acknowledged_before_a_kill_outlasts_a_run_without_java(tmp_path):
     folder, drive = tmp_path / "data", recent_drive()
     with served(folder, KAFKA, "--set=checkpoint_seconds=600") as server:
         server.push("van", drive, 0, 30)
+        assert asyncio.run(retained_bytes(folder)) == {"fleet.frames": str(256 * 2**20)}
         server.stop(signal.SIGKILL)
     assert stored_stamps(server.store) == []
     with served(folder, IN_PROCESS) as server:
@@ -97,14 +111,6 @@ def test_what_kafka_acknowledged_before_a_kill_outlasts_a_run_without_java(tmp_p
         server.stop()
 
     assert sorted(stored_stamps(server.store)) == stamps(drive, 0, 90)
-
-
-@pytest.mark.soak
-@pytest.mark.parametrize("seed", range(3))
-def test_drawn_modes_stops_and_formats_keep_the_vehicle_aligned_and_its_samples_once(
-    tmp_path, seed
-):
-    check_runs(tmp_path / "data", drawn_runs(seed, [KAFKA, IN_PROCESS], 4))
 
 
 @pytest.mark.soak
