@@ -2,6 +2,7 @@
 
 import asyncio
 import contextlib
+import math
 import os
 import signal
 import time
@@ -151,13 +152,13 @@ async def _catch_up(
         families = (family for counter in metrics.messages.values() for family in counter.collect())
         return sum(family.samples[0].value for family in families)
 
-    try:
-        async with asyncio.timeout(CATCH_UP_SECONDS):
-            held = await _offsets(settings, INPUT_TOPICS)
-            total = sum(offsets.stop - resumed_at[key] for key, offsets in held.items())
-            while read() < total:
-                await asyncio.sleep(WATCH_SECONDS)
-    except (TimeoutError, FleetfuseError):
+    deadline, total = time.monotonic() + CATCH_UP_SECONDS, math.inf
+    with contextlib.suppress(TimeoutError, FleetfuseError):
+        held = await asyncio.wait_for(_offsets(settings, INPUT_TOPICS), CATCH_UP_SECONDS)
+        total = sum(offsets.stop - resumed_at[key] for key, offsets in held.items())
+        while read() < total and time.monotonic() < deadline:
+            await asyncio.sleep(WATCH_SECONDS)
+    if read() < total:
         logs.warning("stopping_with_a_backlog", detail="Kafka keeps it for the next run")
 
 
