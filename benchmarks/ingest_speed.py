@@ -31,7 +31,9 @@ async def post(
     after_round: Callable[[], None],
 ) -> None:
     async def vehicle(name: str) -> None:
-        reader, writer = await asyncio.open_connection("127.0.0.1", ingest.http_port, ssl=context)
+        async with connecting:  # hundreds of TLS handshakes at once could outlast their deadline
+            address = "127.0.0.1", ingest.http_port
+            reader, writer = await asyncio.open_connection(*address, ssl=context)
         head = (
             f"POST {path_of(name, kind)} HTTP/1.1\r\nHost: localhost\r\n"
             f"Authorization: Bearer {ingest.token(name)}\r\nContent-Length: %d\r\n\r\n"
@@ -46,7 +48,7 @@ async def post(
                 after_round()
         writer.close()
 
-    finished = asyncio.Barrier(VEHICLES)
+    connecting, finished = asyncio.Semaphore(20), asyncio.Barrier(VEHICLES)
     await asyncio.gather(*(vehicle(f"van-{number}") for number in range(VEHICLES)))
 
 
@@ -79,8 +81,9 @@ def measure(
 
 def main() -> None:
     drive = simulate_drive(1, 60)
-    sent = gateway.schedule(fleet.as_inputs([("van", drive)]), gateway.Network(frames=True))
-    frames = [message.value("protobuf") for message in sent]
+    network = gateway.Network(message_seconds=gateway.FRAME_SECONDS, frames=True)
+    sent = gateway.schedule(fleet.as_inputs([("van", drive)]), network)
+    frames = [message.value("protobuf") for message in sent][1:-1]
     readings = phones.readings(drive.samples["imu"], drive.samples["gnss"], "android")
     with (
         tempfile.TemporaryDirectory() as name,
@@ -89,12 +92,12 @@ def main() -> None:
     ):
         certify(folder / "ingest")
         cases = {
-            "Frames of 5 s, HTTP": ("frames", frames, 300_000, None),
-            "Frames of 5 s, HTTPS": ("frames", frames, 100_000, folder / "ingest.pem"),
+            "Frames of 5 s, HTTP": ("frames", frames, 60_000, None),
+            "Frames of 5 s, HTTPS": ("frames", frames, 12_500, folder / "ingest.pem"),
             "Sensor Logger, 1 s at 100 Hz, HTTP": (
                 "sensorlogger",
                 phones.pushes(readings)[1:-1],
-                10_000,
+                5_000,
                 None,
             ),
         }

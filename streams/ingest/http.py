@@ -99,7 +99,7 @@ class Connection(asyncio.Protocol):
         self._unparsed = memoryview(b"")
         self._began_at, self._overhead = 0.0, 0  # bytes since the last of a body
         self._is_answering = self._is_ending = self._is_blocked = False
-        self.deadline = time.monotonic() + server.head_seconds
+        self.deadline = math.inf
 
     def connection_made(self, transport: Any) -> None:
         server, self._transport = self._server, transport
@@ -112,6 +112,7 @@ class Connection(asyncio.Protocol):
             return
         server.connections.add(self)
         server.idle[self] = None
+        self.deadline = time.monotonic() + server.head_seconds
 
     def connection_lost(self, error: Exception | None) -> None:
         self._server.connections.discard(self)

@@ -7,6 +7,7 @@ only the body names the vehicle. Revoking a token moves its holder to the next g
 """
 
 import asyncio
+import functools
 import hmac
 import re
 import time
@@ -23,6 +24,11 @@ STALE_SECONDS = 60.0  # without a list of the revoked tokens, after which none i
 _TOKEN = re.compile(r"([0-9a-f]{16})([0-9a-f]{4})[0-9a-f]{32}")
 
 
+@functools.lru_cache(maxsize=2**15)  # two for each vehicle that is sending
+def _digest(secret: bytes, text: str) -> str:
+    return hmac.digest(secret, text.encode(), "sha256").hex()
+
+
 class Tokens:
     def __init__(self, settings: Settings) -> None:
         if not settings.ingest_secret:
@@ -35,11 +41,11 @@ class Tokens:
         self._listed_at = time.monotonic()
 
     def holder(self, vehicle_id: str) -> str:
-        return hmac.digest(self._secret, b"holder " + vehicle_id.encode(), "sha256")[:8].hex()
+        return _digest(self._secret, f"holder {vehicle_id}")[:16]
 
     def _token(self, holder: str, generation: int) -> str:
         claim = f"{holder}{generation:04x}"
-        return claim + hmac.digest(self._secret, f"token {claim}".encode(), "sha256")[:16].hex()
+        return claim + _digest(self._secret, f"token {claim}")[:32]
 
     def current(self, vehicle_id: str) -> str:
         holder = self.holder(vehicle_id)

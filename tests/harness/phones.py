@@ -1,8 +1,8 @@
 """Drives as the Sensor Logger app pushes and exports them."""
 
-import json
 from collections import defaultdict
 
+import msgspec
 import numpy as np
 import polars as pl
 
@@ -62,7 +62,7 @@ def readings(imu, fixes, platform, gyro_late_us=0):
 
 def push(payload, device="phone", number=0):
     message = {"messageId": number, "sessionId": "s", "deviceId": device, "payload": payload}
-    return json.dumps(message).encode()
+    return msgspec.json.encode(message)
 
 
 def pushes(payload, device="phone", seconds=1.0):
