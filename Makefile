@@ -38,6 +38,7 @@ lint: setup
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+	$(BIN)/mypy deploy/gateway/fleetfuse_gateway.py
 	cd .venv/tree && ../bin/lint-imports --no-logo ../../pyproject.toml
 
 # Idle BLAS threads spin, which would count against the peers.
@@ -50,6 +51,7 @@ bench: setup
 	$(BIN)/python -m benchmarks.device_logs
 	$(BIN)/python -m benchmarks.map_load
 	$(BIN)/python -m benchmarks.ingest_speed
+	$(BIN)/python -m benchmarks.gateway_cost
 
 accuracy: setup
 	$(BIN)/python -m benchmarks.accuracy

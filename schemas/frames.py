@@ -34,6 +34,9 @@ MEAN_STAMP_US = 1000  # to which a mean's stamp is rounded, so that an interval 
 # Field numbers: of a frame, whose sensors follow its version; and of a block, around its columns.
 VERSION_FIELD = 2
 START_FIELD, INTERVALS_FIELD, TICK_FIELD, SCALES_FIELD = 1, FIRST_FIELD, 15, 16
+_REQUIRED = {
+    table: {"start_us", *(c.name for c in table.columns if c.required)} for table in INPUTS.values()
+}
 
 
 def describe() -> descriptor_pb2.FileDescriptorProto:
@@ -131,7 +134,9 @@ class Block(NamedTuple):
 
 def _checked(table: Table, message: Any) -> Block:
     fields = {field.name: value for field, value in message.ListFields()}
-    if missing := ["start_us"] * ("start_us" not in fields) + table.lacking(fields):
+    if not fields.keys() >= _REQUIRED[table] and (
+        missing := ["start_us"] * ("start_us" not in fields) + table.lacking(fields)
+    ):
         raise Refusal("missing_column", f"a block of {table.name} has no {', '.join(missing)}")
     first = table.columns[0].name
     count = len(fields[first])

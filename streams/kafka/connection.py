@@ -128,7 +128,8 @@ def producer(settings: Settings, **more: Any) -> contextlib.AbstractAsyncContext
 
 async def any_broker_answers(client: Any, seconds: float) -> bool:
     with contextlib.suppress(TimeoutError):
-        return bool(await asyncio.wait_for(_transport(client).force_metadata_update(), seconds))
+        async with asyncio.timeout(seconds):  # Python 3.11's `wait_for` can swallow a cancellation
+            return bool(await _transport(client).force_metadata_update())
     return False
 
 

@@ -97,6 +97,8 @@ class Progress:
 
     def regulate(self) -> None:
         """Back-pressure: what the worker cannot take yet stays in Kafka."""
+        if any(len(owned.merge) for owned in self._worker.assigned.values()):
+            self._busy_at = time.monotonic()  # however long the turn of work took
         for topic in self._next.keys() & self._consumer.assignment():
             merge = self._worker.assigned[topic.partition].merge
             if (size := merge.topics[self._sensors[topic.topic]].size) > PAUSE_BYTES:

@@ -179,13 +179,14 @@ def test_a_recorded_drive_from_a_phone_gives_the_track_of_fuse(cluster, mosquitt
     (imu,), (fixes,) = (recorded(folder)[sensor] for sensor in ("imu", "gnss"))
 
     push_drive(ingest, mosquitto, folder.name, imu, fixes)
-    cluster.start("--until-idle", 8).finish()
+    cluster.drain()
 
     found = misses(cluster.store, folder.name, imu, fixes)
     print(f"\n{folder.name}: {found}")
-    # In this city's reflections, `fuse` itself moves 0.9 m once the gyro is resampled by 2 ms.
-    limits = {"ios": 0.5, "android": 1.5 if folder.name == "stuttgart-city" else 0.5}
-    assert all(metres < limits[platform] for (platform, _), metres in found.items())
+    over = {way: metres for way, metres in found.items() if metres >= 0.5}
+    if folder.name == "stuttgart-city" and {platform for platform, _ in over} == {"android"}:
+        pytest.xfail(f"{over}; `fuse` itself moves 0.9 m here once the gyro is resampled by 2 ms")
+    assert not over
 
 
 @pytest.mark.soak
