@@ -13,7 +13,7 @@ if TYPE_CHECKING:
     from fleetfuse.streams.local.fuse import fuse
     from fleetfuse.streams.local.tracker import Tracker
     from fleetfuse.streams.runtime.settings import Settings, load_settings
-    from fleetfuse.streams.service.run import run_worker
+    from fleetfuse.streams.service.launch import run_worker
     from fleetfuse.streams.store.tracks import best_track
 
 __all__ = [
@@ -37,7 +37,7 @@ _MODULES = {
     "best_track": "streams.store.tracks",
     "fuse": "streams.local.fuse",
     "load_settings": "streams.runtime.settings",
-    "run_worker": "streams.service.run",
+    "run_worker": "streams.service.launch",
 }
 
 # In a checkout, fusion/, schemas/ and streams/ lie beside this folder. A wheel has them inside it.

@@ -40,13 +40,16 @@ def run(
     until_idle: Annotated[
         float | None, number("Settle everything and exit after this many seconds with nothing new.")
     ] = None,
+    processes: Annotated[
+        int | None, Option(help="Workers to run, each on a core of its own; 1 if not given.")
+    ] = None,
     roads: Roads = None,
     coupling: Coupling = None,
     config: Config = None,
     changes: Changes = None,
 ) -> None:
-    """Run a worker. Start more to scale out."""
-    from fleetfuse.streams.service.run import run_worker
+    """Run a worker. To scale out, give it more processes or start more."""
+    from fleetfuse.streams.service.launch import run_worker
 
     settings = settings_from(
         config,
@@ -55,6 +58,7 @@ def run(
         store=store,
         metrics_port=metrics_port,
         checkpoint_seconds=checkpoint_seconds,
+        processes=processes,
         roads=roads,
         coupling=coupling,
     )

@@ -8,7 +8,7 @@ from contextlib import contextmanager
 from dataclasses import dataclass, field
 from http import HTTPStatus
 from http.server import ThreadingHTTPServer
-from typing import Any
+from typing import Any, Protocol
 
 from prometheus_client import CollectorRegistry, MetricsHandler
 
@@ -17,6 +17,17 @@ from fleetfuse.streams.runtime import logs
 from fleetfuse.streams.runtime.settings import Settings
 
 STUCK_SECONDS = 600.0  # without a turn of the main loop; a restart cures nothing that is shorter
+
+
+class Health(Protocol):
+    """What the probes read: of one worker, or of several."""
+
+    @property
+    def not_ready(self) -> str: ...
+    @property
+    def cannot_publish(self) -> str: ...
+    @property
+    def last_loop_at(self) -> float: ...
 
 
 @dataclass
@@ -28,7 +39,7 @@ class WorkerHealth:
     last_loop_at: float = field(default_factory=time.monotonic)
 
 
-def _handler(metrics: CollectorRegistry, health: WorkerHealth) -> type[MetricsHandler]:
+def _handler(metrics: CollectorRegistry, health: Health) -> type[MetricsHandler]:
     class Handler(MetricsHandler):
         registry = metrics
         timeout = 10
@@ -60,7 +71,7 @@ def _handler(metrics: CollectorRegistry, health: WorkerHealth) -> type[MetricsHa
 def serving(
     settings: Settings,
     registry: CollectorRegistry,
-    health: WorkerHealth,
+    health: Health,
     usual_port: int | None = None,
 ) -> Iterator[int]:
     """A second worker on the machine takes a free port, unless the user chose this one."""

@@ -50,6 +50,7 @@ class Settings(BaseSettings):
         "A name of this worker alone, under which it restarts with no rebalance",
         pattern=r"^[A-Za-z0-9._-]{1,249}$",
     )
+    processes: int = _setting(1, "", "Workers that `run` starts, one for each core", ge=1, le=256)
     connect_seconds: float = _setting(10.0, "s", "How long to try to reach Kafka at start", ge=0)
     session_timeout_seconds: float = _setting(
         10.0,
@@ -89,7 +90,9 @@ class Settings(BaseSettings):
 
     store: str = _setting("fleetfuse-store", "", "A folder or an s3:// URL", min_length=1)
     checkpoint_seconds: float = _setting(15.0, "s", "Time between commits of a partition", gt=0)
-    buffer_megabytes: float = _setting(256.0, "MB", "Output held before an early commit", gt=0)
+    buffer_megabytes: float = _setting(
+        256.0, "MB", "Output that one worker holds before an early commit", gt=0
+    )
     idle_seconds: float = _setting(300.0, "s", "Silence after which a vehicle leaves memory", gt=0)
     accept_recreated_topics: bool = _setting(
         False, "", "Read a recreated topic from its start, and keep the vehicles' states"

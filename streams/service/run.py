@@ -1,4 +1,4 @@
-"""`fleetfuse run`: a worker on Kafka, from start to a clean stop."""
+"""A worker on Kafka, from start to a clean stop."""
 
 import asyncio
 import contextlib
@@ -7,6 +7,8 @@ from typing import Any
 
 from aiokafka import AIOKafkaConsumer
 
+from fleetfuse.fusion.engine.loop import advance
+from fleetfuse.fusion.jit.compiler import is_cached
 from fleetfuse.streams.kafka import batches, connection, topics
 from fleetfuse.streams.kafka.errors import ConnectError
 from fleetfuse.streams.kafka.runs import Indexer
@@ -19,11 +21,14 @@ from fleetfuse.streams.runtime.settings import Settings
 from fleetfuse.streams.runtime.signals import StoppedError, stop_on_signals, unless_stopped
 from fleetfuse.streams.service.assignor import StickyAssignor
 from fleetfuse.streams.service.clock import BrokerClock
+from fleetfuse.streams.service.pipes import Stage
 from fleetfuse.streams.service.publisher import Publisher
 from fleetfuse.streams.service.session import TICK_MS, Session
+from fleetfuse.streams.service.siblings import JointSession, Siblings
 from fleetfuse.streams.service.subscription import NewTopicError, Subscription, UnevenTopicsError
 from fleetfuse.streams.store.commit_log import FencedError
 from fleetfuse.streams.store.objects import Store
+from fleetfuse.streams.worker.fast_path import take_messages
 from fleetfuse.streams.worker.warmup import compile_worker
 from fleetfuse.streams.worker.worker import Worker
 
@@ -36,6 +41,18 @@ def compile_all(smoother: bool = False) -> None:
     """Compile all that a worker runs, so that no message has to wait for the compiler."""
     warm_up(smoother)
     compile_worker()
+
+
+async def _prepare(settings: Settings, siblings: Siblings | None) -> None:
+    """Compile, and index the road maps. Of several workers, one does that for all."""
+    if siblings and not (is_cached(advance) and is_cached(take_messages)):
+        await siblings.wait_for_cache()
+    await asyncio.to_thread(compile_all)
+    if siblings:
+        await siblings.wait_for_cache()
+    await asyncio.to_thread(load_every_map, settings)
+    if siblings:
+        siblings.reach(Stage.COMPILED)
 
 
 def _consumer(
@@ -63,7 +80,11 @@ def _consumer(
 
 
 async def _run_session(
-    worker: Worker, health: probes.WorkerHealth, stop: asyncio.Event, until_idle: float | None
+    worker: Worker,
+    health: probes.WorkerHealth,
+    stop: asyncio.Event,
+    until_idle: float | None,
+    siblings: Siblings | None,
 ) -> None:
     settings, clock = worker.context.settings, BrokerClock()
     assignor = StickyAssignor(worker.held, lambda: subscription.fewest_partitions())  # noqa: PLW0108
@@ -79,7 +100,8 @@ async def _run_session(
             producer, worker, health, lambda: max(clock.now_ms(), time.time() * 1000)
         )
         subscription: Subscription = Subscription(consumer, settings, found.partitions)
-        session = Session(consumer, assignor, subscription, worker, publisher, clock, health)
+        parts = consumer, assignor, subscription, worker, publisher, clock, health
+        session = JointSession(siblings, *parts) if siblings else Session(*parts)
         await session.run(stop, until_idle)
 
 
@@ -91,12 +113,24 @@ async def serve(
 ) -> None:
     """Run a worker until `stop` is set or, with `until_idle`, until nothing new has come."""
     metrics, health = metrics or Metrics(), probes.WorkerHealth()
-    with probes.serving(settings, metrics.registry, health), contextlib.suppress(StoppedError):
+    with probes.serving(settings, metrics.registry, health):
+        await work(settings, stop, until_idle, metrics, health)
+
+
+async def work(
+    settings: Settings,
+    stop: asyncio.Event,
+    until_idle: float | None,
+    metrics: Metrics,
+    health: probes.WorkerHealth,
+    siblings: Siblings | None = None,
+) -> None:
+    """As `serve`, with no port of its own."""
+    with contextlib.suppress(StoppedError):
         partitions = (await unless_stopped(stop, topics.check(settings)))["imu"]
         store = Store(settings.store, create=True)
         worker = await asyncio.to_thread(Worker, settings, store, metrics, partitions)
-        await asyncio.to_thread(compile_all)
-        await asyncio.to_thread(load_every_map, settings)
+        await _prepare(settings, siblings)
 
         async def set_store_deadline() -> None:
             await stop.wait()
@@ -106,7 +140,7 @@ async def serve(
         metrics.lag.note_contact()
         limiting = asyncio.create_task(set_store_deadline())
         try:
-            while not await _try_session(worker, health, stop, until_idle):
+            while not await _try_session(worker, health, stop, until_idle, siblings):
                 with contextlib.suppress(TimeoutError):
                     await asyncio.wait_for(stop.wait(), REJOIN_SECONDS)
         finally:
@@ -116,14 +150,18 @@ async def serve(
 
 
 async def _try_session(
-    worker: Worker, health: probes.WorkerHealth, stop: asyncio.Event, until_idle: float | None
+    worker: Worker,
+    health: probes.WorkerHealth,
+    stop: asyncio.Event,
+    until_idle: float | None,
+    siblings: Siblings | None,
 ) -> bool:
     """Run one session in the group. Returns False if the worker should join afresh."""
     try:
         if not stop.is_set():
             health.last_loop_at = time.monotonic()
             with batches.limited(Indexer()):
-                await _run_session(worker, health, stop, until_idle)
+                await _run_session(worker, health, stop, until_idle, siblings)
     except (FencedError, UnevenTopicsError, NewTopicError, ConnectError) as error:
         health.not_ready = str(error) or "joining the group"
         logs.warning("rejoining", reason=type(error).__name__, detail=str(error))
@@ -131,11 +169,8 @@ async def _try_session(
     return True
 
 
-def run_worker(settings: Settings, until_idle: float | None = None) -> None:
-    """Run a worker in this process until SIGTERM or Ctrl-C, then commit and return.
-
-    It tunes the process's allocator and garbage collector, and leaves them so.
-    """
+def run_here(settings: Settings, until_idle: float | None) -> None:
+    """Run a worker in this process until SIGTERM or Ctrl-C, then commit and return."""
 
     async def main() -> None:
         await serve(settings, stop_on_signals(), until_idle)
