@@ -100,6 +100,10 @@ def simulate(
     fault: Annotated[
         str | None, Option(metavar="NAME", help="Befalls the first vehicle halfway, as gyro-step.")
     ] = None,
+    drives: Annotated[
+        int | None,
+        Option(min=1, help="Distinct drives; up to 1,000 vehicles have one each if not given."),
+    ] = None,
     config: Config = None,
     changes: Changes = None,
 ) -> None:
@@ -116,17 +120,28 @@ def simulate(
         raise InputError("give either --out or --bootstrap-servers")
     if out and form != "protobuf":
         raise InputError("--format is that of messages; it has no meaning with --out")
-    drives = fleet.simulate_fleet(vehicles, seconds, seed, fault)
+    if out and drives:
+        raise InputError("--drives is for Kafka; with --out each vehicle has a drive of its own")
     if out:
+        simulated = fleet.simulate_fleet(vehicles, seconds, seed, fault)
         with progress("Simulating", vehicles) as advance:
-            fleet.write_fleet(drives, out, lambda: advance(1))
+            fleet.write_fleet(simulated, out, lambda: advance(1))
         print(f"Wrote {vehicles} vehicle(s) and their truth to {out}")
-    else:
-        with progress("Sending", vehicles * seconds) as advance:
+        return
+    drives = fleet.count_drives(vehicles, seconds, real_time, bool(fault), drives)
+    simulated, late = fleet.simulate_fleet(drives, seconds, seed, fault), fleet.Lateness(warner())
+    with progress("Sending", vehicles * seconds) as advance:
+        how = real_time, advance, form, late.note
+        if drives < vehicles:
+            shared = (drive for _, drive in simulated)
             count = asyncio.run(
-                fleet.send_fleet(settings, drives, seconds, seed, real_time, advance, form)
+                fleet.send_shared(settings, shared, vehicles, seed, bool(fault), *how)
             )
-        print(f"Sent {count} messages of {vehicles} vehicle(s)")
+        else:
+            count = asyncio.run(fleet.send_fleet(settings, simulated, seconds, seed, *how))
+    sharing = f" on {drives} distinct drive(s)" if drives < vehicles else ""
+    delay = f", at most {late.worst_seconds:.1f} s behind real time" if real_time else ""
+    print(f"Sent {count} messages of {vehicles} vehicle(s){sharing}{delay}")
 
 
 @commands.command("config")
