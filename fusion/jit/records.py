@@ -36,6 +36,10 @@ class _RecordType(types.Record):  # type: ignore[misc]
         super().__init__(fields, layout.itemsize, aligned=True)
         self.name = name
 
+    def __repr__(self) -> str:
+        """numba's spells out every field, which took much of the time of compiling."""
+        return str(self.name)
+
     @property
     def dtype(self) -> np.dtype[Any]:
         return self._layout
