@@ -134,11 +134,12 @@ def _seat(load: Load, number: int, seconds: int) -> Seat:
     readings = _readings(drive, number, random)
     messages = _frames(readings) if load.form == "frames" else _messages(load, readings, random)
     ready, topics, stamps_us, values = zip(*messages, strict=True)
-    clock_offset_us, stamps_us = round(drive.tracker.clock_offset * 1e6), np.array(stamps_us)
+    # A position has the IMU's time at first, and GNSS time once the filter has learnt the offset.
+    halfway_us, stamps_us = round(drive.tracker.clock_offset / 2 * 1e6), np.array(stamps_us)
     return Seat(
         np.array(ready),
         np.array([TOPICS.index(topic) for topic in topics]),
-        np.where(stamps_us, stamps_us - clock_offset_us, 0),
+        np.where(stamps_us, stamps_us - halfway_us, 0),
         values,
     )
 

@@ -1,6 +1,7 @@
 """A real Kafka and real workers. The worker has one core, and all else the other."""
 
 import contextlib
+import functools
 import os
 import tempfile
 import time
@@ -41,8 +42,9 @@ def kafka() -> Iterator[LocalBroker]:
         yield broker
 
 
-async def _delete_topics(admin: Any) -> None:
-    await admin.delete_topics([name for name in await admin.list_topics() if name[:2] != "__"])
+async def _delete_topics(prefix: str, admin: Any) -> None:
+    """Quix's changelogs go too, since their names hold those of their topics."""
+    await admin.delete_topics([name for name in await admin.list_topics() if prefix in name])
 
 
 @contextlib.contextmanager
@@ -59,17 +61,19 @@ def cluster(broker: LocalBroker) -> Iterator[Cluster]:
         wait_until(lambda: len(list(logs.glob(last))) == DEFAULT_PARTITIONS, "the topics' logs")
         time.sleep(0.5)
         yield made
-    made.administer(_delete_topics)
-    wait_until(lambda: not any(logs.glob(f"*{made.settings.topic_prefix}*")), "Kafka to delete")
+    prefix = made.settings.topic_prefix
+    made.administer(functools.partial(_delete_topics, prefix))
+    wait_until(lambda: not any(logs.glob(f"*{prefix}*")), "Kafka to delete the topics")
 
 
-def wait_for(worker: WorkerProcess, metric: str, least: float) -> None:
-    def is_reached() -> bool:
-        if worker.process.poll() is not None:
-            raise RuntimeError(f"the worker ended:\n{worker.log.read_text()}")
-        return bool(worker.metric(metric) >= least)
+def metric(worker: WorkerProcess, name: str) -> float:
+    if worker.process.poll() is not None:
+        raise RuntimeError(f"the worker ended:\n{worker.log.read_text()}")
+    return float(worker.metric(name))
 
-    wait_until(is_reached, f"{metric} to reach {least}", START_SECONDS)
+
+def wait_for(worker: WorkerProcess, name: str, least: float) -> None:
+    wait_until(lambda: metric(worker, name) >= least, f"{name} to reach {least}", START_SECONDS)
 
 
 def start(

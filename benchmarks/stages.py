@@ -9,16 +9,18 @@ from pathlib import Path
 
 import psutil
 
-# The first pattern that a stack has decides its stage.
+# The first pattern that a stack has decides its stage. py-spy sees only the Python that calls
+# compiled code, so all that one compiled call does is one stage.
 STAGES = {
+    "Usual messages: decoding, ordering and the settled filter": r"take_usual \(",
+    "Other messages, which Python handles": r"take_next \(",
+    "Live positions: running the filter ahead": r"publish_positions \(",
     "Live positions: encoding and sending": r"publisher\.py|producer/",
-    "Fetching from Kafka": r"base_events\.py",
-    "Parquet": r"sink\.py.*(parquet|tables)\.py|by_day",
+    "Indexing the fetched batches": r"(runs|batches)\.py",
+    "Kafka's client and the event loop": r"base_events\.py",
+    "Parquet": r"files \([^)]*sink\.py",
     "Checkpoints, and writing to the store": r"snapshot\.py|commit_log\.py",
-    "Decoding and screening": r"fast_path\.py|messages\.py",
-    "The filter, live and settled": r"(live|_advance) \(.*vehicle\.py",
-    "Ordering and settling": r"fusion/",
-    "Merging topics, bookkeeping and metrics": r"",
+    "Scheduling, housekeeping and metrics": r"",
 }
 WITHOUT_PYTHON = "Checkpoints, and writing to the store"  # the store's library has its own threads
 

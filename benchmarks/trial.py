@@ -74,10 +74,10 @@ class Trial:
     worker: WorkerProcess
     sender: Sender
     sending: Future[None]
+    _measured: tuple[int, int] = (0, 0)  # the first message of the measured time, and its end
 
     def _handled(self) -> int:
-        rig.wait_for(self.worker, "messages_total", 0)  # raises if it has ended
-        return round(self.worker.metric("messages_total"))
+        return round(rig.metric(self.worker, "messages_total"))
 
     def _keeps_near(self, until: float) -> bool:
         """Wait until this time. Returns False as soon as the worker is plainly behind."""

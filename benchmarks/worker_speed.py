@@ -1,72 +1,250 @@
-"""The whole worker on a real Kafka, under loads paced in real time, and the filter's peers."""
+"""The whole worker on a real Kafka, and its peers. Each part rewrites its own table."""
 
-from collections.abc import Sequence
+import argparse
+import contextlib
+import functools
+import statistics
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
+from typing import NamedTuple, TypeVar
 
-from benchmarks import peers
+import psutil
+
+from benchmarks import backlog, release, rig, stages, trial
+from benchmarks.backlog import Backlog
 from benchmarks.load import Load
 from benchmarks.pages import publish, table
-from benchmarks.trial import Result, run
+from benchmarks.trial import Result
+from fleetfuse.streams.kafka.broker import LocalBroker
+
+ROUNDS = 3
+COMPARED = Load(3000)  # the release keeps up with it too
+BACKLOG = Load(2000, 90, wheel_speed=True)
+WATCHED = Load(5000, 45)  # for latency, stages, take-over and stored bytes
+PROFILE_SECONDS, TAKE_OVER_SECONDS = 15, 60  # at most, after that
+OWN_BATCHES = Load(2000, own_batches=True)  # the broker pays for each batch too
+SEARCHES = {
+    "Usual": (Load(0), (15_000, 12_500, 11_000, 10_000, 9000, 8000, 7000, 6000, 5000, 4000)),
+    "Frames of 5 s": (Load(0, form="frames"), (30_000, 25_000, 20_000, 15_000, 12_500, 10_000)),
+    "JSON": (Load(0, form="json"), (6000, 5000, 4000, 3500, 3000, 2500, 2000)),
+}
+LOADS = (
+    ("Usual", Load(1000, 15)),
+    ("Usual", Load(10_000)),
+    ("A 10 Hz receiver, ten fixes to a message", Load(4000, 15, gnss_hz=10)),
+    ("10 IMU samples to a message", Load(1500, 15, samples_per_message=10)),
+    ("1 IMU sample to a message", Load(200, 15, samples_per_message=1)),
+)
+TODAY, RELEASE, QUIX = "fleetfuse", f"fleetfuse at {release.COMMIT}", "Quix Streams job"
+COSTS = ["µs per message", "µs per vehicle-second"]
+PAGE = "performance.md"
+
+Figure = TypeVar("Figure")
 
 
-def largest(load: Load, fleets: Sequence[int], profile: bool = False) -> Result:
-    """The first of these fleets with which one core keeps up."""
-    for vehicles in fleets:
-        if (result := run(replace(load, vehicles=vehicles), profile=profile)).kept_up:
-            return result
-    raise SystemExit(f"one core did not keep up with {fleets[-1]} vehicles")
+class Watched(NamedTuple):
+    result: Result
+    stages: dict[str, float]
+    take_over: float  # s
+    stored: dict[str, float]  # bytes for each vehicle-hour
+
+
+def in_turns(runs: Mapping[str, Callable[[], Figure]]) -> dict[str, list[Figure]]:
+    """So that a slow spell of the machine weighs on all alike."""
+    figures: dict[str, list[Figure]] = {name: [] for name in runs}
+    for number in range(1, ROUNDS + 1):
+        for name, run in runs.items():
+            figures[name].append(figure := run())
+            cost = f": {figure:.1f} µs a message" if isinstance(figure, float) else ""
+            print(f"round {number} of {name} is done{cost}", flush=True)
+    return figures
+
+
+def spread(values: Sequence[float], digits: int = 1, unit: str = "") -> str:
+    """The median, with the least and the most."""
+    median, least, most = (f"{f(values):,.{digits}f}" for f in (statistics.median, min, max))
+    return f"{median}{unit} ({least} to {most})"
+
+
+def ratio(above: Sequence[float], below: Sequence[float]) -> str:
+    """Of each round's own two runs."""
+    if above is below:
+        return ""
+    return spread([a / b for a, b in zip(above, below, strict=True)], 2, " ×")
+
+
+def _costs(result: Result) -> list[str]:
+    """A worker that fell behind did only part of the work."""
+    return [f"{cost:,.1f}" * result.kept_up for cost in (result.message_cost, result.cost)]
+
+
+class Bench:
+    """The parts. They share a broker, and any run that two of them need."""
+
+    def __init__(self, broker: LocalBroker, stack: contextlib.ExitStack) -> None:
+        self._broker, self._stack = broker, stack
+        self._run = functools.cache(functools.partial(trial.run, broker))
+
+    @functools.cached_property
+    def _backlog(self) -> Backlog:
+        return self._stack.enter_context(backlog.sent(self._broker, BACKLOG))
+
+    @functools.cached_property
+    def _watched(self) -> Watched:
+        more_seconds = PROFILE_SECONDS + TAKE_OVER_SECONDS
+        with trial.driving(self._broker, WATCHED, more_seconds=more_seconds) as running:
+            result = running.measure()
+            shares = stages.shares(psutil.Process(running.worker.process.pid), PROFILE_SECONDS)
+            take_over, stored = running.take_over(), running.stored()
+            running.check_positions(result)
+        return Watched(result, shares, take_over, stored)
+
+    def ratios(self) -> None:
+        run, frames = functools.partial(trial.run, self._broker), replace(COMPARED, form="frames")
+        results = in_turns(
+            {
+                RELEASE: lambda: run(COMPARED, release.command()),
+                TODAY: lambda: run(COMPARED),
+                f"{TODAY}, frames of 5 s": lambda: run(frames),
+            }
+        )
+        costs = {name: [result.cost for result in each] for name, each in results.items()}
+        rows = [
+            [
+                name,
+                f"{sum(result.kept_up for result in each)} of {len(each)}",
+                spread([result.message_cost for result in each]),
+                spread(costs[name]),
+                ratio(costs[RELEASE], costs[name]),
+            ]
+            for name, each in results.items()
+        ]
+        header = [f"{COMPARED.vehicles:,} vehicles", "Kept up", *COSTS]
+        publish(PAGE, "ratios", table([*header, f"Cheaper than {release.COMMIT} by"], rows))
+
+    def backlog(self) -> None:
+        waiting = self._backlog
+        costs = in_turns(
+            {
+                RELEASE: lambda: waiting.worker_cost(release.command()),
+                TODAY: waiting.worker_cost,
+                QUIX: waiting.quix_cost,
+                "aiokafka alone": waiting.aiokafka_cost,
+            }
+        )
+        rows = [
+            [
+                name,
+                spread(each),
+                spread([cost * waiting.messages_per_vehicle_second for cost in each]),
+                ratio(costs[RELEASE], each),
+                ratio(each, costs[QUIX]),
+            ]
+            for name, each in costs.items()
+        ]
+        header = ["Reader", *COSTS, f"Cheaper than {release.COMMIT} by", "Cost over the Quix job's"]
+        publish(PAGE, "backlog", table(header, rows))
+
+    def processes(self) -> None:
+        wall_time = self._backlog.wall_time
+        times = in_turns({"1": lambda: wall_time(1), "2": lambda: wall_time(2)})
+        rows = [[name, spread(each), ratio(times["1"], each)] for name, each in times.items()]
+        header = ["`--processes`", "µs of wall time per message", "Faster than one by"]
+        publish(PAGE, "processes", table(header, rows))
+
+    def _largest(self, load: Load, fleets: Sequence[int]) -> list[str]:
+        larger = "not tried"
+        for vehicles in fleets:
+            if (result := self._run(replace(load, vehicles=vehicles))).kept_up:
+                return [f"{vehicles:,}", *_costs(result), f"{result.mebibytes:,.0f}", larger]
+            larger = f"{vehicles:,}: {result.verdict}"
+        return [f"under {fleets[-1]:,}", "", "", "", larger]
+
+    def capacity(self) -> None:
+        rows = [[name, *self._largest(*search)] for name, search in SEARCHES.items()]
+        header = ["Load", "Vehicles with which one core kept up", *COSTS, "Peak MiB"]
+        publish(PAGE, "capacity", table([*header, "Kept up with the next larger fleet"], rows))
+
+    def latency(self) -> None:
+        result, _, take_over, stored = self._watched
+        rows = [
+            ["Kept up", result.verdict],
+            [
+                "Append to position: median, p99",
+                f"{result.median_ms:.0f} ms, {result.p99_ms:.0f} ms",
+            ],
+            ["Take-over of half of them after a clean stop", f"{take_over:.1f} s"],
+            *(
+                [f"Stored in `{name}/` for a vehicle-hour", f"{size / 1e6:.1f} MB"]
+                for name, size in stored.items()
+            ),
+        ]
+        publish(PAGE, "latency", table([f"{WATCHED.vehicles:,} vehicles", "Measured"], rows))
+
+    def stages(self) -> None:
+        shares = sorted(self._watched.stages.items(), key=lambda stage: -stage[1])
+        rows = [[name, f"{share:.0%}"] for name, share in shares]
+        publish(PAGE, "stages", table(["Stage", "Share of CPU time"], rows))
+
+    def loads(self) -> None:
+        results = [(name, self._run(load)) for name, load in LOADS]
+        results.insert(1, ("Usual", self._watched.result))
+        rows = [
+            [
+                name,
+                f"{each.load.vehicles:,}",
+                each.verdict,
+                f"{each.aligned:.0%}",
+                *_costs(each),
+                f"{each.mebibytes:,.0f}",
+            ]
+            for name, each in results
+        ]
+        header = ["Load", "Vehicles", "Kept up", "Aligned", *COSTS, "Peak MiB"]
+        publish(PAGE, "loads", table(header, rows))
+
+    def _live_and_as_backlog(self, load: Load) -> list[str]:
+        with trial.driving(self._broker, load) as running:
+            running.check_positions(result := running.measure())
+            running.worker.stop()
+            waiting = Backlog(running.cluster, running.sender)
+            cost = waiting.worker_cost()
+        costs = cost, cost * waiting.messages_per_vehicle_second
+        return [result.verdict, *_costs(result), *(f"{each:,.1f}" for each in costs)]
+
+    def batches(self) -> None:
+        loads = {
+            "One producer for all": replace(OWN_BATCHES, own_batches=False),
+            "One message in each batch": OWN_BATCHES,
+        }
+        rows = [[name, *self._live_and_as_backlog(load)] for name, load in loads.items()]
+        header = [f"{OWN_BATCHES.vehicles:,} vehicles", "Kept up", *COSTS]
+        publish(PAGE, "batches", table([*header, *(f"Backlog: {name}" for name in COSTS)], rows))
+
+    def peers(self) -> None:
+        from benchmarks import peers  # only this part needs gtsam and pyins
+
+        peers.main()
+
+
+PARTS = [name for name in vars(Bench) if not name.startswith("_")]
 
 
 def main() -> None:
-    peers.main()
-    usual = largest(Load(0), (7000, 6000, 5000, 4000), profile=True)
-    in_json = largest(Load(0, 30, "json"), (4500, 3500, 3000, 2000))
-    small, shared, large = (
-        run(Load(1000, 30)),
-        run(Load(2000), hand_over=True),
-        run(Load(10_000, 30)),
-    )
-    median, worst = shared.latencies
-    rows = [
-        ["Vehicles with which one core kept up", f"{usual.load.vehicles:,}"],
-        ["The same with JSON", f"{in_json.load.vehicles:,}"],
-        ["Append to position at 2,000 vehicles: median, p99", f"{median:.0f} ms, {worst:.0f} ms"],
-        ["Take-over of 1,000 vehicles after a clean stop", f"{shared.take_over:.1f} s"],
-        [
-            "Catching up on a backlog",
-            f"{1e6 / shared.backlog_cost:,.0f} vehicle-seconds per CPU-second",
-        ],
-        *(
-            [f"Stored in `{name}/` for a vehicle-hour", f"{size / 1e6:.1f} MB"]
-            for name, size in usual.stored.items()
-        ),
-    ]
-    publish("performance.md", "headline", table(["Figure", "Measured"], rows))
-    rows = [
-        [name, f"{share:.0%}"] for name, share in sorted(usual.stages.items(), key=lambda s: -s[1])
-    ]
-    publish("performance.md", "stages", table(["Stage", "Share of CPU time"], rows))
-
-    loads = [("Usual", each) for each in (small, shared, usual, large)] + [
-        ("JSON", in_json),
-        ("A 10 Hz receiver, ten fixes to a message", run(Load(4000, 15, gnss_hz=10))),
-        ("10 IMU samples to a message", run(Load(1500, 15, samples_per_message=10))),
-        ("1 IMU sample to a message", run(Load(200, 15, samples_per_message=1))),
-    ]
-    rows = [
-        [
-            name,
-            f"{each.load.vehicles:,}",
-            "yes" if each.kept_up else "no",
-            f"{each.aligned:.0%}",
-            f"{each.cost:,.0f}" if each.kept_up else "",
-            f"{round(1e6 / each.cost, -2):,.0f}" if each.kept_up else "",
-            f"{each.megabytes:,.0f}",
-        ]
-        for name, each in loads
-    ]
-    header = ["Load", "Vehicles", "Kept up", "Aligned", "µs per vehicle-second"]
-    publish("performance.md", "loads", table([*header, "So vehicles per core", "Peak MiB"], rows))
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("parts", nargs="*", help=f"of {', '.join(PARTS)}; all by default")
+    parts = parser.parse_args().parts or PARTS
+    if unknown := [name for name in parts if name not in PARTS]:
+        parser.error(f"there is no part {', '.join(unknown)}; choose from {', '.join(PARTS)}")
+    # What may be missing should fail now, and not after half an hour.
+    if {"ratios", "backlog"} & set(parts):
+        release.command()
+    if "backlog" in parts:
+        backlog.quix_python()
+    with rig.kafka() as broker, contextlib.ExitStack() as stack:
+        bench = Bench(broker, stack)
+        for name in parts:
+            getattr(bench, name)()
 
 
 if __name__ == "__main__":
