@@ -56,7 +56,7 @@ def in_turns(runs: Mapping[str, Callable[[], Figure]]) -> dict[str, list[Figure]
         for name, run in runs.items():
             figures[name].append(figure := run())
             cost = f": {figure:.1f} µs a message" if isinstance(figure, float) else ""
-            print(f"round {number} of {name} is done{cost}", flush=True)
+            print(f"{name}, round {number}{cost}", flush=True)
     return figures
 
 
@@ -147,9 +147,9 @@ class Bench:
 
     def processes(self) -> None:
         wall_time = self._backlog.wall_time
-        times = in_turns({"1": lambda: wall_time(1), "2": lambda: wall_time(2)})
-        rows = [[name, spread(each), ratio(times["1"], each)] for name, each in times.items()]
-        header = ["`--processes`", "µs of wall time per message", "Faster than one by"]
+        times = in_turns({"One": lambda: wall_time(1), "Two": lambda: wall_time(2)})
+        rows = [[name, spread(each), ratio(times["One"], each)] for name, each in times.items()]
+        header = ["Processes", "µs of wall time per message", "Faster than one by"]
         publish(PAGE, "processes", table(header, rows))
 
     def _largest(self, load: Load, fleets: Sequence[int]) -> list[str]:
