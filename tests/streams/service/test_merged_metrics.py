@@ -40,7 +40,7 @@ def test_amounts_add_up_and_ages_and_flags_take_the_worst():
     pair = Pair()
     for worker, amount in zip(pair.workers, (2, 5), strict=True):
         worker.commits.inc(amount)
-        worker.latency.observe(amount)
+        worker.commit_seconds.observe(amount)
         worker.partitions.set(amount)
         worker.lag.measure(amount, amount)
         worker.uncommitted.set(amount)
@@ -49,8 +49,8 @@ def test_amounts_add_up_and_ages_and_flags_take_the_worst():
 
     for name in ("commits_total", "partitions", "consumer_lag_messages"):
         assert pair.value(name) == 7
-    assert pair.value("position_latency_seconds_bucket", le="2.5") == 1
-    assert pair.value("position_latency_seconds_bucket", le="+Inf") == 2
+    assert pair.value("commit_duration_seconds_bucket", le="2.5") == 1
+    assert pair.value("commit_duration_seconds_bucket", le="+Inf") == 2
     assert pair.value("consumer_lag_seconds") == pair.value("uncommitted_seconds") == 5
     assert pair.value("publish_failing", topic="alerts") == 1
 

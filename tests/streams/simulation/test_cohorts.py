@@ -4,12 +4,14 @@ from collections import defaultdict
 
 import numpy as np
 import pytest
+from typer.testing import CliRunner
 
 from fleetfuse.fusion.geodesy.distance import east_north
 from fleetfuse.fusion.simulator.drive import simulate_drive
 from fleetfuse.schemas import frames, messages, protobuf
 from fleetfuse.schemas.errors import InputError
 from fleetfuse.schemas.tables import FRAMES, INPUTS
+from fleetfuse.streams.cli import app
 from fleetfuse.streams.simulation import cohorts, fleet, gateway
 from fleetfuse.streams.store.layout import bucket_for
 from tests.harness.stores import fused
@@ -111,7 +113,8 @@ def test_falling_behind_is_said_once_in_a_while():
 
 
 def test_a_fleet_reaches_kafka_on_its_keys_partitions_and_never_before_its_time(cluster):
-    done = cluster.command("simulate", "--vehicles=300", "--drives=2", "--seconds=2", "--real-time")
+    line = ["simulate", "--vehicles=300", "--drives=2", "--seconds=1", "--real-time"]
+    done = CliRunner().invoke(app, line, env=cluster.environment, catch_exceptions=False)
     stamps = defaultdict(set)
     for record in cluster.consume("imu"):
         samples = messages.decode_any(INPUTS["imu"], record.value, None, False)
@@ -120,4 +123,4 @@ def test_a_fleet_reaches_kafka_on_its_keys_partitions_and_never_before_its_time(
         assert 0 <= record.timestamp - samples["time_us"][-1] // 1000 < 600_000
 
     assert "300 vehicle(s) on 2 distinct drive(s)" in done.stdout
-    assert list(map(len, stamps.values())) == [200] * 300
+    assert list(map(len, stamps.values())) == [100] * 300
