@@ -2,12 +2,11 @@
 
 import functools
 import time
-from collections.abc import Callable
 
 import numpy as np
 import polars as pl
 
-from fleetfuse.schemas.errors import InputError
+from fleetfuse.schemas.errors import InputError, Warn
 from fleetfuse.schemas.logs.hints import Hints
 from fleetfuse.schemas.logs.sheet.headers import candidates
 from fleetfuse.schemas.screening import CAUSES, EARLIEST_US, Screened, screen
@@ -15,8 +14,6 @@ from fleetfuse.schemas.tables import GYRO, IMU, Samples, Table, satellite_names
 
 AHEAD_US = 86_400_000_000  # that a file's stamps may be of this machine's clock
 ROW = "_row"  # a column with each row's place in its file, for messages
-
-Warn = Callable[[str], None]
 
 
 @functools.lru_cache(maxsize=64)

@@ -1,5 +1,9 @@
 """Errors whose message is for the user: it names the cause and, where there is one, the cure."""
 
+from collections.abc import Callable
+
+Warn = Callable[[str], None]  # takes such a message, where the work can go on
+
 
 class FleetfuseError(Exception):
     """Something that the user can act on. The command line prints it and exits with status 1."""

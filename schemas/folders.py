@@ -8,8 +8,8 @@ from pathlib import Path
 
 import polars as pl
 
-from fleetfuse.schemas.dataframes import ROW, Warn, conform, to_samples
-from fleetfuse.schemas.errors import InputError, Refusal
+from fleetfuse.schemas.dataframes import ROW, conform, to_samples
+from fleetfuse.schemas.errors import InputError, Refusal, Warn
 from fleetfuse.schemas.screening import vehicle_id_of
 from fleetfuse.schemas.tables import INPUTS, Samples, Table
 

@@ -10,11 +10,13 @@ from datetime import UTC, datetime, timedelta
 from typing import Any
 
 import msgspec
+import numpy as np
 
 from fleetfuse.schemas.errors import Refusal
 from fleetfuse.schemas.tables import Samples, Table
 
 EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
+_ENCODER = msgspec.json.Encoder()
 
 
 @functools.lru_cache(maxsize=1024)  # a fleet's rows share their times
@@ -82,13 +84,11 @@ def _record_type(table: Table) -> Any:
 def encode_rows(table: Table, vehicle_ids: Sequence[str], rows: Samples) -> list[bytes]:
     """Rows of an output table as they are published, one JSON object each. NaN becomes null."""
     times = rows["time_us"].tolist()
+    singles = [column.name for column in table.columns if column.kind == "f4"]
+    rounded = np.array([rows[name] for name in singles], float).round(4).tolist()
     columns: list[Any] = [vehicle_ids, map(iso_time, times), times]
     for column in table.columns:
-        values = rows[column.name]
-        if column.labels:
-            columns.append(map(column.labels.__getitem__, values.tolist()))
-        else:
-            columns.append(
-                (values.astype(float).round(4) if column.kind == "f4" else values).tolist()
-            )
-    return list(map(msgspec.json.encode, map(_record_type(table), *columns)))
+        values = rounded.pop(0) if column.kind == "f4" else rows[column.name].tolist()
+        columns.append(map(column.labels.__getitem__, values) if column.labels else values)
+    # JSON escapes every line feed in a text.
+    return _ENCODER.encode_lines(list(map(_record_type(table), *columns))).split(b"\n")[:-1]

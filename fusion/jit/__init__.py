@@ -1,4 +1,4 @@
-"""Compiling the filter with numba. No other package touches numba, LLVM or a raw address.
+"""Compiling the filter with numba. No other package touches numba, LLVM or ctypes.
 
 The rest of fleetfuse writes plain typed Python and marks it in one of two ways (`compiler`):
 

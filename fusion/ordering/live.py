@@ -22,7 +22,7 @@ from fleetfuse.fusion.ordering.watermarks import JUMP_US, final_stamp_us, probab
 
 LIVE_REACH_US = 15_000_000  # beyond the wait: the longest span of samples that is speculated on
 FIX_OVERDUE_US = 1_500_000  # after the usual interval, a fix is no longer expected
-NO_FIX_BEFORE = 0.85  # of the usual interval after the last fix, before which none is expected
+NO_FIX_BEFORE = 0.92  # of the usual interval after the last fix, before which none is expected
 
 
 @kernel

@@ -9,9 +9,11 @@ import numpy as np
 from fleetfuse.fusion.jit.memory import address_in
 from fleetfuse.fusion.model.samples import Samples
 from fleetfuse.fusion.model.sensors import FOREVER, NAN_WORD, NEVER, Sensor
-from fleetfuse.fusion.ordering.timeline import Fill
+from fleetfuse.fusion.ordering.timeline import LARGE_QUEUE_BYTES, Fill
 
 SMALLEST_SPILL_BYTES = 16_384  # 5 s of an IMU; less is not worth a request to the store
+# Times the memory that a queue needs, to which it grows or is cut. Each change takes Python.
+GROWTH, MARGIN = 1.5, 1.13
 _NO_VALUE = np.int64(NAN_WORD).tobytes()
 
 
@@ -113,9 +115,11 @@ class Queue:
             packed, fresh = (
                 a.tobytes() for a in in_order(joined, len(overlap) // self.dtype.itemsize)
             )
-        self.memory[start : start + len(packed)] = packed
-        self._note_memory()
-        self.fill.count = (start + len(packed)) // self.dtype.itemsize
+        if (end := start + len(packed)) > len(self.memory):
+            growth = GROWTH if end < LARGE_QUEUE_BYTES else MARGIN
+            self._resize(round(end * growth) if self.memory else end)
+        self.memory[start:end] = packed
+        self.fill.count = end // self.dtype.itemsize
         self.fill.newest_us = stamps_of(packed, self.dtype)[-1]
         return fresh
 
@@ -132,7 +136,7 @@ class Queue:
         self.fill.count -= len(stamps)
         if self.fill.newest_us <= until_us:
             self.fill.newest_us = after_us
-        self.trim()
+        self._resize(self.fill.count * self.dtype.itemsize)
 
     def copy_from(self, other: "Queue", after_us: int) -> None:
         """Fill an empty queue with the other's later samples. The two share its spills."""
@@ -150,9 +154,14 @@ class Queue:
         self.fill.spilled_us = self.spills[0].first_us if spills else FOREVER
 
     def trim(self) -> None:
-        packed = self.packed().tobytes()
-        self.memory.clear()
-        self.memory += packed
+        """Give back the memory that the next window will not need."""
+        needed, used = round(self.fill.needed * MARGIN), self.fill.count * self.dtype.itemsize
+        self._resize(max(used, needed if needed <= LARGE_QUEUE_BYTES else 0))
+
+    def _resize(self, size: int) -> None:
+        """A bytearray that changed its own size would keep an eighth to spare, or more."""
+        packed, self.memory = self.packed(), bytearray(size)
+        self.memory[: len(packed)] = packed
         self._note_memory()
 
     def _note_memory(self) -> None:

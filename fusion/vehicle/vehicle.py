@@ -285,6 +285,8 @@ class Vehicle:
             if queue.fill.count * queue.dtype.itemsize < SMALLEST_SPILL_BYTES:
                 continue
             soon_us = stamps_of(queue.packed(), queue.dtype)[0] + self.wait_us + LIVE_REACH_US
+            if queue.fill.newest_us <= soon_us:
+                continue
             newest_us = self.watermarks.newest_us
             queue.spill(max(soon_us, newest_us + JUMP_US), FOREVER, keep)
             queue.spill(soon_us, newest_us - UNSPILLED_US, keep)

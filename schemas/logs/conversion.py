@@ -11,8 +11,8 @@ from pathlib import Path, PurePath
 import numpy as np
 import polars as pl
 
-from fleetfuse.schemas.dataframes import ROW, Warn
-from fleetfuse.schemas.errors import InputError
+from fleetfuse.schemas.dataframes import ROW
+from fleetfuse.schemas.errors import InputError, Warn
 from fleetfuse.schemas.json import iso_time
 from fleetfuse.schemas.logs.assembly import agreement, phones, plausibility
 from fleetfuse.schemas.logs.assembly.joining import Joiner

@@ -13,9 +13,8 @@ from typing import Any
 from fleetfuse.fusion.vehicle.saving import stored_fields
 from fleetfuse.fusion.vehicle.vehicle import CLOCK_REACH_US
 from fleetfuse.schemas import stored_names
-from fleetfuse.schemas.dataframes import Warn
 from fleetfuse.schemas.envelope import DamageError, seal, unseal
-from fleetfuse.schemas.errors import InputError
+from fleetfuse.schemas.errors import InputError, Warn
 from fleetfuse.streams.backfill.executors import Runner, Task
 from fleetfuse.streams.backfill.filtering import Job, filter_jobs
 from fleetfuse.streams.backfill.plan import LIVE, Piece, Plan, Request, Window, make_plan

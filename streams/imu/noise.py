@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 
 from fleetfuse.fusion.analysis import allan, processes
 from fleetfuse.fusion.model.samples import Samples
-from fleetfuse.schemas.dataframes import Warn
+from fleetfuse.schemas.errors import Warn
 from fleetfuse.schemas.parquet import whole_or_nothing
 from fleetfuse.streams.imu.recording import Recording
 

@@ -11,8 +11,7 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from fleetfuse.schemas.dataframes import Warn
-from fleetfuse.schemas.errors import InputError
+from fleetfuse.schemas.errors import InputError, Warn
 from fleetfuse.schemas.logs.columns.reading import AXES, NothingUsefulError, Reading
 from fleetfuse.schemas.logs.hints import Hints
 from fleetfuse.schemas.logs.readers import files, formats

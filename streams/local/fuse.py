@@ -15,8 +15,7 @@ import pyarrow.parquet as pq
 from fleetfuse.fusion.model.settings import FilterSettings
 from fleetfuse.fusion.vehicle.vehicle import Vehicle
 from fleetfuse.schemas import alerts, exports, parquet
-from fleetfuse.schemas.dataframes import Warn
-from fleetfuse.schemas.errors import InputError
+from fleetfuse.schemas.errors import InputError, Warn
 from fleetfuse.schemas.folders import Inputs
 from fleetfuse.schemas.json import iso_time
 from fleetfuse.schemas.tables import SOLUTIONS, Samples

@@ -6,7 +6,7 @@ import weakref
 from collections.abc import Sequence
 from pathlib import Path
 
-from fleetfuse.schemas.dataframes import Warn
+from fleetfuse.schemas.errors import Warn
 from fleetfuse.schemas.folders import Inputs
 from fleetfuse.schemas.logs.conversion import Conversion
 from fleetfuse.schemas.logs.hints import Hints

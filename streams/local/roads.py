@@ -14,8 +14,7 @@ from fleetfuse.fusion.model.settings import FilterSettings
 from fleetfuse.fusion.ordering.queues import Fetch
 from fleetfuse.fusion.vehicle.smoothed import SmoothedVehicle
 from fleetfuse.fusion.vehicle.vehicle import Vehicle, no_spills
-from fleetfuse.schemas.dataframes import Warn
-from fleetfuse.schemas.errors import InputError
+from fleetfuse.schemas.errors import InputError, Warn
 from fleetfuse.schemas.maps import RULES, read_map
 from fleetfuse.schemas.parquet import whole_or_nothing
 from fleetfuse.schemas.tables import Samples

@@ -6,8 +6,8 @@ from pathlib import Path
 import polars as pl
 
 from fleetfuse.fusion.model.settings import FilterSettings
-from fleetfuse.schemas.dataframes import Warn, conform, to_samples
-from fleetfuse.schemas.errors import InputError
+from fleetfuse.schemas.dataframes import conform, to_samples
+from fleetfuse.schemas.errors import InputError, Warn
 from fleetfuse.schemas.tables import GROUND_SPEED, INPUTS, Samples, Table
 from fleetfuse.streams.local.inputs import open_any
 from fleetfuse.streams.store import ground_speeds, tracks

@@ -8,8 +8,8 @@ import numpy as np
 import polars as pl
 
 from fleetfuse.schemas import parquet
-from fleetfuse.schemas.dataframes import Warn, to_samples_with
-from fleetfuse.schemas.errors import InputError
+from fleetfuse.schemas.dataframes import to_samples_with
+from fleetfuse.schemas.errors import InputError, Warn
 from fleetfuse.schemas.json import iso_time
 from fleetfuse.schemas.logs.assembly.parts import Part
 from fleetfuse.schemas.logs.columns.reading import AXES

@@ -6,7 +6,8 @@ from pathlib import Path
 
 import polars as pl
 
-from fleetfuse.schemas.dataframes import ROW, Warn
+from fleetfuse.schemas.dataframes import ROW
+from fleetfuse.schemas.errors import Warn
 from fleetfuse.schemas.logs.columns.reading import AXES, Reading
 from fleetfuse.schemas.logs.sheet.units import INCREMENTS
 

@@ -5,7 +5,8 @@ from pathlib import PurePath
 
 import polars as pl
 
-from fleetfuse.schemas.dataframes import ROW, Warn
+from fleetfuse.schemas.dataframes import ROW
+from fleetfuse.schemas.errors import Warn
 from fleetfuse.schemas.logs.assembly.joining import interpolated
 from fleetfuse.schemas.logs.assembly.parts import Part
 from fleetfuse.schemas.logs.columns.choosing import AXES, GRAVITY_AXES, SENSOR_ROLES

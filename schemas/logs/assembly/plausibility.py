@@ -5,8 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 import polars as pl
 
-from fleetfuse.schemas.dataframes import Warn
-from fleetfuse.schemas.errors import InputError
+from fleetfuse.schemas.errors import InputError, Warn
 from fleetfuse.schemas.logs.assembly.parts import Part
 from fleetfuse.schemas.logs.columns.identity import jumps_of
 from fleetfuse.schemas.logs.hints import Hints

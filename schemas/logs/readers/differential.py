@@ -3,8 +3,7 @@
 import numpy as np
 import polars as pl
 
-from fleetfuse.schemas.dataframes import Warn
-from fleetfuse.schemas.errors import InputError
+from fleetfuse.schemas.errors import InputError, Warn
 from fleetfuse.schemas.logs.readers.observations import POSITION, receiver_position
 from fleetfuse.schemas.tables import Samples
 

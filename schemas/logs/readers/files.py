@@ -7,8 +7,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 
-from fleetfuse.schemas.dataframes import Warn
-from fleetfuse.schemas.errors import InputError
+from fleetfuse.schemas.errors import InputError, Warn
 from fleetfuse.schemas.logs.readers import archives, json_logs
 from fleetfuse.schemas.logs.readers.remarks import printable
 from fleetfuse.schemas.logs.sheet import sheets

@@ -11,8 +11,7 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from fleetfuse.schemas.dataframes import Warn
-from fleetfuse.schemas.errors import FleetfuseError, InputError
+from fleetfuse.schemas.errors import FleetfuseError, InputError, Warn
 from fleetfuse.schemas.logs.sheet import sheets
 from fleetfuse.schemas.logs.sheet.physics import geodetic
 from fleetfuse.schemas.logs.times.clocks import utc_from_gps

@@ -9,7 +9,8 @@ from typing import NamedTuple
 
 import polars as pl
 
-from fleetfuse.schemas.dataframes import ROW, Warn
+from fleetfuse.schemas.dataframes import ROW
+from fleetfuse.schemas.errors import Warn
 from fleetfuse.schemas.json import iso_time
 from fleetfuse.schemas.logs.assembly.parts import Part
 from fleetfuse.schemas.logs.columns.reading import AXES
