@@ -17,6 +17,8 @@ async def fetch(address: str, group: str, messages: int, topics: list[str]) -> f
 
         while not (first := await count_next()):
             pass
+        if first > messages / 2:
+            raise SystemExit("the backlog is too short: one fetch held most of it")
         began, fetched = time.process_time(), first
         while fetched < messages:
             fetched += await count_next()
