@@ -1,11 +1,10 @@
 """One vehicle: samples in any order go in, and settled and live solutions come out.
 
-What nearly every message needs is compiled, in `timeline` and `live`. This class owns the memory,
+What nearly every message needs is compiled, in `ordering`. This class owns the memory,
 and does the rest: samples out of order, backlogs that wait outside memory, alerts, and flushes.
 """
 
 import math
-import threading
 from bisect import bisect_left, bisect_right
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
@@ -15,15 +14,12 @@ import numpy as np
 from fleetfuse.fusion.engine.loop import advance
 from fleetfuse.fusion.engine.reading import Queues
 from fleetfuse.fusion.health.alerts import AlertLog, Event
-from fleetfuse.fusion.health.causes import Cause
-from fleetfuse.fusion.jit.compiler import address_of, entry_of, in_python
+from fleetfuse.fusion.jit.compiler import entry_of, in_python
 from fleetfuse.fusion.jit.memory import address_in
-from fleetfuse.fusion.model.error_state import SIZE
 from fleetfuse.fusion.model.roads import NO_ROADS
 from fleetfuse.fusion.model.samples import SOLUTION, Samples
 from fleetfuse.fusion.model.sensors import (
     ALL_FOREVER,
-    ALL_NEVER,
     FOREVER,
     NEVER,
     SENSORS,
@@ -45,15 +41,15 @@ from fleetfuse.fusion.ordering.queues import (
     is_increasing,
     stamps_of,
 )
-from fleetfuse.fusion.ordering.running import Parts, Scratch, Workspace
+from fleetfuse.fusion.ordering.running import Parts
 from fleetfuse.fusion.ordering.settling import Settling, give_out
 from fleetfuse.fusion.ordering.watermarks import JUMP_US, Watermark
 from fleetfuse.fusion.vehicle.correction import corrected, needs_correction
+from fleetfuse.fusion.vehicle.scratch import NO_JOURNAL, events_in, scratch
 
 SLOTS = SLOT._asdict()
 CLOCK_REACH_US = 5_000_000  # between a sensor's stamps and GNSS time, unless a clock has stepped
 MOST_KEPT_ROWS = 1000  # of the speculative state; beyond them, samples are filtered again
-ROWS_PER_CALL = 4096  # of the compiled loop
 BEFORE_THE_START_US = NEVER // 4  # a new filter's time, from which differences do not overflow
 
 
@@ -65,40 +61,13 @@ class Receipt(NamedTuple):
     overdue: int  # how many are missing from rows already given out, the late ones included
 
 
-_NO_ROWS, _NO_JOURNAL = np.zeros(0, SOLUTION), np.zeros((0, SIZE))
-_NO_QUEUES = (np.zeros(0, np.int64),) * len(SENSORS)
+_NO_ROWS = np.zeros(0, SOLUTION)
 _NO_ROW = np.full(timeline.ROW_WORDS, NEVER).tobytes()
 
 _completed_window, _drop_read = entry_of(timeline.completed_window), entry_of(timeline.drop_read)
 _settle_rollback_point = entry_of(timeline.settle_rollback_point)
 _is_held_up, _run_live = entry_of(is_held_up), entry_of(run_live)
 _set_live_row, _give_out = entry_of(set_live_row), entry_of(give_out)
-
-
-class _Scratch(threading.local):
-    def __init__(self) -> None:
-        self.space, self.rows = Workspace.on_boundary(), np.zeros(ROWS_PER_CALL, SOLUTION)
-        self.for_kernels = self.space, _NO_QUEUES, self.rows, _NO_JOURNAL
-
-
-_scratch = _Scratch()
-
-
-def scratch() -> Scratch:
-    """This thread's memory for the kernels of `ordering`."""
-    if not _scratch.space.advance:
-        Vehicle(FilterSettings()).run(ALL_NEVER, NEVER)  # which compiles it
-        _scratch.space.advance = address_of(advance)
-    return _scratch.for_kernels
-
-
-def _events(step: Step) -> list[Event]:
-    return [
-        Event(int(time_us), Cause(int(cause)), bool(raised), *evidence)
-        for time_us, cause, raised, *evidence in (
-            step.events[: step.event_count].tolist() if step.event_count else ()
-        )
-    ]
 
 
 def no_spills(_: Any) -> bytes:
@@ -205,10 +174,8 @@ class Vehicle:
     def go_on_settling(self, begun: Settling) -> Samples:
         """Finish a window that the kernels of `settling` have just left, in this thread."""
         self._trim(begun.oversized)
-        stamps = tuple(begun.complete_us.tolist())
-        return self._settle(
-            stamps, _scratch.rows[: begun.rows].tobytes(), _events(_scratch.space.step)
-        )
+        stamps, (space, _, rows, _) = tuple(begun.complete_us.tolist()), scratch()
+        return self._settle(stamps, rows[: begun.rows].tobytes(), events_in(space.step))
 
     def _settle(self, stamps: Stamps, packed: bytes, events: list[Event]) -> Samples:
         """Go on from these rows and events."""
@@ -356,12 +323,13 @@ class Vehicle:
         """Advance a filter over the samples in memory that are stamped up to `end_us`."""
         spilled_us = (queue.fill.spilled_us - 1 for queue in self.queues)
         complete = tuple(map(min, complete_us, spilled_us))
-        waiting, step, parts, more = self._waiting(end_us), _scratch.space.step, [], True
+        space, _, rows, _ = scratch()
+        waiting, step, parts, more = self._waiting(end_us), space.step, [], True
         while more:
-            packed, more = self._advance(state, step, waiting, complete, _scratch.rows)
+            packed, more = self._advance(state, step, waiting, complete, rows)
             parts.append(packed)
             more |= step.event_count > 0
-            events += _events(step)
+            events += events_in(step)
         return b"".join(parts)
 
     def _advance(
@@ -369,7 +337,7 @@ class Vehicle:
     ) -> tuple[bytes, bool]:
         """One call of the kernel: its rows, and whether it stopped for want of room."""
         count, _ = advance(
-            state, self._tuning, step, waiting, complete_us, self.roads, rows, _NO_JOURNAL
+            state, self._tuning, step, waiting, complete_us, self.roads, rows, NO_JOURNAL
         )
         return rows[:count].tobytes(), count > len(rows) // 2
 

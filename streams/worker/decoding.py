@@ -2,6 +2,8 @@
 
 from collections.abc import Iterator
 
+import numpy as np
+
 from fleetfuse.fusion.ordering.queues import in_order, is_increasing
 from fleetfuse.schemas import frames, registry
 from fleetfuse.schemas.errors import Refusal
@@ -82,3 +84,11 @@ def screened_by_sensor(
             logs.warning("samples_refused", reason=refusal.reason, vehicle_id=vehicle_id)
         else:
             yield sensor, packed
+
+
+def count_in(sensor: str, packed: bytes) -> int:
+    return len(packed) // INPUTS[sensor].dtype.itemsize
+
+
+def stamps_in(sensor: str, packed: bytes) -> Samples:
+    return np.frombuffer(packed, INPUTS[sensor].dtype)["time_us"]

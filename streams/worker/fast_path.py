@@ -1,8 +1,8 @@
 """The way of the usual message, from a fetch's bytes to settled rows, with no Python in between.
 
 `take_messages` stops before anything unusual, of which it has then changed nothing: a new vehicle,
-JSON, a sample out of order, a full page. `Partition` handles that message, and calls it again. The
-rows, counters and refusals are the same whichever of the two takes a message.
+JSON, a sample out of order, a full page. `GeneralPath` handles that one. The rows, counters and
+refusals are the same whichever of the two takes a message.
 """
 
 from typing import Annotated

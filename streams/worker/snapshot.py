@@ -28,7 +28,8 @@ def take_snapshot(partition: Partition, sequence: int, buckets: int) -> Partitio
     """Evict the idle vehicles, spill waiting samples, and take over the uncommitted output."""
     name, spills = layout.commit_name(partition.number, sequence), partition.spills
     evicted = partition.vehicles.evict_idle(partition.now_us)
-    sink, past_states, delete = partition.take_uncommitted()
+    sink, past_states, delete = partition.output.take_uncommitted()
+    partition.changed = False
 
     evicted_files = list(map(_evicted_file, evicted))
     delete += [eviction.lease_name(e.vehicle_id, e.generation - 1) for e in evicted if e.generation]

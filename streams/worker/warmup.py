@@ -5,7 +5,8 @@ import functools
 import numpy as np
 
 from fleetfuse.fusion.model.settings import FilterSettings
-from fleetfuse.fusion.vehicle.vehicle import Vehicle, scratch
+from fleetfuse.fusion.vehicle.scratch import scratch
+from fleetfuse.fusion.vehicle.vehicle import Vehicle
 from fleetfuse.schemas.tables import GNSS, VEHICLE_STATUSES
 from fleetfuse.streams.kafka.records import Record
 from fleetfuse.streams.kafka.runs import Indexer, runs_of

@@ -57,7 +57,7 @@ class OwnedPartition:
 
 
 def _output_bytes(owned: OwnedPartition) -> int:
-    return owned.partition.sink.size
+    return owned.partition.output.sink.size
 
 
 class Worker:
@@ -184,12 +184,12 @@ class Worker:
         partition, merge, deadline = owned.partition, owned.merge, time.monotonic() + seconds
         if owned.new_keys:
             self._look_up(owned)
-        most_bytes = partition.sink.size + self._budget - self._buffered()
+        most_bytes = partition.output.sink.size + self._budget - self._buffered()
         more, is_open = False, True
         while (
             is_open
             and not more
-            and partition.sink.size < most_bytes
+            and partition.output.sink.size < most_bytes
             and partition.outbox.size < MOST_OUTBOX_BYTES
         ):
             is_open = not partition.take_usual(merge) or partition.take_next(merge)
@@ -260,8 +260,7 @@ class Worker:
                 or partition.spills.last_needed
             ):
                 partition.changed = True
-            for entry in partition.vehicles.entries.values() if context.resets else ():
-                partition.reset_if_asked(entry)
+            partition.carry_out_resets()
             for entry in list(partition.vehicles.silent.values()):
                 partition.alert_on_silence(entry)
         self._report()

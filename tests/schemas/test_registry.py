@@ -161,7 +161,11 @@ def test_any_bytes_in_a_frame_cost_one_message_at_most(idle_broker, prefix, body
     partition = idle_broker.worker.assigned[0].partition
     refused = len(partition.outbox.pending("rejected"))
 
-    partition.handle("imu", Record(0, START_MS, prefix + body, fix(), headers))
-    partition.handle("imu", Record(1, START_MS, b"v", prefix + body, headers))
+    partition.general_path.handle(
+        "imu", Record(0, START_MS, prefix + body, fix(), headers), START_US
+    )
+    partition.general_path.handle(
+        "imu", Record(1, START_MS, b"v", prefix + body, headers), START_US
+    )
 
     assert len(partition.outbox.pending("rejected")) == refused + 2

@@ -15,7 +15,7 @@ from fleetfuse.schemas.messages import CONTENT_TYPES
 from fleetfuse.streams.kafka import batches
 from fleetfuse.streams.kafka.runs import Indexer
 from fleetfuse.streams.worker.entry import VehicleEntry
-from fleetfuse.streams.worker.partition import Partition
+from fleetfuse.streams.worker.general_path import GeneralPath
 from tests.harness.batches import appended, batch_of, fetched
 from tests.harness.driving import without
 from tests.harness.fleets import drives, gateway_messages
@@ -152,11 +152,11 @@ def test_usual_messages_become_no_python_objects(tmp_path, monkeypatch, network)
         gateway_messages({"v": simulate_drive(1, 400, tunnels=False)}, **network),
     )
 
-    def handle(partition, sensor, message, general=Partition.handle):
+    def handle(path, sensor, message, now_us, general=GeneralPath.handle):
         handled.append(message.timestamp - START_MS)
-        general(partition, sensor, message)
+        general(path, sensor, message, now_us)
 
-    monkeypatch.setattr(Partition, "handle", handle)
+    monkeypatch.setattr(GeneralPath, "handle", handle)
     play_messages(
         broker := start_worker(tmp_path, checkpoint_seconds=1e9), messages, commit_every=1
     )

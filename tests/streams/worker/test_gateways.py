@@ -197,7 +197,7 @@ def test_flushing_a_fleet_commits_for_the_size_of_its_rows_and_not_for_each_vehi
     first, second = broker.worker.assigned.values()
     broker.worker._start_commit(first)
     broker.worker.wait_for_commits()
-    broker.worker._budget = second.partition.sink.size * 1.2
+    broker.worker._budget = second.partition.output.sink.size * 1.2
 
     broker.close()
 
