@@ -8,6 +8,7 @@ from typing import Any, TypeVar, cast
 
 import numba
 from numba.core import caching
+from numba.core.runtime import rtsys
 from numba.core.types.misc import unliteral
 
 from fleetfuse.fusion.jit.cache import user_cache
@@ -116,3 +117,9 @@ class _Locator(caching._CacheLocator):  # type: ignore[misc]
 class _DiskCache(caching.FunctionCache):  # type: ignore[misc]
     class _impl_class(caching.CompileResultCacheImpl):  # type: ignore[misc]  # noqa: N801
         _locator_classes = (_Locator,)
+
+    def load_overload(self, signature: Any, context: Any) -> Any:
+        """numba's would first import all that it needs to compile: a third of a second."""
+        rtsys.initialize(context)
+        with self._guard_against_spurious_io_errors():
+            return self._load_overload(signature, context)
