@@ -50,6 +50,7 @@ from fleetfuse.fusion.ordering.watermarks import (
 REMEMBERED_MESSAGES = 64  # of each sensor by checksum, to tell a resend from late data
 APPENDED, REPEATED, MISDATED = -1, -2, -3  # answers of `take_in`
 SPARE = 1.3  # times the memory that a queue needed at the end of a window, beyond which it is cut
+KEPT_NEED = 0.94  # from one window to the next; frames and windows are seldom in step
 LEAST_SPARE_BYTES = 1024  # that are worth giving back
 LARGE_QUEUE_BYTES = 2**17  # 40 s of an IMU at 100 Hz, which only a backlog leaves waiting
 MIXER = 0x2545_F491_4F6C_DD1D  # for checksums: odd, with its bits well spread
@@ -63,7 +64,7 @@ class Fill(Record):
 
     address: int
     size: int  # bytes
-    needed: int  # of those, at the end of the last window
+    needed: int  # of those, at the end of the last few windows
     count: int  # of samples in memory
     newest_us: int
     spilled_us: int  # the first stamp that waits outside memory
@@ -288,7 +289,8 @@ def drop_read(line: Timeline) -> int:
             start += width
         if start:
             move_down(words, start)
-            fill.count, fill.needed = fill.count - start // width, 8 * len(words)
+            lately = int(fill.needed * KEPT_NEED) if fill.needed < LARGE_QUEUE_BYTES else 0
+            fill.count, fill.needed = fill.count - start // width, max(8 * len(words), lately)
             oversized |= (
                 fill.size > min(SPARE * fill.needed + LEAST_SPARE_BYTES, LARGE_QUEUE_BYTES)
             ) << slot

@@ -56,11 +56,15 @@ class Loopback:
         self._appended[partition, sensor].append(record)
         self._offsets[partition, sensor] += 1
 
-    def run_until(self, time_ms: int) -> None:
-        """Let the broker's clock reach this time, and do all that is then due."""
+    def offer(self) -> None:
+        """Give the worker what has been appended, as a fetch would."""
         while self._appended:
             where, records = self._appended.popitem()
             self.worker.offer(*where, records)
+
+    def run_until(self, time_ms: int) -> None:
+        """Let the broker's clock reach this time, and do all that is then due."""
+        self.offer()
         assigned = self.worker.assigned.values()
         for owned in assigned:
             for sensor in INPUT_TOPICS:

@@ -7,6 +7,7 @@ from dataclasses import replace
 from typing import get_args
 
 import numpy as np
+import pytest
 
 from fleetfuse.fusion.simulator.drive import START_US
 from fleetfuse.fusion.simulator.faults import Fault, with_fault
@@ -18,7 +19,8 @@ from tests.harness.stores import alerts_of, assert_store_is_exact, reading_all_t
 QUICK = {"session_timeout_seconds": 1.5, **PATIENT}
 
 
-def test_twenty_kills_at_random_moments_lose_and_double_nothing(cluster):
+@pytest.mark.parametrize("kills", [6, pytest.param(20, marks=pytest.mark.soak)])
+def test_kills_at_random_moments_lose_and_double_nothing(cluster, kills):
     fleet, rng, commits = dict(drives(8, 600)), random.Random(0), 0
     for number, fault in enumerate(get_args(Fault), 1):
         drive, time_us = fleet[f"v{number}"], START_US + (30 + 10 * number) * 1_000_000
@@ -26,7 +28,7 @@ def test_twenty_kills_at_random_moments_lose_and_double_nothing(cluster):
         fleet[f"v{number}"] = replace(drive, samples=samples)
     with reading_all_the_while(cluster.store):
         with Traffic(cluster, fleet, seconds=300):
-            for _ in range(20):
+            for _ in range(kills):
                 worker = cluster.start("--checkpoint-seconds", 0.2, **QUICK)
                 if rng.random() < 0.8:
                     worker.wait_for("messages_total")
@@ -37,7 +39,7 @@ def test_twenty_kills_at_random_moments_lose_and_double_nothing(cluster):
                 worker.kill()
         cluster.drain(**PATIENT)
 
-    assert commits > 20
+    assert commits > kills
     alerts = set(alerts_of(fleet).select("alert_id", "state").rows())
     published = [json.loads(record.value) for record in cluster.consume("alerts")]
     assert len(alerts) > 6

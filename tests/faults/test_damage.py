@@ -21,7 +21,9 @@ def flip_a_bit(path):
     path.write_bytes(content)
 
 
-@pytest.mark.parametrize("spoil", [flip_a_bit, lambda path: path.write_bytes(b"")])
+@pytest.mark.parametrize(
+    "spoil", [flip_a_bit, pytest.param(lambda path: path.write_bytes(b""), marks=pytest.mark.soak)]
+)
 def test_damaged_checkpoints_are_named_and_stepped_over_without_a_double_row(cluster, spoil):
     fleet = drives(4, 120)
     worker = cluster.start(checkpoint_seconds=0.2, **PATIENT)
@@ -102,6 +104,7 @@ def test_a_damaged_evicted_vehicle_is_reported_and_aligns_afresh(tmp_path, caplo
 def test_a_refusal_that_kafka_never_confirmed_is_sent_by_the_next_owner(tmp_path):
     broker = start_worker(tmp_path)
     broker.append("gnss", b"a", b"junk", 1)
+    broker.offer()
     broker.worker.work(1)
     broker.worker.release()
 

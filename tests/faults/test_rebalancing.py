@@ -83,6 +83,7 @@ def test_a_frozen_worker_that_wakes_is_fenced_and_rejoins(cluster):
     assert_store_is_exact(cluster.store, fleet)
 
 
+@pytest.mark.soak
 def test_a_broker_restart_changes_no_row(tmp_path):
     require_kafka()
     fleet = drives(8, 200)

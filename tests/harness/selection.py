@@ -29,6 +29,7 @@ LONGEST_FILES = (
     "faults/test_store_outages.py",
     "streams/cli/test_cli.py",
     "streams/store/test_commands.py",
+    "streams/serve/test_restarts.py",
     "streams/report/test_report.py",
     "project/test_docs.py",
     "streams/web/test_map.py",

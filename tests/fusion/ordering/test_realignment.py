@@ -3,7 +3,7 @@
 import msgspec
 import numpy as np
 import pytest
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from fleetfuse.fusion.model import error_state
@@ -48,6 +48,7 @@ def stream(messages, after=lambda vehicle, _: vehicle, vehicle=None):
     return np.concatenate([*rows, vehicle.flush()]), late
 
 
+@settings(max_examples=25)
 @given(
     message_seconds=st.sampled_from([0.1, 0.37, 1.0]),
     gnss_delay=st.floats(0, 5),

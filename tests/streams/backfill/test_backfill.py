@@ -116,6 +116,7 @@ def test_a_range_from_the_middle_starts_from_the_stored_state_and_reads_less(sto
     assert len(inputs) < 0.7 * len(list(store.glob("raw/**/*.parquet")))
 
 
+@pytest.mark.soak
 def test_other_settings_warm_up_and_the_newest_finished_backfill_wins(store, history):
     backfill(store, "old", "--from", at(300).isoformat(), "--set=wheel_speed=false")
     backfill(
@@ -251,6 +252,7 @@ def test_a_killed_backfill_resumes_and_one_bad_vehicle_does_not_stop_the_rest(tm
     assert_big_is_done(tmp_path, big)
 
 
+@pytest.mark.soak
 def test_dask_gives_the_same_even_if_a_worker_is_killed(tmp_path, big, store, written):
     local = {
         "host": "127.0.0.1",

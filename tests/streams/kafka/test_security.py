@@ -28,7 +28,14 @@ def limited(managed, tmp_path):
         yield cluster
 
 
-@pytest.mark.parametrize("way", ["plain", "scram", "mutual"])
+@pytest.mark.parametrize(
+    "way",
+    [
+        pytest.param("plain", marks=pytest.mark.soak),
+        "scram",
+        pytest.param("mutual", marks=pytest.mark.soak),
+    ],
+)
 def test_a_worker_runs_over_tls_and_its_secret_shows_nowhere(managed, tmp_path, way):
     with Cluster(managed.broker, tmp_path, partitions=1) as cluster:
         log_in(cluster, managed.ways[way])
@@ -69,6 +76,7 @@ def test_a_wrong_password_or_certificate_gets_a_clear_message(managed, tmp_path,
     assert "horse" not in done.stderr
 
 
+@pytest.mark.soak
 def test_a_worker_outlives_its_tokens_and_an_outage_of_their_service(managed, tmp_path):
     fleet, tokens = drives(2, 20), managed.tokens
     messages = gateway_messages(fleet)
@@ -95,6 +103,7 @@ def test_a_worker_outlives_its_tokens_and_an_outage_of_their_service(managed, tm
     assert not any(secret in said for secret in ("horse", *tokens.issued))
 
 
+@pytest.mark.soak
 def test_a_rotated_password_is_reloaded_and_until_then_the_worker_says_that_it_is_cut_off(
     managed, tmp_path
 ):

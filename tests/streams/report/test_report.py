@@ -23,6 +23,7 @@ def read_in_browser(path):
 
 @needs_drives
 @pytest.mark.slow
+@pytest.mark.soak
 def test_the_real_outage_and_the_real_clock_offset_are_among_the_findings(tmp_path):
     city = fleetfuse(
         "report", SHARED / "drives/stuttgart-city", "--out", tmp_path / "a.html"

@@ -33,7 +33,14 @@ def with_repeated_stamps(drive, folder):
 
 
 @needs_drives
-@pytest.mark.parametrize("case", ["plain", "rough", "rough backlog in json"])
+@pytest.mark.parametrize(
+    "case",
+    [
+        pytest.param("plain", marks=pytest.mark.soak),
+        "rough",
+        pytest.param("rough backlog in json", marks=pytest.mark.soak),
+    ],
+)
 def test_the_recorded_drives_come_out_of_kafka_as_out_of_fuse(cluster, case):
     drives = (
         DRIVES if case == "plain" else [with_repeated_stamps(d, cluster.folder) for d in DRIVES]

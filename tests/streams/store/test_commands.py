@@ -6,6 +6,7 @@ import shutil
 import subprocess
 from dataclasses import dataclass
 from pathlib import Path
+from unittest.mock import patch
 from urllib.parse import quote
 
 import polars as pl
@@ -15,11 +16,14 @@ from distributed import LocalCluster
 from polars.testing import assert_frame_equal
 
 import fleetfuse as api
+from fleetfuse.schemas.errors import Refusal
 from fleetfuse.streams.cli import app
+from fleetfuse.streams.ingest.tokens import Tokens, token_for
 from fleetfuse.streams.runtime.settings import load_settings
 from fleetfuse.streams.web.api import _routes
 from fleetfuse.streams.web.fleet import Fleet
 from tests.harness.cluster import COMMAND, fetch
+from tests.harness.ingest import SECRET
 from tests.harness.stores import KEY, assert_store_is_exact, fused, read
 
 # What a URL, a glob or a header would each take for syntax.
@@ -171,6 +175,17 @@ def map_track(place):
     assert first == list(rows.select("lon", "lat").row(0))
 
 
+def token(place):
+    """`ingest` asks the same class which tokens hold."""
+    settings = load_settings(store=place.location, ingest_secret=SECRET)
+    old, environment = token_for(settings, "v1"), {"FLEETFUSE_INGEST_SECRET": SECRET}
+    with patch.dict(os.environ, environment), patch("time.sleep"):
+        new = place.run("token", "v1", "--revoke").strip()
+    assert Tokens(settings).verify(new)
+    with pytest.raises(Refusal, match="revoked"):
+        Tokens(settings).verify(old)
+
+
 CASES = {
     "run": [run],
     "demo": [demo],
@@ -182,6 +197,8 @@ CASES = {
     "vehicle show": [vehicle_show],
     "vehicle reset": [vehicle_reset],
     "vehicle forget": [vehicle_forget],
+    "token": [token],
+    "ingest": [token],
     "map": [map_track],
     "/api/track": [map_track],
 }

@@ -21,7 +21,7 @@ from fleetfuse.streams.backfill.plan import Request
 from fleetfuse.streams.backfill.run import Backfill
 from fleetfuse.streams.report.sources import load
 from fleetfuse.streams.store.files import EVER
-from fleetfuse.streams.store.ground_speeds import having_one, restored
+from fleetfuse.streams.store.ground_speeds import restored
 from fleetfuse.streams.store.objects import Store
 from tests.harness.cluster import fleetfuse
 from tests.harness.driving import town, with_ground_speed
@@ -151,5 +151,6 @@ def test_fixes_that_share_a_stamp_get_their_own_ground_speeds_back(speeds):
     fixes[["time_us", "height", "ground_speed"]] = rows
     plain = fixes.copy()
     plain["ground_speed"] = np.nan
+    whole = fixes[~np.isnan(fixes["ground_speed"])]
 
-    assert sorted(map(bytes, restored(plain, having_one(fixes)))) == sorted(map(bytes, fixes))
+    assert sorted(map(bytes, restored(plain, whole))) == sorted(map(bytes, fixes))
