@@ -14,6 +14,7 @@ from fleetfuse.fusion.ordering.timeline import LARGE_QUEUE_BYTES, Fill
 SMALLEST_SPILL_BYTES = 16_384  # 5 s of an IMU; less is not worth a request to the store
 # Times the memory that a queue needs, to which it grows or is cut. Each change takes Python.
 GROWTH, MARGIN = 1.5, 1.13
+FIRST_MESSAGES, FIRST_BYTES = 16, 51_200  # of room at most; a new vehicle waits about that long
 _NO_VALUE = np.int64(NAN_WORD).tobytes()
 
 
@@ -117,7 +118,8 @@ class Queue:
             )
         if (end := start + len(packed)) > len(self.memory):
             growth = GROWTH if end < LARGE_QUEUE_BYTES else MARGIN
-            self._resize(round(end * growth) if self.memory else end)
+            first_size = max(end, min(FIRST_MESSAGES * end, FIRST_BYTES))
+            self._resize(round(end * growth) if self.memory else first_size)
         self.memory[start:end] = packed
         self.fill.count = end // self.dtype.itemsize
         self.fill.newest_us = stamps_of(packed, self.dtype)[-1]

@@ -143,6 +143,8 @@ class Store:
             if self.folder and span:  # obstore would hand it through a thread in small pieces
                 with (self.folder / name).open("rb", buffering=0) as file:
                     return memoryview(os.pread(file.fileno(), span[1], span[0]))
+            if self.folder and _is_missing(self.folder / name):
+                return None  # obstore takes far longer to say so, once for each new vehicle
             return memoryview(obstore.get(self._objects, name, options=options).bytes())
         return None
 
@@ -208,6 +210,15 @@ class Store:
             if wait([answer], WATCH_SECONDS).done:
                 return answer.result()
         raise TimeoutError
+
+
+def _is_missing(path: Path) -> bool:
+    """Any other trouble, as with permissions, is raised."""
+    try:
+        path.stat()
+    except FileNotFoundError:
+        return True
+    return False
 
 
 def _open_folder(folder: Path, create: bool) -> Path:
