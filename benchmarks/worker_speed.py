@@ -24,9 +24,9 @@ WATCHED = Load(5000, 45)  # for latency, stages, take-over and stored bytes
 PROFILE_SECONDS, TAKE_OVER_SECONDS = 15, 60  # at most, after that
 OWN_BATCHES = Load(2000, own_batches=True)  # the broker pays for each batch too
 SEARCHES = {
-    "Usual": (Load(0), (15_000, 12_500, 11_000, 10_000, 9000, 8000, 7000, 6000, 5000, 4000)),
-    "Frames of 5 s": (Load(0, form="frames"), (30_000, 25_000, 20_000, 15_000, 12_500, 10_000)),
-    "JSON": (Load(0, form="json"), (6000, 5000, 4000, 3500, 3000, 2500, 2000)),
+    "Usual": (Load(0), (10_000, 7000, 6000, 5000, 4000)),
+    "Frames of 5 s": (Load(0, form="frames"), (12_500, 10_000, 8000, 6000)),
+    "JSON": (Load(0, form="json"), (4000, 3000, 2000)),
 }
 LOADS = (
     ("Usual", Load(1000, 15)),

@@ -10,6 +10,7 @@ from fleetfuse.streams.kafka import batches
 from fleetfuse.streams.kafka.runs import INDEX, Indexer, Run, runs_of
 from tests.harness.batches import CODECS, appended, batch_of, fetched, sealed
 
+pytestmark = pytest.mark.slow
 PROTOBUF = "content-type", b"application/x-protobuf"
 HEADERS = [PROTOBUF, ("Content-Type", b"application/json"), ("__key_schema_id", b"1")]
 HEADERS += [("trace", None), ("", b""), ("content-type", None)]

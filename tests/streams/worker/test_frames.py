@@ -11,6 +11,8 @@ from tests.harness.fleets import as_framed, drives, gateway_messages
 from tests.harness.loopback import START_MS, metric_value, play_messages, start_worker
 from tests.harness.stores import assert_store_is_exact, read
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.mark.parametrize("seed", range(6))
 def test_any_cut_delay_repeat_and_restart_gives_the_rows_of_the_samples(tmp_path, seed):
