@@ -128,6 +128,11 @@ class Trial:
         self.sender.stop.set()
         self.sending.result()
 
+    def _let_it_finish(self) -> None:
+        self.stop_sending()
+        wait_until(lambda: not self.worker.metric("consumer_lag_messages"), "the last messages")
+        time.sleep(1)
+
     def take_over(self) -> float:
         """Two workers share the fleet. From SIGTERM to one, until each vehicle has a position."""
         first, second = self.worker, rig.start(self.cluster)
@@ -141,7 +146,7 @@ class Trial:
         time.sleep(6)
         if self.sending.done():
             raise RuntimeError("the fleet stopped driving before the take-over was measured")
-        self.stop_sending()
+        self._let_it_finish()
         tracks = positions.read(self.cluster.settings, gone)
         if len(tracks) < self.sender.fleet.load.vehicles:
             raise RuntimeError("some vehicles were never taken over")
@@ -149,9 +154,7 @@ class Trial:
 
     def stored(self) -> dict[str, float]:
         """Stop the worker once it has read everything. Gives bytes for each vehicle-hour."""
-        self.stop_sending()
-        wait_until(lambda: not self.worker.metric("consumer_lag_messages"), "the last messages")
-        time.sleep(1)
+        self._let_it_finish()
         self.worker.stop()
         hours = self.sender.fleet.driven(self.sender.sent) / 3600
         files = {name: (self.cluster.store / name).rglob("*.parquet") for name in STORED}
