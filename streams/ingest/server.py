@@ -17,7 +17,7 @@ from fleetfuse.streams.ingest.metrics import IngestMetrics
 from fleetfuse.streams.ingest.routes import Routes
 from fleetfuse.streams.ingest.tokens import Tokens, token_for
 from fleetfuse.streams.runtime import logs, probes
-from fleetfuse.streams.runtime.listening import SHORTEST_SECRET, authority, is_loopback, listen
+from fleetfuse.streams.runtime.listening import SHORTEST_SECRET, authority, is_exposed, listen
 from fleetfuse.streams.runtime.settings import Settings
 from fleetfuse.streams.runtime.signals import stop_on_signals
 
@@ -37,8 +37,8 @@ SPARE_FILES = 200  # descriptors for all that is no vehicle's connection
 
 
 def _listen(settings: Settings) -> socket.socket:
-    host, secret = settings.ingest_host, settings.ingest_secret
-    if not is_loopback(host) and len(secret.get_secret_value() if secret else "") < SHORTEST_SECRET:
+    host = settings.ingest_host
+    if is_exposed(host, settings.ingest_secret):
         raise InputError(
             f"on {host} anyone could write any vehicle's track, so ingest needs a secret there; "
             f"set FLEETFUSE_INGEST_SECRET to {SHORTEST_SECRET} or more random characters"

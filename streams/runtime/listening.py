@@ -3,6 +3,8 @@
 import ipaddress
 import socket
 
+from pydantic import SecretStr
+
 from fleetfuse.schemas.errors import FleetfuseError
 
 SHORTEST_SECRET = 16  # characters, so that a random one cannot be guessed
@@ -13,6 +15,12 @@ def is_loopback(host: str) -> bool:
         return host == "localhost" or ipaddress.ip_address(host).is_loopback
     except ValueError:
         return False
+
+
+def is_exposed(host: str, secret: SecretStr | None) -> bool:
+    """Whether other machines could reach a server there that has no secret, or a short one."""
+    length = len(secret.get_secret_value()) if secret else 0
+    return not is_loopback(host) and length < SHORTEST_SECRET
 
 
 def listen(what: str, host: str, port: int) -> socket.socket:

@@ -10,7 +10,7 @@ import uvicorn
 
 from fleetfuse.schemas.errors import InputError
 from fleetfuse.streams.kafka import topics
-from fleetfuse.streams.runtime.listening import SHORTEST_SECRET, authority, is_loopback, listen
+from fleetfuse.streams.runtime.listening import SHORTEST_SECRET, authority, is_exposed, listen
 from fleetfuse.streams.runtime.settings import Settings
 from fleetfuse.streams.runtime.signals import StoppedError, stop_on_signals, unless_stopped
 from fleetfuse.streams.store.objects import Store
@@ -30,8 +30,8 @@ class _Server(uvicorn.Server):
 
 
 def _listen(settings: Settings) -> socket.socket:
-    host, token = settings.map_host, settings.map_token
-    if not is_loopback(host) and len(token.get_secret_value() if token else "") < SHORTEST_SECRET:
+    host = settings.map_host
+    if is_exposed(host, settings.map_token):
         raise InputError(
             f"positions are personal data, so serving them on {host} needs a token; "
             f"set FLEETFUSE_MAP_TOKEN to {SHORTEST_SECRET} or more random characters"
