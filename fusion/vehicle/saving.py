@@ -175,8 +175,9 @@ def adopt_settings(state: State, before: Saved, settings: FilterSettings) -> Non
                 state.estimate[index] = tuning.prior[index]
 
 
+@functools.lru_cache(maxsize=1024)
 def influences(settings: FilterSettings) -> Saved:
-    """The settings on which a filter's state depends, where they are not the defaults."""
+    """The settings on which a state depends, where not the defaults. Do not change the result."""
     usual = asdict(FilterSettings())
     return {
         name: list(value) if isinstance(value, tuple) else value

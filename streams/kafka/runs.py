@@ -31,11 +31,11 @@ from fleetfuse.streams.kafka.batches import (
 from fleetfuse.streams.kafka.messages import Message, logged_ms, size_in_memory
 
 # One message. Its key and value are addresses, with a size of -1 for none; its headers follow the
-# value. A usual one has no header that says anything but that its value is Protobuf.
+# value. `forms` has a bit for each form that those allow; an unusual header allows none.
 INDEX = np.dtype(
     [
         *((name, "i8") for name in ("offset", "time_ms", "logged_ms", "key", "value")),
-        *((name, "i4") for name in ("key_size", "value_size", "headers_size", "is_usual")),
+        *((name, "i4") for name in ("key_size", "value_size", "headers_size", "forms")),
     ]
 )
 ROW = struct.Struct("5q4i")  # the same for Python, which is far quicker with this than with numpy
@@ -43,7 +43,9 @@ MOST_MESSAGES, MOST_HEADERS = 20_000, 32  # that `scan` takes in a run, and in a
 FORMAT = 2  # Kafka's, since 0.11
 STAMPED_BY_BROKER, OTHER_FLAGS = 0x08, 0x37  # of the attributes: codec, transaction and control
 CONTENT_TYPE = np.frombuffer(b"content-type", np.uint8)
-PROTOBUF = np.frombuffer(CONTENT_TYPES["protobuf"], np.uint8)
+PROTOBUF, JSON = 1, 2  # bits of `forms`
+FORMS = {CONTENT_TYPES["protobuf"]: PROTOBUF, CONTENT_TYPES["json"]: JSON}
+PROTOBUF_TYPE, JSON_TYPE = (np.frombuffer(name, np.uint8) for name in FORMS)
 UNDERSCORE, LOWER_CASE_BIT = ord("_"), 0x20  # a Schema Registry's headers start with the first
 BAD = -1  # in place of a position
 
@@ -84,21 +86,24 @@ def spells(content: Memory, start: int, size: int, text: Memory, ignored_bits: i
 
 
 @kernel
-def read_headers(content: Memory, at: int) -> tuple[bool, int]:
-    """Whether they are usual, and the position after them."""
+def read_headers(content: Memory, at: int) -> tuple[int, int]:
+    """The forms that they allow, and the position after them."""
     count, at = varint(content, at, 4)
     if not 0 <= count <= MOST_HEADERS:
-        return False, BAD
-    is_usual = True
+        return 0, BAD
+    forms = PROTOBUF | JSON
     for _ in range(count):
         name, name_size, at = field(content, at)
         value, value_size, at = field(content, at)
         if at == BAD or name_size < 0:
-            return False, BAD
+            return 0, BAD
         if spells(content, name, name_size, CONTENT_TYPE, LOWER_CASE_BIT):
-            is_usual &= spells(content, value, value_size, PROTOBUF, 0)
-        is_usual &= name_size == 0 or content[name] != UNDERSCORE
-    return is_usual, at
+            is_protobuf = spells(content, value, value_size, PROTOBUF_TYPE, 0)
+            is_json = spells(content, value, value_size, JSON_TYPE, 0)
+            forms &= PROTOBUF * is_protobuf | JSON * is_json
+        if name_size and content[name] == UNDERSCORE:
+            forms = 0
+    return forms, at
 
 
 @kernel
@@ -112,7 +117,7 @@ def index_batch(address: int, size: int, index: Samples) -> bool:
         delta, at = varint(batch, at, 4)
         key, row.key_size, at = field(batch, at)
         value, row.value_size, headers = field(batch, at)
-        row.is_usual, at = read_headers(batch, headers)
+        row.forms, at = read_headers(batch, headers)
         if at == BAD or at != start + length or batch[start] != 0 or delta <= last_delta:
             return False
         row.key, row.value, row.headers_size = address + key, address + value, at - headers
@@ -206,13 +211,14 @@ class Indexer:
         return size, records.Record(offset, time_ms, records.LOG_APPEND_TIME, None, run, [])  # type: ignore[arg-type]
 
 
-def _is_usual(message: Message) -> bool:
-    if type(message.value) is not bytes:
-        return False
-    return all(
-        value == CONTENT_TYPES["protobuf"] if name.lower() == "content-type" else name[:1] != "_"
-        for name, value in message.headers
-    )
+def _forms(message: Message) -> int:
+    forms = PROTOBUF | JSON if type(message.value) is bytes else 0
+    for name, value in message.headers:
+        if name.lower() == "content-type":
+            forms &= FORMS.get(value or b"", 0)
+        if name.startswith("_"):
+            forms = 0
+    return forms
 
 
 def _of_objects(messages: Sequence[Message]) -> Run:
@@ -220,7 +226,7 @@ def _of_objects(messages: Sequence[Message]) -> Run:
         ROW.pack(
             *(m.offset, m.timestamp, logged_ms(m) or 0),
             *(address_in(m.key or b""), address_in(m.value or b"")),
-            *(len(m.key or b""), len(m.value or b""), 0, _is_usual(m)),
+            *(len(m.key or b""), len(m.value or b""), 0, _forms(m)),
         )
         for m in messages
     ]

@@ -3,7 +3,6 @@
 from collections.abc import Callable
 from dataclasses import dataclass, field
 
-from fleetfuse.schemas.tables import INPUTS
 from fleetfuse.streams.runtime.metrics import Metrics
 from fleetfuse.streams.runtime.settings import Settings
 from fleetfuse.streams.store.objects import Store
@@ -25,4 +24,4 @@ class Context:
     def __post_init__(self) -> None:
         self.ahead_us = round(self.settings.max_ahead_seconds * 1e6)
         self.buffers = Buffers(self.ahead_us)
-        self.decoders = {sensor: FastDecoder(table) for sensor, table in INPUTS.items()}
+        self.decoder = FastDecoder()

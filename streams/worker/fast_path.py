@@ -1,7 +1,7 @@
 """The way of the usual message, from a fetch's bytes to settled rows, with no Python in between.
 
 `take_messages` stops before anything unusual, of which it has then changed nothing: a new vehicle,
-JSON, a sample out of order, a full page. `GeneralPath` handles that one. The rows, counters and
+NMEA, a sample out of order, a full page. `GeneralPath` handles that one. The rows, counters and
 refusals are the same whichever of the two takes a message.
 """
 
@@ -10,7 +10,7 @@ from typing import Annotated
 import numpy as np
 
 from fleetfuse.fusion.jit.compiler import entry, kernel
-from fleetfuse.fusion.jit.memory import copy_array, memory_at, viewer, words_at
+from fleetfuse.fusion.jit.memory import copy_array, memory_at, words_at
 from fleetfuse.fusion.jit.records import Record
 from fleetfuse.fusion.jit.vectors import Ints
 from fleetfuse.fusion.model.samples import SOLUTION, Sample, Samples
@@ -19,7 +19,7 @@ from fleetfuse.fusion.ordering.live import is_held_up, run_live, set_live_row
 from fleetfuse.fusion.ordering.running import Scratch, timeline_at
 from fleetfuse.fusion.ordering.settling import Settling, begin_settling, give_out, settle_in_memory
 from fleetfuse.fusion.ordering.timeline import ROW_WORDS, completed_window, is_routine, take_in
-from fleetfuse.schemas.tables import FRAMES, INPUT_TOPICS, INPUTS, SOLUTIONS
+from fleetfuse.schemas.tables import SOLUTIONS
 from fleetfuse.streams.store.history import EVERY_US
 from fleetfuse.streams.store.pages import Page, append, has_room
 from fleetfuse.streams.store.sink import TABLES
@@ -34,16 +34,14 @@ from fleetfuse.streams.worker.activity import (
     summarise,
 )
 from fleetfuse.streams.worker.merge import NO_TOPIC, Cursors, head, next_topic
+from fleetfuse.streams.worker.plans import Unpacked, as_bytes, prepare
 from fleetfuse.streams.worker.positions import POSITION
-from fleetfuse.streams.worker.unframing import Unpacked, unframe
-from fleetfuse.streams.worker.unpacking import MOST_BYTES, fill_plan, unpack
+from fleetfuse.streams.worker.unpacking import unpack
 
-FRAMES_TOPIC, SOLUTIONS_TABLE = INPUT_TOPICS.index(FRAMES), TABLES.index(SOLUTIONS)
+SOLUTIONS_TABLE = TABLES.index(SOLUTIONS)
 ROW_BYTES = SOLUTION.itemsize
 NO_ROW = np.full(ROW_WORDS, NEVER)
 NOBODY = -1  # in place of an owner
-
-as_bytes = viewer("u1")
 
 
 class Pass(Record):
@@ -62,11 +60,8 @@ class Buffers:
     """A `Pass`, and the rest of the memory that the kernels here work in."""
 
     def __init__(self, ahead_us: int) -> None:
-        self.work, self._memory = Pass(), np.empty((SENSOR_COUNT, MOST_BYTES), np.uint8)
-        self.work.ahead_us = ahead_us
-        self.work.unpacked.buffers[:] = [each.ctypes.data for each in self._memory]
-        for plan, table in zip(self.work.unpacked.plans, INPUTS.values(), strict=True):
-            fill_plan(plan, table)
+        self.work = Pass()
+        self.work.ahead_us, self._memory = ahead_us, prepare(self.work.unpacked)
         self.positions, self.left = np.empty(0, POSITION), np.empty(0, np.int64)
         self.packed_positions = memoryview(b"")
 
@@ -82,17 +77,8 @@ class Buffers:
 
 @kernel
 def decode(work: Pass, topic: int, message: Sample, now_us: int) -> bool:
-    out, latest_us = work.unpacked, now_us + work.ahead_us
-    if not (message.is_usual and 0 < message.value_size <= MOST_BYTES):
-        return False
-    value = memory_at(message.value, message.value_size)
-    for slot in range(SENSOR_COUNT):
-        out.sizes[slot] = 0
-    if topic == FRAMES_TOPIC:
-        return unframe(out, value, latest_us)
-    buffer = memory_at(out.buffers[topic], MOST_BYTES)
-    out.sizes[topic] = unpack(out.plans[topic], value, buffer, latest_us)
-    return bool(out.sizes[topic] > 0)
+    value = memory_at(message.value, max(message.value_size, 0))
+    return unpack(work.unpacked, topic, message.forms, value, now_us + work.ahead_us)
 
 
 @kernel

@@ -43,13 +43,11 @@ class GeneralPath:
             if isinstance(message.value, Unopened):
                 raise Refusal("too_large", message.value.detail)
             vehicle_id, context = vehicle_id_in(message), self._context
-            latest_us = self._now_us + context.ahead_us
-            if sensor == FRAMES:
+            stated, latest_us = content_type(message), self._now_us + context.ahead_us
+            if usual := context.decoder.decode(sensor, message.value, stated, latest_us):
+                self._accept(vehicle_id, usual)
+            elif sensor == FRAMES:
                 self._accept(vehicle_id, screened_frame(context, message.value, self._now_us))
-            elif packed := context.decoders[sensor].decode(
-                message.value, content_type(message), latest_us
-            ):
-                self._accept(vehicle_id, {sensor: packed})
             else:
                 self._read(vehicle_id, sensor, message)
         except Refusal as refusal:

@@ -5,11 +5,9 @@ something to drop, sort or refuse is left to those two.
 """
 
 import math
-from typing import Annotated
 
 from fleetfuse.fusion.jit.compiler import kernel
 from fleetfuse.fusion.jit.memory import Memory, memory_at
-from fleetfuse.fusion.jit.records import Record
 from fleetfuse.fusion.jit.vectors import Floats, Ints
 from fleetfuse.fusion.model.sensors import SAMPLE_WORDS, SENSOR_COUNT
 from fleetfuse.schemas.frames import (
@@ -21,11 +19,12 @@ from fleetfuse.schemas.frames import (
     VERSION_FIELD,
 )
 from fleetfuse.schemas.screening import EARLIEST_US
-from fleetfuse.streams.worker.unpacking import (
+from fleetfuse.streams.worker.plans import (
     FIRST_GYRO,
     LENGTH_DELIMITED,
     MOST_BYTES,
     Plan,
+    Unpacked,
     as_doubles,
     as_floats,
     as_stamps,
@@ -37,17 +36,6 @@ MOST_VARINT_BYTES = 9  # which cannot overflow
 MOST_BLOCKS = 100  # in a frame that is decoded here
 LONGEST = 2**31  # tick or interval, so that their product cannot overflow
 SCALES = 1e-6, 1e12  # the range in which no value underflows or overflows a float
-
-
-class Unpacked(Record):
-    """One message's samples, with a buffer of `MOST_BYTES` for each sensor."""
-
-    plans: Annotated[Plan, SENSOR_COUNT]
-    buffers: Annotated[Ints, SENSOR_COUNT]  # their addresses
-    sizes: Annotated[Ints, SENSOR_COUNT]  # the bytes in use
-    # Of each field of the block in hand: its number or where its bytes start, and where they end.
-    starts: Annotated[Ints, SCALES_FIELD + 1]
-    ends: Annotated[Ints, SCALES_FIELD + 1]
 
 
 @kernel

@@ -1,44 +1,37 @@
 """Decoding and screening the usual message in one compiled pass.
 
-A message is unpacked here if it is well formed, with each column packed and given once, every
+A message is unpacked here if it is well formed, with each column in one piece and given once, every
 sample valid, and each later than the one before. The result is exactly that of `messages.decode`
 and `screen`. Any other message is left to those two, which also say what is wrong with it.
 """
 
 import math
-from typing import Annotated
 
-from fleetfuse.fusion.jit.compiler import entry_of, kernel
-from fleetfuse.fusion.jit.memory import Memory, viewer
-from fleetfuse.fusion.jit.records import Record
+from fleetfuse.fusion.jit.compiler import entry, kernel
+from fleetfuse.fusion.jit.memory import Memory, address_in, memory_at
 from fleetfuse.fusion.jit.vectors import Floats, Ints
-from fleetfuse.schemas import frames, json, protobuf
+from fleetfuse.fusion.model.sensors import SENSOR_COUNT
+from fleetfuse.schemas import json, protobuf
 from fleetfuse.schemas.messages import unframed
 from fleetfuse.schemas.screening import EARLIEST_US
-from fleetfuse.schemas.tables import GNSS, GYRO, IMU, Table
+from fleetfuse.schemas.tables import FRAMES, INPUT_TOPICS, INPUTS
+from fleetfuse.streams.kafka.runs import JSON, PROTOBUF
+from fleetfuse.streams.worker.json_columns import OPEN, read_columns
+from fleetfuse.streams.worker.plans import (
+    FIRST_GYRO,
+    LENGTH_DELIMITED,
+    MOST_BYTES,
+    Plan,
+    Unpacked,
+    as_doubles,
+    as_floats,
+    as_stamps,
+    prepare,
+)
+from fleetfuse.streams.worker.unframing import unframe
 
-MOST_BYTES = 2**18  # of a message that is unpacked here, and the size of its output buffer
-MOST_FIELDS = 14  # that have a tag of one byte
 FIRST_FIELD = protobuf.FIRST_FIELD
-LENGTH_DELIMITED = 2  # Protobuf's wire type
-FIRST_GYRO = IMU.fields.index(GYRO[0])  # its three fields are the last
-
-as_stamps, as_floats, as_doubles = viewer("i8"), viewer("f4"), viewer("f8")
-
-
-class Plan(Record):
-    """A table's fields, of which the first is the time, and where a message has each."""
-
-    fields: int
-    value_bytes: int
-    is_gnss: bool
-    is_imu: bool
-    low: Annotated[Floats, MOST_FIELDS]
-    high: Annotated[Floats, MOST_FIELDS]
-    required: Annotated[Ints, MOST_FIELDS]
-    scales: Annotated[Floats, MOST_FIELDS]  # the usual ones, in a frame
-    starts: Annotated[Ints, MOST_FIELDS]
-    sizes: Annotated[Ints, MOST_FIELDS]
+FRAMES_TOPIC = INPUT_TOPICS.index(FRAMES)
 
 
 @kernel
@@ -81,10 +74,8 @@ def copy_column(plan: Plan, field: int, values: Floats, target: Floats) -> bool:
 
 
 @kernel
-def unpack(plan: Plan, value: Memory, out: Memory, latest_us: int) -> int:
-    """Returns the bytes of samples written, or zero if the message is unusual."""
-    if plan.fields == 0 or not find_columns(plan, value):
-        return 0
+def copy_columns(plan: Plan, value: Memory, out: Memory, latest_us: int) -> int:
+    """Gives the bytes of samples written, or zero if any is unsound."""
     count, width = plan.sizes[0] // 8, plan.value_bytes
     row = 8 + (plan.fields - 1) * width
     if plan.sizes[0] % 8 or count == 0 or count * row > len(out):
@@ -111,35 +102,60 @@ def unpack(plan: Plan, value: Memory, out: Memory, latest_us: int) -> int:
     return count * row if sound else 0
 
 
-_unpack = entry_of(unpack)
+@kernel
+def unpack(out: Unpacked, topic: int, forms: int, value: Memory, latest_us: int) -> bool:
+    """Decode into `out`, or say that it is unusual. `forms` are those that its headers allow."""
+    for slot in range(SENSOR_COUNT):
+        out.sizes[slot] = 0
+    if not 0 < len(value) <= MOST_BYTES:
+        return False
+    is_json = value[0] == OPEN  # which is no tag of a field in Protobuf
+    if not forms & (JSON if is_json else PROTOBUF):
+        return False
+    if topic == FRAMES_TOPIC:
+        return unframe(out, value, latest_us)
+    plan, columns = out.plans[topic], memory_at(out.columns, MOST_BYTES) if is_json else value
+    if plan.fields and (
+        read_columns(plan, value, columns) if is_json else find_columns(plan, value)
+    ):
+        buffer = memory_at(out.buffers[topic], MOST_BYTES)
+        out.sizes[topic] = copy_columns(plan, columns, buffer, latest_us)
+    return bool(out.sizes[topic] > 0)
 
 
-def fill_plan(plan: Plan, table: Table) -> None:
-    """That of a table with a column of text stays without fields, and so unpacks nothing."""
-    if table.numbers == table.columns:
-        plan.fields, plan.is_gnss, plan.is_imu = len(table.fields), table is GNSS, table is IMU
-        plan.value_bytes = table.dtype[1].itemsize
-        plan.scales[1 : plan.fields] = frames.SCALES[table.name]
-        for field, column in enumerate(table.columns, 1):
-            plan.low[field], plan.high[field] = column.low, column.high
-            plan.required[field] = column.required
+@entry
+def unpack_at(
+    out: Unpacked, topic: int, forms: int, address: int, size: int, latest_us: int
+) -> bool:
+    return unpack(out, topic, forms, memory_at(address, size), latest_us)
 
 
 class FastDecoder:
-    """Decodes one table's messages, JSON too. It reuses its buffer, so it is not thread-safe."""
+    """The same for Python. It reuses its buffers, so it is not thread-safe."""
 
-    def __init__(self, table: Table) -> None:
-        self._table, self._out = table, bytearray(MOST_BYTES)
-        self._view = memoryview(self._out)
-        self._plan = Plan()
-        fill_plan(self._plan, table)
+    def __init__(self) -> None:
+        self._out = Unpacked()
+        self._buffers = prepare(self._out)
 
-    def decode(self, value: bytes | None, content_type: bytes | None, latest_us: int) -> bytes:
-        """The packed samples; empty if the message is unusual."""
-        if not (value and len(value) <= MOST_BYTES and self._plan.fields):
-            return b""
-        form, value = unframed(value, content_type)
-        if form == "json":
-            value = protobuf.of_columns(json.packed_columns(self._table, value))
-        size = _unpack(self._plan, value, self._out, latest_us) if form else 0
-        return self._view[:size].tobytes()
+    def decode(
+        self, topic: str, value: bytes | None, content_type: bytes | None, latest_us: int
+    ) -> dict[str, bytes]:
+        """Each sensor's packed samples; nothing if the message is unusual."""
+        if not (value and len(value) <= MOST_BYTES):
+            return {}
+        form, body = ("protobuf", value) if topic == FRAMES else unframed(value, content_type)
+        if form != "json":
+            return self._unpack(topic, PROTOBUF, body, latest_us) if form else {}
+        if samples := self._unpack(topic, JSON, body, latest_us):
+            return samples
+        table = INPUTS[topic]  # it may have keys of its own, for instance
+        columns = json.packed_columns(table, body) if table.numbers == table.columns else []
+        return self._unpack(topic, PROTOBUF, protobuf.of_columns(columns), latest_us)
+
+    def _unpack(self, topic: str, form: int, value: bytes, latest_us: int) -> dict[str, bytes]:
+        number = INPUT_TOPICS.index(topic)
+        if not unpack_at(self._out, number, form, address_in(value), len(value), latest_us):
+            return {}
+        sizes = memoryview(self._out.bytes_of("sizes")).cast("q")
+        found = zip(INPUTS, self._buffers, sizes, strict=False)
+        return {sensor: buffer[:size].tobytes() for sensor, buffer, size in found if size}

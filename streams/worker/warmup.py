@@ -22,7 +22,7 @@ from fleetfuse.streams.worker.unpacking import FastDecoder
 @functools.cache
 def compile_worker() -> None:
     Indexer()(b"", 0, False)
-    FastDecoder(GNSS).decode(b"{}", None, 0)
+    FastDecoder().decode("gnss", b"{}", None, 0)
     merge, listing, sink = Merge(0), Listing(), Sink()
     merge.next_topic()
     entry = VehicleEntry("v", Vehicle(FilterSettings()), 0)

@@ -1,5 +1,6 @@
 """Keys and values that were framed for a Schema Registry are read without one."""
 
+import functools
 import gzip
 import json
 import struct
@@ -58,12 +59,12 @@ def through_a_worker(store, *messages):
 def test_a_framed_value_gives_the_samples_of_a_bare_one_on_both_paths(prefix, form, indexes):
     for sensor, samples in SAMPLES.items():
         table, bare = INPUTS[sensor], encode(INPUTS[sensor], samples, form)
-        framed, fast = prefix + indexes + bare, FastDecoder(table).decode
+        framed, fast = prefix + indexes + bare, functools.partial(FastDecoder().decode, table.name)
         expected = decode(table, bare).tobytes()
 
         for stated in (None, CONTENT_TYPES[form], b"application/octet-stream"):
             assert decode(table, framed, stated).tobytes() == expected
-            assert fast(framed, stated, 2 * START_US) == fast(bare, None, 2 * START_US) != b""
+            assert fast(framed, stated, 2 * START_US) == fast(bare, None, 2 * START_US) != {}
         assert decode(table, gzip.compress(framed)).tobytes() == expected
 
 

@@ -7,20 +7,20 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from fleetfuse.streams.kafka import batches
-from fleetfuse.streams.kafka.runs import INDEX, Indexer, Run, runs_of
+from fleetfuse.streams.kafka.runs import INDEX, JSON, PROTOBUF, Indexer, Run, runs_of
 from tests.harness.batches import CODECS, appended, batch_of, fetched, sealed
 
 pytestmark = pytest.mark.slow
-PROTOBUF = "content-type", b"application/x-protobuf"
-HEADERS = [PROTOBUF, ("Content-Type", b"application/json"), ("__key_schema_id", b"1")]
+AS_PROTOBUF = "content-type", b"application/x-protobuf"
+HEADERS = [AS_PROTOBUF, ("Content-Type", b"application/json"), ("__key_schema_id", b"1")]
 HEADERS += [("trace", None), ("", b""), ("content-type", None)]
 fields = st.none() | st.binary(max_size=9) | st.just(bytes(200))
 messages = st.tuples(fields, fields, st.lists(st.sampled_from(HEADERS), max_size=2))
 INDEXER = Indexer()
 
 
-def usual_flags(run):
-    return np.frombuffer(run.index, INDEX)["is_usual"]
+def forms_in(run):
+    return np.frombuffer(run.index, INDEX)["forms"].tolist()
 
 
 def read_both_ways(content, offset=0):
@@ -36,9 +36,9 @@ def read_both_ways(content, offset=0):
 
     found = [run.message(number) for run in runs for number in range(len(run))]
     assert (list(map(parts, found)), position) == (list(map(parts, expected)), following)
-    usual = [bool(flag) for run in runs for flag in usual_flags(run)]
-    for message, is_usual in zip(found, usual, strict=True):
-        assert not (is_usual and set(message.headers) & {*HEADERS[1:3], HEADERS[-1]})
+    for message, forms in zip(found, [f for run in runs for f in forms_in(run)], strict=True):
+        assert not (forms & PROTOBUF and set(message.headers) & {*HEADERS[1:3], HEADERS[-1]})
+        assert not (forms & JSON and set(message.headers) & {AS_PROTOBUF, HEADERS[2], HEADERS[-1]})
     return records
 
 
@@ -67,18 +67,20 @@ def test_any_batches_read_alike_from_any_offset_and_cut_short(drawn, offset, cut
 
 @pytest.mark.parametrize("codec", CODECS)
 def test_what_gateways_usually_send_is_indexed(codec):
-    each = [appended(batch_of(n, [(b"v", bytes(900), [PROTOBUF])], codec), 5000) for n in range(3)]
+    each = [
+        appended(batch_of(n, [(b"v", bytes(900), [AS_PROTOBUF])], codec), 5000) for n in range(3)
+    ]
 
     records = read_both_ways(b"".join(each))
 
-    assert all(type(record.value) is Run and all(usual_flags(record.value)) for record in records)
+    assert all(type(record.value) is Run and all(forms_in(record.value)) for record in records)
     assert len(records) == (1 if codec == "none" else 3)
 
 
 @settings(max_examples=400)
 @given(st.lists(st.tuples(st.integers(0, 999), st.integers(0, 255)), min_size=1, max_size=3))
 def test_whatever_its_records_hold_a_batch_reads_alike(changes):
-    some = [(b"key", b"abc", [PROTOBUF]), (None, None, []), (b"k", b"d" * 70, [("a", None)])]
+    some = [(b"key", b"abc", [AS_PROTOBUF]), (None, None, []), (b"k", b"d" * 70, [("a", None)])]
     content = bytearray(appended(batch_of(0, some), 5000))
     for at, byte in changes:
         content[batches.RECORDS + at % (len(content) - batches.RECORDS)] = byte

@@ -64,7 +64,7 @@ def ticks_of(seed):
     for second, due in itertools.groupby(messages, lambda m: m.due_us // 10**6):
         fetches = {}
         for message in due:
-            form = "json" if message.sensor != "frames" and rng.random() < 0.03 else "protobuf"
+            form = "json" if message.sensor != "frames" and rng.random() < 0.2 else "protobuf"
             value = bytearray(message.value(form))
             if rng.random() < 0.02:
                 value[rng.integers(len(value))] = rng.integers(256)

@@ -5,35 +5,25 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from fleetfuse.fusion.jit.compiler import entry_of
-from fleetfuse.fusion.jit.memory import bytes_at
 from fleetfuse.fusion.ordering.queues import is_increasing
 from fleetfuse.fusion.simulator.drive import START_US
 from fleetfuse.schemas import frames
 from fleetfuse.schemas.screening import EARLIEST_US, screen
 from fleetfuse.schemas.tables import INPUTS
-from fleetfuse.streams.worker.fast_path import Buffers
-from fleetfuse.streams.worker.unframing import unframe
+from fleetfuse.streams.worker.unpacking import FastDecoder
 from tests.harness.fleets import drives, gateway_messages
 from tests.harness.messages import any_sensors
 
 pytestmark = pytest.mark.slow
 LATEST_US = START_US + 10**10
-BUFFERS, UNFRAME = Buffers(0), entry_of(unframe)
+DECODER = FastDecoder()
 SENSORS = gateway_messages({"v": drives(2, 20)["v1"]}, frames=True, message_seconds=2)[3].sensors
 
 
 def check(value):
     """Says whether the frame took the fast path."""
-    out = BUFFERS.work.unpacked
-    out.sizes = 0
-    if not UNFRAME(out, value, LATEST_US):
+    if not (found := DECODER.decode("frames", value, None, LATEST_US)):
         return False
-    found = {
-        s: bytes_at(a, n)
-        for s, a, n in zip(INPUTS, out.buffers.tolist(), out.sizes.tolist(), strict=True)
-        if n
-    }
     decoded = frames.decode(value)
     assert found.keys() == decoded.keys()
     for sensor, sent in decoded.items():

@@ -1,6 +1,8 @@
 """The compiled decoder gives what the general one does, or leaves the message to it."""
 
 import json
+import math
+from decimal import Decimal
 
 import numpy as np
 import pytest
@@ -13,23 +15,69 @@ from fleetfuse.schemas import protobuf
 from fleetfuse.schemas.messages import CONTENT_TYPES, decode, encode
 from fleetfuse.schemas.screening import EARLIEST_US, numbers_of, screen
 from fleetfuse.schemas.tables import GNSS, IMU, INPUTS
-from fleetfuse.streams.worker.unpacking import MOST_BYTES, FastDecoder
+from fleetfuse.streams.kafka.runs import JSON
+from fleetfuse.streams.worker.plans import MOST_BYTES
+from fleetfuse.streams.worker.unpacking import FastDecoder
 
 LATEST_US = START_US + 10**9
 SAMPLES = simulate_drive(1, 6, speed_hz=1).samples
-DECODERS = {sensor: FastDecoder(INPUTS[sensor]) for sensor in SAMPLES}
+DECODER = FastDecoder()
 sensors, forms = st.sampled_from(list(SAMPLES)), st.sampled_from(list(CONTENT_TYPES))
 
 
 def check(sensor, value):
     """Says whether the message took the fast path."""
-    if packed := DECODERS[sensor].decode(value, None, LATEST_US):
+    if packed := DECODER.decode(sensor, value, None, LATEST_US):
         samples, dropped = screen(
             INPUTS[sensor], decode(INPUTS[sensor], value), (EARLIEST_US, LATEST_US)
         )
-        assert (packed, dropped) == (samples.tobytes(), {})
+        assert (packed, dropped) == ({sensor: samples.tobytes()}, {})
         assert is_increasing(samples)
     return bool(packed)
+
+
+def is_read_without_python(sensor, text):
+    return check(sensor, text.encode()) and bool(
+        DECODER._unpack(sensor, JSON, text.encode(), LATEST_US)
+    )
+
+
+def fix_with(sigma):
+    return f'{{"time_us": {START_US}, "lat": 48, "lon": 11, "speed_sigma": {sigma}}}'
+
+
+@pytest.mark.parametrize("style", [{}, {"indent": "\t"}, {"separators": ",:", "sort_keys": True}])
+@pytest.mark.parametrize("sensor", SAMPLES)
+def test_json_as_encoders_write_it_needs_no_python(sensor, style):
+    message = json.loads(encode(INPUTS[sensor], SAMPLES[sensor], "json"))
+    assert is_read_without_python(sensor, json.dumps(message, **style) + "\r\n")
+
+
+@settings(max_examples=300)
+@given(st.floats(1e-9, 1e7), st.sampled_from(["{!r}", "{:.16e}", "{:.17E}", "{:.9f}"]))
+def test_a_number_in_any_notation_is_read_to_the_bit(value, notation):
+    assert is_read_without_python("gnss", fix_with(notation.format(value)))
+
+
+@settings(max_examples=300)
+@given(st.floats(1e-9, 1e7), st.integers(15, 20))
+def test_a_number_halfway_between_two_doubles_is_rounded_alike(value, digits):
+    halfway = (Decimal(value) + Decimal(math.nextafter(value, math.inf))) / 2
+    assert check("gnss", fix_with(f"{halfway:.{digits}e}").encode())
+
+
+@pytest.mark.parametrize(
+    "number",
+    ["01", "1.", ".5", "+1", "-", "1e", "1e+", "0x1", "1 2", "[1,]", "[[1]]", "nul", '"1"'],
+)
+def test_what_json_does_not_allow_is_left_alone(number):
+    assert not check("gnss", fix_with(number).encode())
+
+
+@pytest.mark.parametrize("more", ['1, "id": "van"', '1, "lat": 47', "1e99", "[]", "1" * 30])
+def test_rarer_json_is_read_with_python_s_help(more):
+    assert check("gnss", fix_with(more).encode())
+    assert not is_read_without_python("gnss", fix_with(more))
 
 
 @pytest.mark.parametrize("form", CONTENT_TYPES)
@@ -87,4 +135,4 @@ def test_what_is_doubled_large_or_a_receivers_own_is_left_alone():
     many["time_us"], many["lat"], many["lon"] = START_US + np.arange(len(many)), 48, 11
     assert not check("gnss", encode(GNSS, many[: len(many) // 2]))  # small, but large once unpacked
     fix = encode(GNSS, SAMPLES["gnss"][:1])
-    assert not DECODERS["gnss"].decode(fix, b"application/x-ubx", LATEST_US)
+    assert not DECODER.decode("gnss", fix, b"application/x-ubx", LATEST_US)
