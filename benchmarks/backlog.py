@@ -89,9 +89,9 @@ class Backlog:
             worker.finish()
         return spent / messages * 1e6
 
-    def wall_time(self, processes: int) -> float:
-        """Of `run --processes` on all cores, until it has handled the last message."""
-        starting = self._worker("--processes", processes, command=COMMAND, cores=rig.CORES)
+    def wall_time(self, processes: int, cores: Sequence[int] = rig.CORES) -> float:
+        """Of `run --processes`, until it has handled the last message."""
+        starting = self._worker("--processes", processes, command=COMMAND, cores=cores)
         with starting as (worker, messages):
             began = time.monotonic()
             try:

@@ -24,9 +24,9 @@ WATCHED = Load(5000, 45)  # for latency, stages, take-over and stored bytes
 PROFILE_SECONDS, TAKE_OVER_SECONDS = 15, 60  # at most, after that
 OWN_BATCHES = Load(2000, own_batches=True)  # the broker pays for each batch too
 SEARCHES = {
-    "Usual": (Load(0), (10_000, 7000, 6000, 5000, 4000)),
-    "Frames of 5 s": (Load(0, form="frames"), (12_500, 10_000, 8000, 6000)),
-    "JSON": (Load(0, form="json"), (4000, 3000, 2000)),
+    "Usual": (Load(0), (10_000, 8000, 7000, 6000, 5000)),
+    "Frames of 5 s": (Load(0, form="frames"), (12_500, 11_000, 10_000, 8000, 6000)),
+    "JSON": (Load(0, form="json"), (6000, 5000, 4000, 3000)),
 }
 LOADS = (
     ("Usual", Load(1000, 15)),
@@ -147,9 +147,16 @@ class Bench:
 
     def processes(self) -> None:
         wall_time = self._backlog.wall_time
-        times = in_turns({"One": lambda: wall_time(1), "Two": lambda: wall_time(2)})
-        rows = [[name, spread(each), ratio(times["One"], each)] for name, each in times.items()]
-        header = ["Processes", "µs of wall time per message", "Faster than one by"]
+        times = in_turns(
+            {
+                "One, on one core": lambda: wall_time(1, rig.WORKER_CORES),
+                "One, on both cores": lambda: wall_time(1),
+                "Two, on both cores": lambda: wall_time(2),
+            }
+        )
+        *_, two = times.values()
+        rows = [[name, spread(each), ratio(each, two)] for name, each in times.items()]
+        header = ["Processes", "µs of wall time per message", "Two are faster by"]
         publish(PAGE, "processes", table(header, rows))
 
     def _largest(self, load: Load, fleets: Sequence[int]) -> list[str]:

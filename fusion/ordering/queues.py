@@ -14,7 +14,7 @@ from fleetfuse.fusion.ordering.timeline import LARGE_QUEUE_BYTES, Fill
 SMALLEST_SPILL_BYTES = 16_384  # 5 s of an IMU; less is not worth a request to the store
 # Times the memory that a queue needs, to which it grows or is cut. Each change takes Python.
 GROWTH, MARGIN = 1.5, 1.13
-FIRST_MESSAGES, FIRST_BYTES = 16, 51_200  # of room at most; a new vehicle waits about that long
+FIRST_SECONDS, FIRST_BYTES = 20, 64_000  # of room at most; a new vehicle waits about that long
 _NO_VALUE = np.int64(NAN_WORD).tobytes()
 
 
@@ -118,8 +118,7 @@ class Queue:
             )
         if (end := start + len(packed)) > len(self.memory):
             growth = GROWTH if end < LARGE_QUEUE_BYTES else MARGIN
-            first_size = max(end, min(FIRST_MESSAGES * end, FIRST_BYTES))
-            self._resize(round(end * growth) if self.memory else first_size)
+            self._resize(round(end * growth) if self.memory else self._first_size(packed))
         self.memory[start:end] = packed
         self.fill.count = end // self.dtype.itemsize
         self.fill.newest_us = stamps_of(packed, self.dtype)[-1]
@@ -159,6 +158,12 @@ class Queue:
         """Give back the memory that the next window will not need."""
         needed, used = round(self.fill.needed * MARGIN), self.fill.count * self.dtype.itemsize
         self._resize(max(used, needed if needed <= LARGE_QUEUE_BYTES else 0))
+
+    def _first_size(self, packed: bytes) -> int:
+        """By the rate of these samples, which is taken to be at least 1 Hz."""
+        stamps = stamps_of(packed, self.dtype)
+        rate = max((len(stamps) - 1) * 1e6 / max(stamps[-1] - stamps[0], 1), 1.0)
+        return max(len(packed), min(round(rate * FIRST_SECONDS) * self.dtype.itemsize, FIRST_BYTES))
 
     def _resize(self, size: int) -> None:
         """A bytearray that changed its own size would keep an eighth to spare, or more."""

@@ -8,7 +8,7 @@ import time
 import pyarrow as pa
 
 M_TRIM_THRESHOLD, M_MMAP_THRESHOLD, M_ARENA_MAX = -1, -3, -8  # from glibc's malloc.h
-LARGEST_IN_HEAP, LARGEST_WHILE_BEHIND = 4 * 2**20, 2**17  # bytes; larger blocks are mapped apart
+LARGEST_IN_HEAP, LARGEST_WHILE_BEHIND = 32 * 2**20, 2**17  # bytes; larger blocks are mapped apart
 DECIDE_SECONDS, TRIM_SECONDS = 5.0, 1.0  # between decisions to trim, and between trims
 SPARE_SHARE = 1 / 3  # of the messages read, that must go to shrinking the backlog
 GAP_SHARE = 1 / 4  # of the heap that must be free for trimming to be worth its CPU
@@ -24,7 +24,7 @@ def tune_heap() -> None:
         pa.set_memory_pool(pa.system_memory_pool())
         _libc.mallopt(M_ARENA_MAX, 1)
         _libc.mallopt(M_MMAP_THRESHOLD, LARGEST_IN_HEAP)
-        _libc.mallopt(M_TRIM_THRESHOLD, 32 * 2**20)
+        _libc.mallopt(M_TRIM_THRESHOLD, 128 * 2**20)
 
 
 class _Usage(ctypes.Structure):

@@ -91,7 +91,7 @@ class Settings(BaseSettings):
     store: str = _setting("fleetfuse-store", "", "A folder or an s3:// URL", min_length=1)
     checkpoint_seconds: float = _setting(15.0, "s", "Time between commits of a partition", gt=0)
     buffer_megabytes: float = _setting(
-        256.0, "MB", "Output that one worker holds before an early commit", gt=0
+        256.0, "MB", "Output that one worker holds before it writes early", gt=0
     )
     idle_seconds: float = _setting(300.0, "s", "Silence after which a vehicle leaves memory", gt=0)
     accept_recreated_topics: bool = _setting(

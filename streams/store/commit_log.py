@@ -42,6 +42,7 @@ class CommitLog:
         self._folder = layout.partition_folder(partition)
         self._owner = secrets.token_hex(8)
         self._on_damage = on_damage
+        self._staged: list[tuple[str, str]] = []  # for the next commit, each with its target
 
     def sequences(self) -> list[int]:
         names = self._store.names(f"{self._folder}/checkpoints")
@@ -91,15 +92,19 @@ class CommitLog:
             content: Saved | None = checkpoint["content"]
             return content
 
+    def stage(self, files: Iterable[tuple[str, Content]]) -> None:
+        """Write files of the next commit. Nobody sees them unless that follows."""
+        prefix = f"{self._folder}/staged/{self.sequence + 1:012d}-{self._owner}"
+        for target, data in files:
+            self._store.put(staged := f"{prefix}-{len(self._staged)}.staged", data)
+            self._staged.append((staged, target))
+
     def commit(
         self, content: Saved | Draft, files: Iterable[tuple[str, Content]], delete: list[str]
     ) -> None:
         """Raises `FencedError`, with nothing published, if the partition is no longer ours."""
-        publish = []
-        for number, (target, data) in enumerate(files):
-            staged = f"{self._folder}/staged/{self.sequence + 1:012d}-{self._owner}-{number}.staged"
-            self._store.put(staged, data)
-            publish.append((staged, target))
+        self.stage(files)
+        publish, self._staged = self._staged, []
         draft = content if isinstance(content, Draft) else draft_of(content)
         self._advance(draft, {"publish": publish, "delete": delete, "retract": []})
 

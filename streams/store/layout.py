@@ -27,7 +27,7 @@ RESETS = "_state/resets"
 # Every folder in which a commit publishes files named by `commit_name`.
 COMMITTED_FOLDERS = ("solutions", "alerts", "raw", HISTORY, WAITING, LATE)
 
-_COMMIT_NAME = re.compile(r"/p(\d+)-(\d{12})\.[a-z]+$")
+_COMMIT_NAME = re.compile(r"/p(\d+)-(\d{12})(?:-early)?\.[a-z]+$")
 _DAY = re.compile(r"date=(\d{4}-\d\d-\d\d)")
 _BUCKET = re.compile(r"/bucket-(\d+)/")
 
@@ -36,8 +36,9 @@ def partition_folder(partition: int) -> str:
     return "_state/maintenance" if partition == MAINTENANCE else f"{PARTITIONS}/{partition:05d}"
 
 
-def commit_name(partition: int, sequence: int) -> str:
-    return f"p{partition:05d}-{sequence:012d}"
+def commit_name(partition: int, sequence: int, early: bool = False) -> str:
+    """Files that were staged `early` are published beside the commit's others."""
+    return f"p{partition:05d}-{sequence:012d}" + "-early" * early
 
 
 def commit_of(name: str) -> tuple[int, int] | None:

@@ -70,8 +70,12 @@ class Output:
             if row.state == "raised":
                 self._metrics.alerts.labels(row.kind).inc()
 
+    def take_rows(self) -> Sink:
+        sink, self.sink = self.sink, self._new_sink()
+        return sink
+
     def take_uncommitted(self) -> tuple[Sink, list[history.Snapshot], list[str]]:
         """Hand over the rows, past states and names to delete that gathered since the last call."""
-        uncommitted = self.sink, self._past_states, self.delete
-        self.sink, self._past_states, self.delete = self._new_sink(), [], []
+        uncommitted = self.take_rows(), self._past_states, self.delete
+        self._past_states, self.delete = [], []
         return uncommitted

@@ -2,6 +2,8 @@
 
 import functools
 import math
+import os
+import sys
 import time
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
@@ -37,6 +39,7 @@ MOST_OUTBOX_BYTES = 16 * 2**20  # a partition pauses at this, since each checkpo
 EARLY_COMMIT = 0.6  # of the buffer; the rest is room to work in while that commit runs
 HOUSEKEEPING_SECONDS = 1.0  # between passes over all vehicles, for resets, silence and gauges
 COMMITS_AT_ONCE, CLAIMS_AT_ONCE = 2, 4  # threads; each holds a checkpoint in memory
+COMMIT_NICENESS = 5  # a third of the others' share of the CPU
 END_OF_TIME_US = 1 << 62
 
 
@@ -47,7 +50,8 @@ class OwnedPartition:
     partition: Partition
     merge: Merge
     commit_log: CommitLog
-    commit: Future[None] | None = None  # under way
+    commit: Future[None] | None = None  # under way, or the early staging for one
+    has_staged: bool = False  # early, since its last snapshot
     commit_bytes: int = 0
     committed: Saved = field(default_factory=dict)  # the offsets of the last commit
     snapshot_at: float = field(default_factory=time.monotonic)
@@ -58,6 +62,13 @@ class OwnedPartition:
 
 def _output_bytes(owned: OwnedPartition) -> int:
     return owned.partition.output.sink.size
+
+
+def _give_way() -> None:
+    """On a shared core, positions come before commits. Only Linux has priorities for threads."""
+    if sys.platform == "linux":
+        with suppress(OSError):
+            os.nice(COMMIT_NICENESS)
 
 
 class Worker:
@@ -71,7 +82,7 @@ class Worker:
         self._released: dict[int, OwnedPartition] = {}  # kept in case they are given back
         self.context = Context(settings, store, metrics, buckets, self._room)
         self._budget = settings.buffer_megabytes * 2**20
-        self._committer = ThreadPoolExecutor(COMMITS_AT_ONCE, "commit")
+        self._committer = ThreadPoolExecutor(COMMITS_AT_ONCE, "commit", _give_way)
         self._resets: Future[dict[str, str]] | None = None
         self._housekeeping_at = 0.0
 
@@ -215,16 +226,28 @@ class Worker:
         due_at = time.monotonic() - self.context.settings.checkpoint_seconds
         due = [owned for owned in free if owned.snapshot_at <= due_at and owned.partition.changed]
         due.sort(key=lambda owned: owned.snapshot_at)
-        if sum(map(_output_bytes, free)) > self._budget * EARLY_COMMIT:
-            due = [max(free, key=_output_bytes)]
+        if slots > 0 and sum(map(_output_bytes, free)) > self._budget * EARLY_COMMIT:
+            fullest = max(free, key=_output_bytes)
+            # Only once, because it takes a checkpoint to spill a backlog's waiting samples.
+            can_wait = not (fullest.has_staged or any(fullest is owned for owned in due))
+            (self._start_staging if can_wait else self._start_commit)(fullest)
+            return
         for owned in due[: max(slots, 0)]:
             self._start_commit(owned)
+
+    def _start_staging(self, owned: OwnedPartition) -> None:
+        """Make room without a checkpoint, which in a large fleet costs as much as the rows."""
+        log, sink = owned.commit_log, owned.partition.output.take_rows()
+        name = layout.commit_name(log.partition, log.sequence + 1, early=True)
+        owned.has_staged, owned.commit_bytes = True, sink.size
+        owned.commit = self._committer.submit(log.stage, sink.files(name, self.context.buckets))
 
     def _start_commit(self, owned: OwnedPartition) -> None:
         snapshot = take_snapshot(
             owned.partition, owned.commit_log.sequence + 1, self.context.buckets
         )
         owned.snapshot_at, owned.commit_bytes = time.monotonic(), snapshot.size
+        owned.has_staged = False
         owned.commit_changed_at, owned.changed_at = owned.changed_at, math.inf
         owned.commit = self._committer.submit(self._commit, owned, snapshot)
 

@@ -205,6 +205,32 @@ def test_flushing_a_fleet_commits_for_the_size_of_its_rows_and_not_for_each_vehi
     assert_store_is_exact(tmp_path, many | large)
 
 
+@pytest.mark.parametrize("ending", ["stop", "crash", "damage"])
+def test_a_full_buffer_is_staged_without_a_checkpoint_and_published_once(tmp_path, ending):
+    fleet, options = drives(3, 60), {"checkpoint_seconds": 1e9, "buffer_megabytes": 0.2}
+    messages, broker = gateway_messages(fleet), start_worker(tmp_path, **options)
+    owned, played = broker.worker.assigned[0], 0
+    while not owned.has_staged:
+        play_messages(broker, messages[played : (played := played + 1)])
+    broker.worker.wait_for_commits()
+    assert list(tmp_path.rglob("*.staged"))
+    assert not list(tmp_path.rglob("*.parquet"))
+    assert metric_value(broker, "commits_total") == 0
+
+    if ending == "damage":
+        broker.close(flush=False)
+        max(tmp_path.rglob("*.checkpoint")).write_bytes(b"")
+    if ending != "stop":
+        broker, played = start_worker(tmp_path, **options), 0
+    play_messages(broker, messages[played:], commit_every=5)
+    broker.close()
+
+    early = list((tmp_path / "raw/imu").rglob("*-early.parquet"))
+    assert metric_value(broker, "commits_total") - len(early) in (0, 1)
+    assert not list(tmp_path.rglob("*.staged"))
+    assert_store_is_exact(tmp_path, fleet)
+
+
 def test_an_id_is_never_part_of_a_path(tmp_path):
     drive, store = drives(2, 20)["v1"], tmp_path / "deep" / "store"
     fleet = dict.fromkeys(["../../evil", "a/b\\c\x00", "date=evil", "ü" * 128], drive)
