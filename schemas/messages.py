@@ -144,7 +144,7 @@ def assemble(table: Table, columns: dict[str, Any]) -> Samples:
             samples[column.name] = values
         else:
             with np.errstate(over="ignore"):
-                samples[column.name] = values or np.nan
+                samples[column.name] = values if len(values) else np.nan
     return samples
 
 

@@ -72,7 +72,8 @@ def _uncompressed(header: bytes, body: bytes | memoryview) -> bytes:
 
 def _records(batch: Any, body: bytes | memoryview, count: int) -> list[Any] | None:
     """The records of an uncompressed batch, or None if they are malformed."""
-    with contextlib.suppress(CorruptRecordException, ValueError):
+    # aiokafka tries to allocate whatever length a record claims.
+    with contextlib.suppress(CorruptRecordException, ValueError, OverflowError, MemoryError):
         return list(batch)
     with contextlib.suppress(IndexError):
         return list(records.read(batch, body, count))

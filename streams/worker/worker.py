@@ -12,6 +12,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from fleetfuse.fusion.ordering.timeline import LARGE_QUEUE_BYTES
 from fleetfuse.schemas import stored_names
 from fleetfuse.schemas.envelope import Saved
 from fleetfuse.schemas.errors import Refusal
@@ -37,6 +38,7 @@ Approve = Callable[[int, Saved | None, bool], None]
 SLACK_SHARE, MOST_SLACK_MS = 0.25, 2000
 MOST_OUTBOX_BYTES = 16 * 2**20  # a partition pauses at this, since each checkpoint holds its outbox
 EARLY_COMMIT = 0.6  # of the buffer; the rest is room to work in while that commit runs
+MOST_BACKLOG_SHARE = 0.1  # of a partition's output, that may stay in memory when that is staged
 HOUSEKEEPING_SECONDS = 1.0  # between passes over all vehicles, for resets, silence and gauges
 COMMITS_AT_ONCE, CLAIMS_AT_ONCE = 2, 4  # threads; each holds a checkpoint in memory
 COMMIT_NICENESS = 5  # a third of the others' share of the CPU
@@ -62,6 +64,13 @@ class OwnedPartition:
 
 def _output_bytes(owned: OwnedPartition) -> int:
     return owned.partition.output.sink.size
+
+
+def _may_stage(owned: OwnedPartition) -> bool:
+    """Once for each commit, and not if gateways send backlogs: only a checkpoint spills those."""
+    waiting = (entry.vehicle.waiting_bytes() for entry in owned.partition.vehicles.entries.values())
+    backlogs = (size for size in waiting if size > LARGE_QUEUE_BYTES)
+    return not owned.has_staged and sum(backlogs) < _output_bytes(owned) * MOST_BACKLOG_SHARE
 
 
 def _give_way() -> None:
@@ -228,8 +237,7 @@ class Worker:
         due.sort(key=lambda owned: owned.snapshot_at)
         if slots > 0 and sum(map(_output_bytes, free)) > self._budget * EARLY_COMMIT:
             fullest = max(free, key=_output_bytes)
-            # Only once, because it takes a checkpoint to spill a backlog's waiting samples.
-            can_wait = not (fullest.has_staged or any(fullest is owned for owned in due))
+            can_wait = fullest.snapshot_at > due_at and _may_stage(fullest)
             (self._start_staging if can_wait else self._start_commit)(fullest)
             return
         for owned in due[: max(slots, 0)]:

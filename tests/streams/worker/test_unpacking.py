@@ -96,6 +96,12 @@ def test_an_accelerometer_alone_takes_the_fast_path():
     assert not check("imu", json.dumps(message | {"gyro_y": [0.0] * 5}).encode())
 
 
+def test_a_packed_column_that_is_empty_counts_as_absent():
+    fix = SAMPLES["gnss"][:1]
+    columns = [fix[name].tobytes() for name in GNSS.fields[:3]]
+    assert check("gnss", protobuf.of_columns([*columns, b""]))
+
+
 def test_a_fix_of_bare_numbers_and_nulls_takes_the_fast_path():
     fix = {"time_us": START_US, "lat": 48, "lon": -0.0, "height": None, "vel_down": [None]}
     assert check("gnss", json.dumps(fix).encode())
