@@ -62,8 +62,10 @@ def answers(
 
     The latency is in ms, from its append to that of the first position that has its samples, and
     infinite without one. That position is not its own if it also has the next message's samples.
+    Shorter messages than a second share a position, which may come with any of that second's.
     """
     fleet, half_us = sender.fleet, sender.fleet.load.position_seconds * 500_000
+    unanswered_us = (fleet.load.position_seconds - fleet.load.message_seconds) * 1e6
     numbers = start + np.flatnonzero(fleet.messages["awaited_us"][start:end])
     tracks, none = read(settings, sender.appended_ms[start] / 1000), Track([], [])
     latencies, is_own = np.full(len(numbers), math.inf), np.zeros(len(numbers), bool)
@@ -74,6 +76,6 @@ def answers(
         for at in range(bisect.bisect_left(track.appended_ms, appended_ms), len(track.times_us)):
             if track.times_us[at] >= awaited_us - half_us:
                 latencies[index] = track.appended_ms[at] - appended_ms
-                is_own[index] = track.times_us[at] < awaited_us + half_us
+                is_own[index] = track.times_us[at] < awaited_us + half_us + unanswered_us
                 break
     return latencies, is_own

@@ -48,7 +48,7 @@ class Result:
     @property
     def kept_up(self) -> bool:
         is_current = self.lag < MOST_LAG_SECONDS and self.answered >= LEAST_ANSWERED
-        return self.was_sent_in_time and is_current
+        return bool(self.was_sent_in_time and is_current)
 
     @property
     def verdict(self) -> str:
