@@ -50,6 +50,7 @@ bench: setup
 	$(BIN)/python -m benchmarks.backfill_speed
 	$(BIN)/python -m benchmarks.device_logs
 	$(BIN)/python -m benchmarks.map_load
+	$(BIN)/python -m benchmarks.day_load
 	$(BIN)/python -m benchmarks.ingest_speed
 	$(BIN)/python -m benchmarks.gateway_cost
 
@@ -60,6 +61,7 @@ accuracy: setup
 	$(BIN)/python -m benchmarks.frames
 	$(BIN)/python -m benchmarks.roads
 	$(BIN)/python -m benchmarks.ranges
+	$(BIN)/python -m benchmarks.trips
 
 # Pins the newest versions that fit pyproject.toml.
 pins:

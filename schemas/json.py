@@ -78,7 +78,8 @@ def packed_columns(table: Table, value: bytes) -> list[bytes]:
 
 @functools.cache
 def _record_type(table: Table) -> Any:
-    return msgspec.defstruct(table.name, ["vehicle_id", "time", *table.fields], gc=False)
+    times = [column.as_time for column in table.columns if column.as_time]
+    return msgspec.defstruct(table.name, ["vehicle_id", "time", *table.fields, *times], gc=False)
 
 
 def encode_rows(table: Table, vehicle_ids: Sequence[str], rows: Samples) -> list[bytes]:
@@ -90,5 +91,6 @@ def encode_rows(table: Table, vehicle_ids: Sequence[str], rows: Samples) -> list
     for column in table.columns:
         values = rounded.pop(0) if column.kind == "f4" else rows[column.name].tolist()
         columns.append(map(column.labels.__getitem__, values) if column.labels else values)
+    columns += (map(iso_time, rows[c.name].tolist()) for c in table.columns if c.as_time)
     # JSON escapes every line feed in a text.
     return _ENCODER.encode_lines(list(map(_record_type(table), *columns))).split(b"\n")[:-1]

@@ -11,7 +11,9 @@ OFFSETS = "offsets"
 BROKER_TIME_US = "now_us"
 VEHICLES = "vehicles"
 SPILLS = "spills"
-OUTBOX = "outbox"
+OPEN_TRIPS = "open_trips"  # of evicted vehicles, by their ids
+# Unconfirmed messages, and their topics. An older worker fails on a topic that is new to it.
+OUTBOXES = {"outbox": ("alerts", "rejected"), "logbook_outbox": ("trips", "events")}
 
 # A group of vehicles, in a checkpoint or an evicted vehicle's file. Each has one item per vehicle.
 ENTRIES = "residents"

@@ -28,9 +28,12 @@ class Column(NamedTuple):
     high: float = math.inf
     required: bool = True
     labels: Sequence[str] = ()  # for a column that is a code inside and a word outside
+    as_time: str = ""  # its name outside, for one of microseconds that is a time there
 
     @property
     def arrow(self) -> pa.DataType:
+        if self.as_time:
+            return TIME
         is_text = self.labels or self.kind.startswith("S")
         return pa.string() if is_text else pa.from_numpy_dtype(np.dtype(self.kind))
 
@@ -64,7 +67,7 @@ class Table:
 
     @cached_property
     def schema(self) -> pa.Schema:
-        columns = [(column.name, column.arrow) for column in self.columns]
+        columns = [(column.as_time or column.name, column.arrow) for column in self.columns]
         return pa.schema([("vehicle_id", pa.string()), ("time", TIME), *columns])
 
     def lacking(self, given: Container[str]) -> list[str]:
@@ -148,5 +151,19 @@ SOLUTIONS = Table(
         Column("gnss_age", "f4"),
     ),
 )
+TRIPS = Table(
+    "trips",
+    (
+        Column("end_time_us", "i8", as_time="end_time"),
+        *_each("start_lat start_lon end_lat end_lon distance bridged_distance", "f8"),
+        *_each("moving_seconds stopped_seconds max_speed", "f8"),
+    ),
+)
+EVENT_KINDS = ("harsh_braking", "harsh_acceleration", "harsh_cornering")
+EVENTS = Table(
+    "events", (Column("kind", "i8", labels=EVENT_KINDS), *_each("peak seconds speed lat lon", "f8"))
+)
+LOGBOOK = {table.name: table for table in (TRIPS, EVENTS)}
+RESULTS = (SOLUTIONS.name, "alerts", *LOGBOOK)  # the tables that a filter gives
 # Stretches whose solutions lack samples that `raw/` has: from `time` until `until_us`.
 LATE_SPANS = Table("late", (Column("until_us", "i8"),))

@@ -19,6 +19,7 @@ from fleetfuse.fusion.health.wheel import is_stale, note_jumps, watch_odometer
 from fleetfuse.fusion.jit.compiler import kernel
 from fleetfuse.fusion.jit.memory import viewer
 from fleetfuse.fusion.jit.vectors import Vec, clip
+from fleetfuse.fusion.logbook import odometer
 from fleetfuse.fusion.model.error_state import CLOCK_OFFSET
 from fleetfuse.fusion.model.samples import Sample, Samples
 from fleetfuse.fusion.model.search import first_above
@@ -76,6 +77,7 @@ def screen_fix(state: State, tuning: Tuning, step: Step, fix: Sample) -> bool:
     """Update the GNSS-only filter. The planar filter and alignment see only what it accepts."""
     accepted = update_gnss_only(state.gnss_only, fix, tuning.gnss_velocity)
     if accepted:
+        odometer.note_fix(state, tuning, fix)
         if state.navigation.aligned and has_sparse_fixes(state):
             rivalry.compare_predictions(state, fix)
         planar.use_fix(state, step, fix, tuning.gnss_velocity)

@@ -45,6 +45,8 @@ from fleetfuse.fusion.health.imu import watch_imu
 from fleetfuse.fusion.health.track import watch_accuracy, watch_alignment
 from fleetfuse.fusion.jit.compiler import entry, kernel
 from fleetfuse.fusion.jit.vectors import Floats
+from fleetfuse.fusion.logbook.harsh import watch_manoeuvres
+from fleetfuse.fusion.logbook.trips import follow_trips
 from fleetfuse.fusion.model.error_state import SIZE
 from fleetfuse.fusion.model.samples import Samples
 from fleetfuse.fusion.model.sensors import FOREVER, BySensor, Stamps
@@ -54,6 +56,7 @@ from fleetfuse.fusion.model.state import (
     STEP_US,
     State,
     Step,
+    clear_news,
     has_sparse_fixes,
 )
 from fleetfuse.fusion.model.tuning import CLASSICAL, OFF, Tuning
@@ -222,6 +225,8 @@ def run_step(state: State, tuning: Tuning, step: Step, due: BySensor, roads: Sam
         use_roads(state, tuning, step, roads)
         feed_back(state, tuning, step)
     check_health(state, tuning, step)
+    follow_trips(state, tuning, step)
+    watch_manoeuvres(state, tuning, step)
     if step.journalling and state.navigation.epoch != epoch:
         journal.note(step, journal.BREAK, 0.0, 0.0)
     state.clock.active = is_sending(state)
@@ -252,13 +257,15 @@ def advance(
 ) -> tuple[int, int]:
     """Run as far as samples and room allow, and give the numbers of rows and notes written.
 
-    The alarms that were raised or cleared are left in `step.events`. The notes are the smoother's
-    journal, and none is kept if there is no room at all.
+    The alarms that were raised or cleared are left in `step.events`. A trip or a harsh manoeuvre is
+    left in `step.entries`, and ends the run. The notes are the smoother's journal, and none is kept
+    if there is no room at all.
 
     `complete_us` has each sensor's watermark: up to that stamp no more samples will come. The loop
     never runs past the last sample, because whether rows are due there depends on what follows.
     """
-    clock, written, step.event_count = state.clock, 0, 0
+    clear_news(step)
+    clock, written = state.clock, 0
     noted, step.journalling = 0, len(notes) > 0
     cursors = find_cursors(state, queues)
     while written + MOST_ROWS_PER_STEP <= len(rows) and step.event_count < MOST_EVENTS // 2:
@@ -282,4 +289,6 @@ def advance(
             for column in range(SIZE):
                 notes[noted + index, column] = step.journal[index, column]
         noted += step.journal_count
+        if step.entries.trip_count + step.entries.event_count > 0:
+            break
     return written, noted

@@ -116,3 +116,28 @@ def coverage(roads: Samples, lat: Samples, lon: Samples) -> float:
     for row in (cells - COLUMNS, cells, cells + COLUMNS):
         near |= np.array([first(cell - 2) < first(cell + 3) for cell in row], bool)
     return float(near.mean()) if len(near) else math.nan
+
+
+def in_box(
+    roads: Samples, west: float, south: float, east: float, north: float, most: int
+) -> Samples:
+    """The segments of the cells that a box of degrees touches, or none if they are over `most`."""
+    if len(roads) <= most:
+        return roads
+    first, last = _cells(np.array([south, north]), np.array([west, east])).tolist()
+    rows = np.arange(first // COLUMNS, last // COLUMNS + 1) * COLUMNS
+    if len(rows) > most or east - west >= 180:
+        return roads[:0]
+    left, right = first % COLUMNS, last % COLUMNS + 1
+    spans = [(left, right)] if left < right else [(left, COLUMNS), (0, right)]
+    find = functools.partial(bisect.bisect_left, roads["cell"])
+    parts = [roads[find(row + a) : find(row + b)] for row in rows.tolist() for a, b in spans]
+    return np.concatenate(parts) if sum(map(len, parts)) <= most else roads[:0]
+
+
+def ends_of(roads: Samples) -> Samples:
+    """Latitude and longitude of both ends of each segment, in degrees."""
+    reach = roads["half_length"] / METRES_PER_DEGREE
+    middle = np.degrees(np.column_stack([roads["lat"], roads["lon"]]))
+    half = np.column_stack([roads["north"] * reach, roads["east"] * reach / np.cos(roads["lat"])])
+    return np.stack([middle - half, middle + half], axis=1)

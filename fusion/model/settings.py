@@ -39,6 +39,10 @@ class FilterSettings:
         30.0, "s", "Silence of a moving vehicle that raises an alert", 0.1, 86_400
     )
     accuracy_limit: float = _option(100.0, "m", "Horizontal sigma that raises an alert", 0.01, 1e6)
+    trip_stop_seconds: float = _option(300.0, "s", "A stop or silence that ends a trip", 10, 86_400)
+    harsh_braking: float = _option(3.5, "m/s²", "Braking that is an event", 1, 100)
+    harsh_acceleration: float = _option(3.0, "m/s²", "Speeding up that is an event", 1, 100)
+    harsh_cornering: float = _option(4.0, "m/s²", "Sideways acceleration that is an event", 1, 100)
 
     mounting: Triple | None = _option(
         None, "deg", "Roll, pitch and yaw of the IMU's axes in the vehicle", -360, 360

@@ -12,6 +12,7 @@ from fleetfuse.fusion.jit.compiler import kernel
 from fleetfuse.fusion.jit.records import CACHE_LINE, Record
 from fleetfuse.fusion.jit.vectors import Floats, Ints, Mat, Vec
 from fleetfuse.fusion.model.error_state import NAVIGATION_SIZE, SIZE
+from fleetfuse.fusion.model.logbook import Entries, Logbook, Reading
 from fleetfuse.fusion.model.sensors import SAMPLE_WORDS, SENSOR_COUNT, SLOT
 
 STEP_US = 100_000
@@ -542,6 +543,7 @@ class State(Record):
     recovery: Recovery
     health: Health
     alarms: Alarms
+    logbook: Logbook
 
 
 class Step(Record):
@@ -586,6 +588,8 @@ class Step(Record):
     planar_gain: Annotated[Floats, PLANAR_SIZE]
     events: Annotated[Floats, MOST_EVENTS, 5]  # as `health.alerts.Event`
     event_count: int
+    reading: Reading
+    entries: Entries
     journalling: bool  # for the smoother
     journal_count: int
     journal: Annotated[Floats, JOURNAL_ROWS, SIZE]
@@ -595,3 +599,14 @@ class Step(Record):
 def has_sparse_fixes(state: State) -> bool:
     """Are the fixes too far apart to show single manoeuvres?"""
     return state.clock.fix_interval > SPARSE_INTERVAL
+
+
+@kernel
+def has_news(step: Step) -> bool:
+    """Has the last run left alarms or logbook entries, which its caller must read?"""
+    return step.event_count + step.entries.trip_count + step.entries.event_count > 0
+
+
+@kernel
+def clear_news(step: Step) -> None:
+    step.event_count = step.entries.trip_count = step.entries.event_count = 0

@@ -6,7 +6,7 @@ from fleetfuse.fusion.jit.vectors import Ints
 from fleetfuse.fusion.model.samples import Samples
 from fleetfuse.fusion.model.search import first_above
 from fleetfuse.fusion.model.sensors import ALL_FOREVER, FOREVER, NEVER, SENSOR_COUNT, SLOT, Stamps
-from fleetfuse.fusion.model.state import STEP_US, State
+from fleetfuse.fusion.model.state import STEP_US, State, has_news
 from fleetfuse.fusion.model.tuning import TIGHT, Tuning
 from fleetfuse.fusion.ordering.running import (
     Parts,
@@ -38,7 +38,7 @@ def speculate(line: Timeline, run: Run, complete_us: Stamps) -> None:
     more, kept = True, rows_at(run.parts.kept, run.parts.kept_room)
     while more:
         count, more = advance_live(line.speculative, run, complete_us)
-        alarmed = run.space.step.event_count > 0
+        alarmed = has_news(run.space.step)
         if alarmed and line.alarm_us <= line.settled.clock.time_us:
             line.alarm_us = line.speculative.clock.time_us
         if alarmed or line.kept_rows + count > len(kept):

@@ -12,7 +12,7 @@ from fleetfuse.fusion.model.roads import SEGMENT
 from fleetfuse.fusion.model.samples import SOLUTION, Samples
 from fleetfuse.fusion.model.search import first_above
 from fleetfuse.fusion.model.sensors import SAMPLE_WORDS, SENSOR_COUNT, SLOT, Stamps
-from fleetfuse.fusion.model.state import State, Step
+from fleetfuse.fusion.model.state import State, Step, has_news
 from fleetfuse.fusion.model.tuning import Tuning
 from fleetfuse.fusion.ordering.timeline import Timeline
 
@@ -68,4 +68,4 @@ def advance_a_while(state: State, run: Run, complete_us: Stamps, first: int) -> 
     tuning, roads = tuning_at(parts.tuning), roads_at(parts.roads, parts.road_count)
     arguments = (state, tuning, step, queues, complete_us, roads, rows, run.no_journal)
     count = call_entry(run.space.advance, arguments)[0]
-    return count, step.event_count > 0 or count + MOST_ROWS_PER_STEP > len(rows)
+    return count, has_news(step) or count + MOST_ROWS_PER_STEP > len(rows)

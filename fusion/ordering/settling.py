@@ -9,6 +9,7 @@ from fleetfuse.fusion.jit.vectors import Ints
 from fleetfuse.fusion.model.samples import Samples
 from fleetfuse.fusion.model.search import first_above
 from fleetfuse.fusion.model.sensors import FOREVER, NEVER, SENSOR_COUNT, SLOT, Stamps
+from fleetfuse.fusion.model.state import clear_news
 from fleetfuse.fusion.ordering.running import (
     Parts,
     Run,
@@ -41,7 +42,8 @@ class Settling(Record):
 def begin_settling(settling: Settling, scratch: Scratch, stamps_us: Stamps) -> None:
     for slot in range(SENSOR_COUNT):
         settling.complete_us[slot] = stamps_us[slot]
-    settling.rows = settling.oversized = scratch[0].step.event_count = 0
+    settling.rows = settling.oversized = 0
+    clear_news(scratch[0].step)
 
 
 @kernel

@@ -13,6 +13,7 @@ import numpy as np
 from fleetfuse.fusion.health.alarms import is_open
 from fleetfuse.fusion.health.alerts import Alert, AlertLog
 from fleetfuse.fusion.jit.compiler import in_python
+from fleetfuse.fusion.logbook.entries import EntryLog, Trip
 from fleetfuse.fusion.model import error_state
 from fleetfuse.fusion.model.samples import SOLUTION, Samples
 from fleetfuse.fusion.model.sensors import SLOT
@@ -44,6 +45,7 @@ _ALERT = {key: key for key in ("time_us", "raised_us", "kind", "state", "severit
 _OUTPUT_SETTINGS = (
     *("output_period_ms", "reference_point"),
     *("reorder_seconds", "wait_seconds", "silent_seconds"),
+    *("trip_stop_seconds", "harsh_braking", "harsh_acceleration", "harsh_cornering"),
 )
 
 
@@ -110,6 +112,18 @@ def _load_checksums(line: Timeline, recent: Saved, used: Sequence[str]) -> None:
             line.messages[slot], line.checksums[slot, :kept] = count, own[:kept]
 
 
+def save_logbook(log: EntryLog) -> list[Any]:
+    """By position, as are a trip's fields: keep the order. Unread entries are not saved."""
+    return [log.last_trip, log.open_trip, list(log.events_until_us.items())]
+
+
+def load_logbook(saved: Sequence[Any]) -> EntryLog:
+    log = EntryLog()
+    log.last_trip, log.open_trip = (trip and Trip(*trip) for trip in saved[:2])
+    log.events_until_us = dict(saved[2])
+    return log
+
+
 def _save_surroundings(vehicle: Vehicle) -> Saved:
     """All of a vehicle but its filter state. Encode it before the vehicle changes."""
     line, used = vehicle.timeline, vehicle.settings.sensors
@@ -120,6 +134,7 @@ def _save_surroundings(vehicle: Vehicle) -> Saved:
         "live_row": vehicle.live_row,
         "alerts": {"open_alerts": dict(vehicle.alerts.open), "seen_us": vehicle.alerts.seen_us},
         "unread_alerts": [stored_fields(alert, _ALERT) for alert in vehicle.alerts.unread],
+        "logbook": save_logbook(vehicle.logbook),
         "recent": {
             "sensors": SLOT._fields,
             "counts": memoryview(line.bytes_of("messages")).cast("q").tolist(),
@@ -137,6 +152,8 @@ def _load_surroundings(vehicle: Vehicle, saved: Saved) -> None:
     vehicle.timeline.written_us = saved["written_us"]
     if len(saved.get("live_row", b"")) == SOLUTION.itemsize:
         vehicle.timeline.live_row = np.frombuffer(saved["live_row"], np.int64)
+    if logbook := saved.get("logbook"):
+        vehicle.logbook = load_logbook(logbook)
     if recent := saved.get("recent"):
         _load_checksums(vehicle.timeline, recent, list(saved["sensors"]))
     for name in vehicle.settings.sensors:

@@ -8,7 +8,9 @@ from fleetfuse.fusion.engine.loop import advance
 from fleetfuse.fusion.health.alerts import Event
 from fleetfuse.fusion.health.causes import Cause
 from fleetfuse.fusion.jit.compiler import address_of
+from fleetfuse.fusion.logbook.entries import Harsh, Trip
 from fleetfuse.fusion.model.error_state import SIZE
+from fleetfuse.fusion.model.logbook import EVENT, TRIP
 from fleetfuse.fusion.model.roads import NO_ROADS
 from fleetfuse.fusion.model.samples import SOLUTION
 from fleetfuse.fusion.model.sensors import ALL_NEVER, SENSOR_COUNT
@@ -19,6 +21,8 @@ from fleetfuse.fusion.ordering.running import Scratch, Workspace
 ROWS_PER_CALL = 4096  # of the compiled loop
 NO_JOURNAL = np.zeros((0, SIZE))
 _NO_QUEUES = (np.zeros(0, np.int64),) * SENSOR_COUNT
+
+News = Event | Trip | Harsh
 
 _own = threading.local()
 
@@ -34,10 +38,18 @@ def scratch() -> Scratch:
     return found
 
 
-def events_in(step: Step) -> list[Event]:
+def news_in(step: Step) -> list[News]:
     """Those of the last run."""
-    rows = step.events[: step.event_count].tolist() if step.event_count else []
-    return [
+    entries, rows = (
+        step.entries,
+        step.events[: step.event_count].tolist() if step.event_count else [],
+    )
+    news: list[News] = [
         Event(int(time_us), Cause(int(cause)), bool(raised), *evidence)
         for time_us, cause, raised, *evidence in rows
     ]
+    if entries.trip_count:
+        news += map(Trip._make, entries.trips.view(TRIP).tolist())
+    if entries.event_count:
+        news += map(Harsh._make, entries.events.view(EVENT)[: entries.event_count].tolist())
+    return news

@@ -16,6 +16,8 @@ from fleetfuse.fusion.engine.reading import Queues
 from fleetfuse.fusion.health.alerts import AlertLog, Event
 from fleetfuse.fusion.jit.compiler import entry_of, in_python
 from fleetfuse.fusion.jit.memory import address_in
+from fleetfuse.fusion.logbook.entries import EntryLog, Trip
+from fleetfuse.fusion.logbook.trips import end_open_trip
 from fleetfuse.fusion.model.roads import NO_ROADS
 from fleetfuse.fusion.model.samples import SOLUTION, Samples
 from fleetfuse.fusion.model.sensors import (
@@ -45,7 +47,7 @@ from fleetfuse.fusion.ordering.running import Parts
 from fleetfuse.fusion.ordering.settling import Settling, give_out
 from fleetfuse.fusion.ordering.watermarks import JUMP_US, Watermark
 from fleetfuse.fusion.vehicle.correction import corrected, needs_correction
-from fleetfuse.fusion.vehicle.scratch import NO_JOURNAL, events_in, scratch
+from fleetfuse.fusion.vehicle.scratch import NO_JOURNAL, News, news_in, scratch
 
 SLOTS = SLOT._asdict()
 CLOCK_REACH_US = 5_000_000  # between a sensor's stamps and GNSS time, unless a clock has stepped
@@ -100,7 +102,7 @@ class Vehicle:
         self.queues = [Queue(s, fill) for s, fill in zip(SENSORS, line.fills, strict=True)]
         rows = (2 * line.window_us + 1_000_000) // (settings.output_period_ms * 1000) + 1
         self._kept_rows = bytearray(min(rows, MOST_KEPT_ROWS) * SOLUTION.itemsize)
-        self.alerts = AlertLog()
+        self.alerts, self.logbook = AlertLog(), EntryLog()
         self._tuning = tune(settings)
         self.corrects = needs_correction(settings)
         self._fetch = fetch
@@ -175,24 +177,27 @@ class Vehicle:
         """Finish a window that the kernels of `settling` have just left, in this thread."""
         self._trim(begun.oversized)
         stamps, (space, _, rows, _) = tuple(begun.complete_us.tolist()), scratch()
-        return self._settle(stamps, rows[: begun.rows].tobytes(), events_in(space.step))
+        return self._settle(stamps, rows[: begun.rows].tobytes(), news_in(space.step))
 
-    def _settle(self, stamps: Stamps, packed: bytes, events: list[Event]) -> Samples:
-        """Go on from these rows and events."""
+    def _settle(self, stamps: Stamps, packed: bytes, news: list[News]) -> Samples:
+        """Go on from these rows and news."""
         rows_end_us = NEVER if packed else _settle_rollback_point(self.timeline, stamps)
         if rows_end_us != NEVER:
             kept = memoryview(self._kept_rows)[: self.timeline.kept_rows * SOLUTION.itemsize]
             count = bisect_left(stamps_of(kept, SOLUTION), rows_end_us)
             packed = kept[: count * SOLUTION.itemsize].tobytes()
         if rows_end_us > stamps[SLOT.gnss]:
-            self._tidy(self.state, events)
+            self._tidy(self.state, news)
         else:
-            packed += self._run_through_spills(self.state, stamps, FOREVER, events)
+            packed += self._run_through_spills(self.state, stamps, FOREVER, news)
         return self._unwritten(packed)
 
     def finish(self) -> Samples:
         """Settle everything, for a caller who knows that nothing more will come."""
-        return self.settle_until(ALL_FOREVER)
+        rows = self.settle_until(ALL_FOREVER)
+        self._note_open_trip(self.state.copy())
+        self.logbook.end_open_trip()
+        return rows
 
     def stop_waiting(self) -> Samples:
         """Settle without the sensors that lag."""
@@ -210,7 +215,12 @@ class Vehicle:
         for queue, until_us in zip(self.queues, copy.clock.read_us.tolist(), strict=True):
             queue.fill.flushed_us = until_us
         self.lookahead = None
+        self._note_open_trip(copy)
         return np.concatenate([settled, rest]) if len(settled) else rest
+
+    def _note_open_trip(self, copy: State) -> None:
+        end_open_trip(copy, step := scratch()[0].step)
+        self.logbook.open_trip = next((n for n in news_in(step) if isinstance(n, Trip)), None)
 
     def live(self, now_us: int = 0) -> bytes:
         """The newest estimate from all that has arrived: one row, or none before the first fix."""
@@ -319,7 +329,7 @@ class Vehicle:
             waiting[SLOT.imu] = corrected(waiting[SLOT.imu], self.settings)
         return tuple(samples.view(np.int64) for samples in waiting)
 
-    def _run(self, state: State, complete_us: Stamps, end_us: int, events: list[Event]) -> bytes:
+    def _run(self, state: State, complete_us: Stamps, end_us: int, news: list[News]) -> bytes:
         """Advance a filter over the samples in memory that are stamped up to `end_us`."""
         spilled_us = (queue.fill.spilled_us - 1 for queue in self.queues)
         complete = tuple(map(min, complete_us, spilled_us))
@@ -328,8 +338,9 @@ class Vehicle:
         while more:
             packed, more = self._advance(state, step, waiting, complete, rows)
             parts.append(packed)
-            more |= step.event_count > 0
-            events += events_in(step)
+            if latest := news_in(step):
+                news += latest
+                more = True
         return b"".join(parts)
 
     def _advance(
@@ -342,14 +353,14 @@ class Vehicle:
         return rows[:count].tobytes(), count > len(rows) // 2
 
     def _run_through_spills(
-        self, state: State, complete_us: Stamps, end_us: int, earlier: Sequence[Event] = ()
+        self, state: State, complete_us: Stamps, end_us: int, earlier: Sequence[News] = ()
     ) -> bytes:
         """Fetch spilled samples one lot at a time, as the filter gets to them."""
-        parts, events = [], list(earlier)
+        parts, news = [], list(earlier)
         while True:
-            parts.append(self._run(state, complete_us, end_us, events))
-            self._tidy(state, events)
-            events = []
+            parts.append(self._run(state, complete_us, end_us, news))
+            self._tidy(state, news)
+            news = []
             reach_us = min(end_us, min(complete_us) + CLOCK_REACH_US + abs(state.clock.step_us))
             due = [
                 queue
@@ -360,10 +371,11 @@ class Vehicle:
                 return b"".join(parts)
             min(due, key=lambda queue: queue.fill.spilled_us).unspill(self._fetch)
 
-    def _tidy(self, state: State, events: list[Event]) -> None:
-        """Drop the samples that are settled, and note the alerts of a run that reached `state`."""
+    def _tidy(self, state: State, news: list[News]) -> None:
+        """Drop the samples that are settled, and note the news of a run that reached `state`."""
         self._trim(_drop_read(self.timeline))
-        self.alerts.note_run(events, state)
+        self.alerts.note_run((each for each in news if isinstance(each, Event)), state)
+        self.logbook.note(news)
 
     def _trim(self, oversized: int) -> None:
         for index, queue in enumerate(self.queues if oversized else ()):

@@ -14,9 +14,10 @@ from fleetfuse.fusion.vehicle.saving import resume
 from fleetfuse.fusion.vehicle.vehicle import Vehicle
 from fleetfuse.schemas.alerts import alert_row
 from fleetfuse.schemas.errors import FleetfuseError, InputError
-from fleetfuse.schemas.tables import GROUND_SPEED, SOLUTIONS, Samples
-from fleetfuse.streams.backfill.plan import LIVE, Window
+from fleetfuse.schemas.tables import EVENTS, GROUND_SPEED, SOLUTIONS, TRIPS, Samples
+from fleetfuse.streams.backfill.plan import LIVE, MOVING_OFF_US, Window
 from fleetfuse.streams.backfill.sorting import TABLES, Segment, check_id
+from fleetfuse.streams.local.fuse import logbook_of
 from fleetfuse.streams.local.roads import lack_of_roads, new_vehicle
 from fleetfuse.streams.store import ground_speeds
 from fleetfuse.streams.store.objects import Store
@@ -90,6 +91,16 @@ def _until_it_joins_live(store: Store, job: Job, rows: Samples) -> Samples:
     return rows[: np.max(np.flatnonzero(~met), initial=-1) + 2]
 
 
+def _whole_trips(trips: Samples, window: Window, end_us: int) -> Samples:
+    """Those that end in the window, and whose start is not just where reading began."""
+    starts_us, ends_us = trips["time_us"], trips["end_time_us"]
+    is_cut = (window.start_us <= starts_us) & (starts_us < window.start_us + MOVING_OFF_US)
+    is_cut &= starts_us < window.from_us
+    in_range = (window.from_us <= ends_us) & (ends_us < window.to_us) & (starts_us < end_us)
+    whole: Samples = trips[in_range & ~is_cut]
+    return whole
+
+
 class _Output:
     """A task's output files. They are named by the task, so a retry overwrites them."""
 
@@ -134,6 +145,10 @@ def _filter_job(job: Job, smooth: bool, output: _Output) -> list[int]:
     end_us = stamps[-1] + 1 if stamps and window.late_until_us else window.to_us
     alerts = (alert for alert in vehicle.alerts.take() if window.from_us <= alert.time_us < end_us)
     output.sink.alerts += [alert_row(job.vehicle_id, *alert) for alert in alerts]
+    trips, events = logbook_of(vehicle).values()
+    output.sink.add(TRIPS, job.vehicle_id, _whole_trips(trips, window, end_us))
+    in_range = (window.from_us <= events["time_us"]) & (events["time_us"] < end_us)
+    output.sink.add(EVENTS, job.vehicle_id, events[in_range])
     return stamps[:1] + stamps[-1:]
 
 

@@ -22,6 +22,7 @@ from fleetfuse.streams.store.objects import Store
 
 CHUNK_ROWS = 3_000_000  # that one task sorts
 RUN_ON_US = 7_200_000_000  # after late data, in which the track must meet the live one again
+MOVING_OFF_US = 75_000_000  # within which a departure shows, even in fixes a minute apart
 LIVE = "solutions"  # the live track is read like a sensor, to find where the two meet
 
 
@@ -174,7 +175,8 @@ def make_plan(store: Store, request: Request, settings: Settings) -> Plan:
     if request.late and request.inputs:
         raise InputError("--late works on the store's own raw/, so it cannot go with --input")
     warm_up_us = round(request.warm_up_seconds * 1e6)
-    after_us = CLOCK_REACH_US + (HINDSIGHT_US if request.smooth else 30_000_000)
+    stop_us = round(max(each.trip_stop_seconds for each in settings.every_filter()) * 1e6)
+    after_us = CLOCK_REACH_US + max(HINDSIGHT_US * request.smooth, stop_us + MOVING_OFF_US)
 
     def cold(window: Window) -> Window:
         return window._replace(start_us=window.from_us - warm_up_us, end_us=window.to_us + after_us)

@@ -15,6 +15,7 @@ from fleetfuse.fusion.vehicle.vehicle import CLOCK_REACH_US
 from fleetfuse.schemas import stored_names
 from fleetfuse.schemas.envelope import DamageError, seal, unseal
 from fleetfuse.schemas.errors import InputError, Warn
+from fleetfuse.schemas.tables import LOGBOOK, RESULTS
 from fleetfuse.streams.backfill.executors import Runner, Task
 from fleetfuse.streams.backfill.filtering import Job, filter_jobs
 from fleetfuse.streams.backfill.plan import LIVE, Piece, Plan, Request, Window, make_plan
@@ -28,8 +29,8 @@ from fleetfuse.streams.store.manifests import Manifest
 from fleetfuse.streams.store.objects import Store
 
 TASK_BYTES = 32 * 2**20  # of samples for one task of filtering
-# Sorted samples are packed, so only a release that packs them alike can resume from them.
-LAYOUTS = {name: list(table.fields) for name, table in TABLES.items()}
+# Sorted samples are packed, so only a release with the same tables can resume from them.
+LAYOUTS = {name: list(table.fields) for name, table in (TABLES | LOGBOOK).items()}
 
 Progress = Callable[[str, float], AbstractContextManager[Callable[[float], None]]]
 
@@ -122,6 +123,7 @@ class Backfill:
         inputs = sorted({f"{p.location}/{p.name}" for chunk in plan.chunks for p in chunk})
         manifest = {"format": manifests.VERSION, "name": self.name, "version": version("fleetfuse")}
         manifest |= {"finished": None, **asked, "inputs": inputs, "late_files": plan.late_files}
+        manifest["tables"] = list(RESULTS)
         if fresh:
             self._clear(self._work, manifests.folder(self.name))
             manifests.write(self.store, manifest)

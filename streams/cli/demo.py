@@ -17,8 +17,10 @@ from rich.console import Console
 from rich.live import Live
 from rich.table import Table
 
+from fleetfuse.fusion.model.roads import index_roads
 from fleetfuse.fusion.simulator.drive import Drive, horizontal_errors
 from fleetfuse.schemas.errors import InputError
+from fleetfuse.schemas.tables import RESULTS, Samples
 from fleetfuse.streams.kafka.broker import LocalBroker
 from fleetfuse.streams.runtime.settings import Settings
 from fleetfuse.streams.serve.in_process import show_output
@@ -45,7 +47,7 @@ def _clear_store(settings: Settings) -> None:
     identity = layout.read_identity(store)
     if store.folder is None or (identity and identity.group_id != GROUP):
         raise InputError(f"the demo needs a folder of its own, and {settings.store} is not one")
-    for name in ("solutions", "alerts", "raw", "backfills", "_state"):
+    for name in (*RESULTS, "raw", "backfills", "_state"):
         if identity:
             shutil.rmtree(store.folder / name, ignore_errors=True)
         elif (store.folder / name).exists():
@@ -115,9 +117,19 @@ async def _in_process(
     loopback.close()
 
 
-async def _show(settings: Settings, console: Console, pipeline: Pipeline) -> None:
+def _streets(drives: Iterable[Drive]) -> Samples:
+    """The roads that the vehicles will drive, for the map and not for the filters."""
+    lines = [
+        np.column_stack([drive.truth[name][::5] for name in ("lon", "lat", "height")])
+        for drive in drives
+    ]
+    starts, ends = np.vstack([line[:-1] for line in lines]), np.vstack([line[1:] for line in lines])
+    return index_roads(starts, ends, np.zeros(len(starts)))
+
+
+async def _show(settings: Settings, console: Console, streets: Samples, pipeline: Pipeline) -> None:
     seen = Fleet()
-    async with server.serving(seen, settings, Store(settings.store)) as address:
+    async with server.serving(seen, settings, Store(settings.store), streets) as address:
         console.print(f"The map is at {address} while they drive.")
         with Live(console=console, get_renderable=lambda: _fleet_table(seen)):
             await pipeline(seen)
@@ -156,16 +168,17 @@ def run_demo(settings: Settings, vehicles: int, seconds: float, pace: float) -> 
     no_kafka = prepare()
     messages = gateway.schedule(fleet.as_inputs(drives.items()), fleet.cellular(SEED))
     console.print(f"{vehicles} vehicles drive for {seconds:g} s, at {pace:g} times real time.")
+    show = partial(_show, console=console, streets=_streets(drives.values()))
     if no_kafka:
         console.print(
             f"Running without Kafka, in process: {no_kafka}.", markup=False, soft_wrap=True
         )
-        asyncio.run(_show(settings, console, partial(_in_process, settings, messages, pace)))
+        asyncio.run(show(settings, pipeline=partial(_in_process, settings, messages, pace)))
     else:
         console.print("Starting a local Apache Kafka.")
         with tempfile.TemporaryDirectory() as folder, LocalBroker(Path(folder)) as broker:
             settings = broker.create_topics(settings, PARTITIONS)
-            asyncio.run(_show(settings, console, partial(_through_kafka, settings, messages, pace)))
+            asyncio.run(show(settings, pipeline=partial(_through_kafka, settings, messages, pace)))
 
     pattern = f"{glob.escape(str(Path(settings.store).resolve()))}/solutions/**/*.parquet"
     console.print("\n", _score_table(drives, pattern))

@@ -1,5 +1,6 @@
 """Commands that need no broker."""
 
+import itertools
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Annotated, Any
@@ -50,6 +51,8 @@ def fuse(
     alerts: Annotated[
         Path | None, Option(metavar="FILE", help="The alerts: .csv, or Parquet.")
     ] = None,
+    trips: Annotated[Path | None, Option(metavar="FILE", help="The trips, likewise.")] = None,
+    events: Annotated[Path | None, Option(metavar="FILE", help="Harsh driving, likewise.")] = None,
     smooth: Annotated[bool, Option("--smooth", help="Use later fixes too.")] = False,
     roads: Roads = None,
     coupling: Coupling = None,
@@ -62,14 +65,19 @@ def fuse(
     from fleetfuse.streams.local.warmup import warm_up
 
     settings, warn = settings_from(config, changes, roads=roads, coupling=coupling), warner()
-    if alerts and exports.format_or_parquet(alerts) in exports.LINE_FORMATS:
-        raise InputError(f"{alerts}: alerts are no track; end --alerts with .csv or .parquet")
+    given = {"alerts": alerts, "trips": trips, "events": events, "out": out}
+    paths = {flag: path for flag, path in given.items() if path}
+    for flag, path in paths.items():
+        if flag != "out" and exports.format_or_parquet(path) in exports.LINE_FORMATS:
+            raise InputError(f"{path}: {flag} are no track; end --{flag} with .csv or .parquet")
     opened = open_inputs(inputs, warn, settings)
-    for path in filter(None, (out, alerts)):
+    for path in paths.values():
         if opened.includes(path):
             raise InputError(f"{path} is one of the inputs; write somewhere else")
-    if alerts and alerts.resolve() == out.resolve():
-        raise InputError("--out and --alerts name the same file")
+    for (flag, path), (other, same) in itertools.combinations(reversed(paths.items()), 2):
+        if path.resolve() == same.resolve():
+            raise InputError(f"--{flag} and --{other} name the same file")
+    paths["solutions"] = paths.pop("out")
     form = exports.format_or_parquet(out)
     if lack := exports.lack_of_altitudes(form):
         warn(lack)
@@ -81,9 +89,13 @@ def fuse(
                 yield vehicle
                 advance(opened.rows[vehicle.vehicle_id])
 
-        rows, raised = write_fused(fused(), out, alerts)
+        counts = write_fused(fused(), paths)
     where = out if out.suffix.lower() == f".{form}" else f"{out}, as Parquet"
-    print(f"Wrote {rows} solutions of {len(opened.rows)} vehicle(s) to {where}; {raised} alert(s)")
+    others = (f"{counts[name]} {name[:-1]}(s)" for name in given if name in {"alerts", *paths})
+    print(
+        f"Wrote {counts['solutions']} solutions of {len(opened.rows)} vehicle(s) to {where}; "
+        + ", ".join(others)
+    )
 
 
 @commands.command()

@@ -2,7 +2,7 @@
 
 from datetime import UTC, datetime
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Literal
 
 import typer
 from typer import Option
@@ -103,6 +103,9 @@ def export(
     end: End = None,
     vehicles: Vehicles = None,
     form: Annotated[str | None, Option("--format", help="If the file's name does not say.")] = None,
+    table: Annotated[
+        Literal["solutions", "trips", "events"], Option(help="The last two as CSV or Parquet.")
+    ] = "solutions",
     config: Config = None,
     changes: Changes = None,
 ) -> None:
@@ -111,17 +114,19 @@ def export(
     from fleetfuse.streams.store import tracks
 
     form, location = exports.format_of(out, form), settings_from(config, changes, store=store).store
+    if table != "solutions" and form in exports.LINE_FORMATS:
+        raise InputError(f"{table} are no track; end --out with .csv or .parquet")
     with tracks.reading():
-        rows = tracks.best_track(location, vehicles=vehicles or (), start=start, end=end)
+        rows = tracks.best_track(location, vehicles or (), start, end, table)
         counts = dict(rows.group_by("vehicle_id").len().collect(engine="streaming").iter_rows())
-        if unknown := [repr(name) for name in vehicles or () if name not in counts] or [
-            "any vehicle"
-        ] * (not counts):
-            raise InputError(f"{location} has no solutions of {', '.join(unknown)} in that range")
+        unknown = [repr(name) for name in vehicles or () if name not in counts]
+        if table == "solutions" and (unknown or not counts):
+            whose = ", ".join(unknown) or "any vehicle"
+            raise InputError(f"{location} has no solutions of {whose} in that range")
         exports.export(rows, out, form)
     if lack := exports.lack_of_altitudes(form):
         warner()(lack)
-    print(f"Wrote {sum(counts.values())} solutions of {len(counts)} vehicle(s) to {out}")
+    print(f"Wrote {sum(counts.values())} {table} of {len(counts)} vehicle(s) to {out}")
 
 
 @commands.command()
@@ -134,22 +139,28 @@ def compare(
     config: Config = None,
     changes: Changes = None,
 ) -> None:
-    """Say how far a backfill moved the tracks, and which alerts changed."""
+    """Say how far a backfill moved the tracks, and which alerts, trips and events changed."""
     import polars as pl
 
     from fleetfuse.streams.store import tracks
+    from fleetfuse.streams.store.comparison import Comparison
     from fleetfuse.streams.store.objects import Store
 
     with tracks.reading():
-        moved, alerts = tracks.compare(
-            Store(settings_from(config, changes, store=store).store), name, against
-        )
+        both = Comparison(Store(settings_from(config, changes, store=store).store), name, against)
+        moved, shown = both.tracks(), ["change", "vehicle_id", "time", "kind"]
+        changed = {
+            "alert(s)": both.alerts().select(shown),
+            "event(s)": both.events().select(shown),
+            "vehicle(s) with trips that": both.trips(),
+        }
     plain = {"tbl_hide_dataframe_shape": True, "tbl_hide_column_data_types": True}
     with pl.Config(tbl_rows=MOST_SHOWN, float_precision=2, tbl_formatting="NOTHING", **plain):  # type: ignore[arg-type]
         print(f"{moved.height} vehicle(s), those that moved most first:\n{moved.head(MOST_SHOWN)}")
-        print(f"{alerts.height} alert(s) changed")
-        if alerts.height:
-            print(alerts.select("change", "vehicle_id", "time", "kind").head(MOST_SHOWN))
+        for what, rows in changed.items():
+            print(f"{rows.height} {what} changed")
+            if rows.height:
+                print(rows.head(MOST_SHOWN))
 
 
 @commands.command()

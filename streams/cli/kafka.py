@@ -66,6 +66,52 @@ def run(
 
 
 @commands.command()
+def forward(
+    bootstrap_servers: Servers = None,
+    osmand: Annotated[
+        str | None, Option(metavar="URL", help="Send positions here, as to Traccar's port 5055.")
+    ] = None,
+    webhook: Annotated[
+        str | None, Option(metavar="URL", help="Post each row here as JSON.")
+    ] = None,
+    topics: Annotated[
+        list[str] | None,
+        Option("--topic", metavar="NAME", help="positions, alerts, trips or events; else all."),
+    ] = None,
+    every_seconds: Annotated[
+        float | None, Option(help="Least time between a vehicle's positions.")
+    ] = None,
+    until_idle: Annotated[
+        float | None, number("Exit after this many seconds with nothing to send.")
+    ] = None,
+    config: Config = None,
+    changes: Changes = None,
+) -> None:
+    """Send positions on to Traccar, or positions, alerts, trips and events to a webhook."""
+    import asyncio
+
+    from fleetfuse.streams.forward.run import Forwarder
+    from fleetfuse.streams.runtime.signals import stop_on_signals
+
+    settings = settings_from(
+        config,
+        changes,
+        bootstrap_servers=bootstrap_servers,
+        forward_osmand_url=osmand,
+        forward_webhook_url=webhook,
+        forward_every_seconds=every_seconds,
+    )
+    forwarder = Forwarder(settings, topics or ())
+
+    async def main() -> None:
+        await forwarder.run(stop_on_signals(), until_idle)
+
+    asyncio.run(main())
+    counts = forwarder.receiver.counts
+    print(f"{forwarder.receiver.name} took {counts['sent']} and refused {counts['refused']}")
+
+
+@commands.command()
 def send(
     inputs: Annotated[list[Path], Argument(metavar="INPUT...", help="Folders of input, or logs.")],
     bootstrap_servers: Servers = None,

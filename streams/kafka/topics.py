@@ -21,10 +21,16 @@ TIMESTAMPS = "message.timestamp.type"
 CONFIGS = {name: {TIMESTAMPS: "LogAppendTime"} for name in INPUT_TOPICS} | {
     "positions": {"cleanup.policy": "compact", "segment.ms": "600000"},
     "alerts": {},
+    "trips": {},
+    "events": {},
     "rejected": {},
 }
 # Topics that the cluster of an earlier release lacks, and what must wait until they are created.
-OPTIONAL = {FRAMES: "gateways cannot send frames"}
+OPTIONAL = {
+    FRAMES: "gateways cannot send frames",
+    "trips": "trips go to the store alone",
+    "events": "harsh driving goes to the store alone",
+}
 # What follows when a provider does not allow one of them.
 WITHOUT = {
     TIMESTAMPS: "workers need accept_create_time=true, and the gateways right clocks",

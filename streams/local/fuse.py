@@ -3,11 +3,13 @@
 import os
 import tempfile
 import warnings
+from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import NamedTuple
 
+import numpy as np
 import polars as pl
 import pyarrow as pa
 import pyarrow.parquet as pq
@@ -18,7 +20,7 @@ from fleetfuse.schemas import alerts, exports, parquet
 from fleetfuse.schemas.errors import InputError, Warn
 from fleetfuse.schemas.folders import Inputs
 from fleetfuse.schemas.json import iso_time
-from fleetfuse.schemas.tables import SOLUTIONS, Samples
+from fleetfuse.schemas.tables import EVENTS, LOGBOOK, SOLUTIONS, TRIPS, Samples, Table
 from fleetfuse.streams.local.inputs import open_any
 from fleetfuse.streams.local.roads import lack_of_roads, load_every_map, new_vehicle
 from fleetfuse.streams.local.warmup import warm_up
@@ -32,6 +34,7 @@ class Fused(NamedTuple):
     vehicle_id: str
     rows: Samples
     alerts: list[alerts.AlertRow]
+    logbook: dict[Table, Samples]
 
 
 def loaded(
@@ -48,6 +51,12 @@ def fuse_vehicle(
     sensors: Mapping[str, Sequence[Samples]], settings: FilterSettings, smooth: bool = False
 ) -> Samples:
     return loaded(sensors, settings, smooth).finish()
+
+
+def logbook_of(vehicle: Vehicle) -> dict[Table, Samples]:
+    """Take its unread trips and events."""
+    trips, events, _ = vehicle.logbook.take()
+    return {TRIPS: np.array(trips, TRIPS.dtype), EVENTS: np.array(events, EVENTS.dtype)}
 
 
 def open_inputs(paths: Sequence[Path], warn: Warn, settings: Settings) -> Inputs:
@@ -77,7 +86,7 @@ def fuse_inputs(inputs: Inputs, settings: Settings, warn: Warn, smooth: bool) ->
         for alert in raised:
             if alert.state == "raised" and alert.kind in SAID_KINDS:
                 warn(f"vehicle {vehicle_id!r} at {iso_time(alert.time_us)}: {alert.detail}")
-        yield Fused(vehicle_id, rows, raised)
+        yield Fused(vehicle_id, rows, raised, logbook_of(vehicle))
 
 
 @contextmanager
@@ -91,26 +100,32 @@ def _writing(draft: Path, schema: pa.Schema, form: str) -> Iterator[pq.ParquetWr
             exports.write(pl.scan_parquet(path, glob=False), draft, form)
 
 
-def write_fused(fused: Iterable[Fused], out: Path, alerts_out: Path | None) -> tuple[int, int]:
-    """Gives the numbers of rows and of alerts raised. Nothing is written unless all goes well."""
-    count, raised = 0, []
+def write_fused(fused: Iterable[Fused], paths: Mapping[str, Path]) -> Counter[str]:
+    """Write each table that has a path. Nothing is written unless all goes well.
+
+    Gives the number of each table's rows, and for the alerts of those that were raised.
+    """
+    counts, raised = Counter[str](), []
+    schemas = {"alerts": alerts.SCHEMA} | {t.name: t.schema for t in (SOLUTIONS, *LOGBOOK.values())}
     # Every file is complete before the first one takes its name.
-    with ExitStack() as drafts, ExitStack() as writers:
+    with ExitStack() as drafts, ExitStack() as closing:
 
         def writer_of(path: Path, schema: pa.Schema) -> pq.ParquetWriter:
             draft = drafts.enter_context(parquet.whole_or_nothing(path))
-            return writers.enter_context(_writing(draft, schema, exports.format_or_parquet(path)))
+            return closing.enter_context(_writing(draft, schema, exports.format_or_parquet(path)))
 
-        alert_writer = alerts_out and writer_of(alerts_out, alerts.SCHEMA)
-        writer = writer_of(out, SOLUTIONS.schema)
+        writers = {name: writer_of(path, schemas[name]) for name, path in paths.items()}
         for vehicle in fused:
-            if len(vehicle.rows):
-                writer.write_table(SOLUTIONS.of_vehicle(vehicle.vehicle_id, vehicle.rows))
-            count += len(vehicle.rows)
+            for table, rows in {SOLUTIONS: vehicle.rows, **vehicle.logbook}.items():
+                counts[table.name] += len(rows)
+                if len(rows) and table.name in writers:
+                    in_order = rows if table is SOLUTIONS else np.sort(rows, order="time_us")
+                    writers[table.name].write_table(table.of_vehicle(vehicle.vehicle_id, in_order))
             raised += vehicle.alerts
-        if alert_writer:
-            alert_writer.write_table(alerts.to_arrow(raised))
-    return count, sum(alert.state == "raised" for alert in raised)
+        if "alerts" in writers:
+            writers["alerts"].write_table(alerts.to_arrow(raised))
+    counts["alerts"] = sum(alert.state == "raised" for alert in raised)
+    return counts
 
 
 def fuse(

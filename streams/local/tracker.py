@@ -188,4 +188,5 @@ class Tracker:
             self._vehicle.add(sensor, samples[stamps == confirming_us], now_us)
 
     def _frame(self, rows: Samples) -> pl.DataFrame:
+        self._vehicle.logbook.take()  # nobody else would
         return pl.DataFrame(SOLUTIONS.of_vehicle(self.vehicle_id, rows))

@@ -21,7 +21,7 @@ from prometheus_client.utils import floatToGoString
 from fleetfuse.fusion.health.causes import KINDS
 from fleetfuse.schemas.receivers.output import TROUBLES
 from fleetfuse.schemas.screening import CAUSES
-from fleetfuse.schemas.tables import INPUT_TOPICS, INPUTS, VEHICLE_STATUSES, Samples
+from fleetfuse.schemas.tables import EVENT_KINDS, INPUT_TOPICS, INPUTS, VEHICLE_STATUSES, Samples
 
 REFUSALS = (
     *CAUSES,
@@ -141,6 +141,8 @@ class Metrics:
         self.damaged = self._counter("damaged_files", "State files that failed their checksum")
         self.vehicles = self._gauge("vehicles", "Vehicles in memory", "status")
         self.alerts = self._counter("alerts", "Alerts raised", "kind")
+        self.trips = self._counter("trips", "Trips ended")
+        self.events = self._counter("events", "Harsh manoeuvres", "kind")
         self.in_alert = self._gauge("vehicles_in_alert", "Vehicles with an open alert", "kind")
         self.named_alerts = NamedAlerts()
         self.registry.register(self.named_alerts)
@@ -178,6 +180,8 @@ class Metrics:
             self.refused_samples.labels(reason)
         for kind in KINDS:
             self.alerts.labels(kind)
+        for kind in EVENT_KINDS:
+            self.events.labels(kind)
         for status in VEHICLE_STATUSES:
             self.vehicles.labels(status)
 

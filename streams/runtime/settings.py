@@ -143,6 +143,22 @@ class Settings(BaseSettings):
         None, "", "This process's MQTT session; made from the host's name if not set"
     )
 
+    forward_osmand_url: SecretStr | None = _setting(
+        None, "", "Where `forward` sends positions by the OsmAnd protocol"
+    )
+    forward_webhook_url: SecretStr | None = _setting(None, "", "Or where it posts rows as JSON")
+    forward_token: SecretStr | None = _setting(None, "", "Its bearer token; never from a flag")
+    forward_ca_file: Path | None = _setting(
+        None, "", "PEM certificates to trust, if not the system's"
+    )
+    forward_every_seconds: float = _setting(
+        0.0, "s", "Least time between a vehicle's forwarded positions", ge=0, le=86_400
+    )
+    forward_connections: int = _setting(8, "", "Requests of `forward` at once", ge=1, le=256)
+    forward_group_id: str | None = _setting(
+        None, "", "Its consumer group; made from group_id and the URL if not set", min_length=1
+    )
+
     metrics_host: str = _setting("127.0.0.1", "", "Address of /metrics, /healthz and /readyz")
     metrics_port: int = _setting(9464, "", "Their port; 0 takes a free one", ge=0, le=65_535)
     map_host: str = _setting("127.0.0.1", "", "Address of the map; any but loopback needs a token")

@@ -3,7 +3,7 @@
 import asyncio
 import contextlib
 from collections import defaultdict
-from collections.abc import Callable
+from collections.abc import Callable, Container
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -52,7 +52,10 @@ class Publisher:
         worker: Worker,
         health: WorkerHealth,
         broker_now_ms: Callable[[], float],
+        existing: Container[str] = TOPICS,
     ) -> None:
+        """Messages for a topic that is not `existing` are dropped, since the store has them."""
+        self._existing = existing
         self._producer, self._worker, self._broker_now_ms = producer, worker, broker_now_ms
         self._context, self._health = worker.context, health
         self._wakes = {topic: asyncio.Event() for topic in TOPICS}
@@ -104,6 +107,9 @@ class Publisher:
         waiting = [
             Pending(box, *item) for box in self._outboxes() for item in box.pending(topic).items()
         ]
+        while waiting and topic not in self._existing:
+            box, number, _ = waiting.pop()
+            box.remove(topic, number)
         if not waiting and topic in self._failing:  # they went with their partition
             self._note(topic, None)
         while waiting:
@@ -158,7 +164,7 @@ class Publisher:
                 self._drop(topic, box, oldest, "the topic refuses them, and too many are waiting")
 
     def _drop(self, topic: str, box: Outbox, numbers: list[int], detail: str) -> None:
-        """Give messages up. Alerts remain in the store, and dead letters in their topics."""
+        """Give messages up. Dead letters remain in their topics, and the rest in the store."""
         for number in numbers:
             box.remove(topic, number)
         name = self._context.settings.topic(topic)

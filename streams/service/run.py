@@ -97,7 +97,11 @@ async def _run_session(
             for client in (connection.producer(settings), _consumer(settings, assignor))
         ]
         publisher = Publisher(
-            producer, worker, health, lambda: max(clock.now_ms(), time.time() * 1000)
+            producer,
+            worker,
+            health,
+            lambda: max(clock.now_ms(), time.time() * 1000),
+            found.partitions,
         )
         subscription: Subscription = Subscription(consumer, settings, found.partitions)
         parts = consumer, assignor, subscription, worker, publisher, clock, health

@@ -1,8 +1,8 @@
-"""The input topics that a worker reads, of which a cluster may lack the newer ones."""
+"""The topics that a worker uses, of which a cluster may lack the newer ones."""
 
 import asyncio
 import contextlib
-from collections.abc import Iterable
+from collections.abc import Container, Iterable
 from typing import Any
 
 from aiokafka import TopicPartition
@@ -23,15 +23,16 @@ class UnevenTopicsError(FleetfuseError):
 
 
 class NewTopicError(FleetfuseError):
-    """An input topic has been created, so the worker joins its group afresh."""
+    """A topic has been created, so the worker joins its group afresh."""
 
 
 class Subscription:
     """It never names a missing topic to Kafka, since a broker may then create it wrongly."""
 
-    def __init__(self, consumer: Any, settings: Settings, existing: Iterable[str]) -> None:
+    def __init__(self, consumer: Any, settings: Settings, existing: Container[str]) -> None:
         self._consumer, self._settings = consumer, settings
         self._names = [name for name in INPUT_TOPICS if name in existing]
+        self._missing = [name for name in topics.OPTIONAL if name not in existing]
         self._read: dict[int, list[str]] = {}
         self._asked_with: list[int] = []  # the topics' partition counts at the last request
 
@@ -40,17 +41,17 @@ class Subscription:
 
     async def watch(self) -> None:
         """Raises `NewTopicError` once a missing topic is there, and as it should be."""
-        while len(self._names) < len(INPUT_TOPICS):
+        while self._missing:
             await asyncio.sleep(WATCH_SECONDS)
             with contextlib.suppress(ConnectError):  # the session reports an outage
                 async with connection.admin(self._settings) as admin:
                     while not (new := await self._new_topics(admin)):
                         await asyncio.sleep(WATCH_SECONDS)
-                raise NewTopicError(f"starting to read {', '.join(map(self._settings.topic, new))}")
+                raise NewTopicError(f"starting to use {', '.join(map(self._settings.topic, new))}")
 
     async def _new_topics(self, admin: Any) -> list[str]:
         found = await topics.survey(admin, self._settings)
-        new = [n for n in INPUT_TOPICS if n in found.partitions and n not in self._names]
+        new = [name for name in self._missing if name in found.partitions]
         if new and found.problems:
             logs.warning("topic_not_read", reason=new[0], detail="; also, ".join(found.problems))
         return [] if found.problems else new

@@ -16,7 +16,7 @@ import pyarrow as pa
 
 from fleetfuse.schemas import parquet
 from fleetfuse.schemas.errors import FleetfuseError
-from fleetfuse.schemas.tables import RAW
+from fleetfuse.schemas.tables import RAW, RESULTS
 from fleetfuse.streams.store import files, layout
 from fleetfuse.streams.store.commit_log import RETAINED, CommitLog, FencedError
 from fleetfuse.streams.store.objects import Store
@@ -24,7 +24,7 @@ from fleetfuse.streams.store.probe import require_put_if_absent
 
 HOUR_US = 3_600_000_000
 MOST_ROWS = 4_000_000  # in a merged file, which is sorted in memory
-ROOTS = ("solutions", "alerts", *(f"raw/{name}" for name in RAW))
+ROOTS = (*RESULTS, *(f"raw/{name}" for name in RAW))
 
 
 @dataclass
@@ -95,7 +95,7 @@ def compact(
     tally, now_us = Tally(), time.time_ns() // 1000
     with maintenance(store) as commit_log:
         if keep_days is not None:
-            backfills = (f"{b}/{table}" for b in store.folders("backfills") for table in ROOTS[:2])
+            backfills = (f"{b}/{table}" for b in store.folders("backfills") for table in RESULTS)
             for root in (*ROOTS, layout.HISTORY, layout.LATE, *backfills):
                 for folder in store.folders(root):
                     day = layout.day_of(folder)

@@ -8,6 +8,7 @@ import pyarrow.compute as pc
 from fleetfuse.fusion.vehicle.stored_states import load_states, save_states
 from fleetfuse.schemas import parquet, stored_names
 from fleetfuse.schemas.envelope import DamageError, Saved, seal, unseal
+from fleetfuse.schemas.tables import RESULTS
 from fleetfuse.streams.store import files, history, layout, manifests
 from fleetfuse.streams.store.commit_log import RETAINED, CommitLog, FencedError
 from fleetfuse.streams.store.compaction import ROOTS, maintenance, read_all
@@ -18,8 +19,11 @@ def _mentions(content: Saved | None, vehicle_id: str) -> bool:
     if not content:
         return False
     entries = content[stored_names.VEHICLES][stored_names.ENTRIES]
-    return any(entry["vehicle_id"] == vehicle_id for entry in entries) or any(
-        message["key"] == vehicle_id.encode() for message in content[stored_names.OUTBOX]
+    messages = (each for key in stored_names.OUTBOXES for each in content.get(key, ()))
+    return (
+        any(entry["vehicle_id"] == vehicle_id for entry in entries)
+        or any(message["key"] == vehicle_id.encode() for message in messages)
+        or vehicle_id in content.get(stored_names.OPEN_TRIPS, ())
     )
 
 
@@ -35,14 +39,17 @@ def _without(content: Saved, vehicle_id: str) -> Saved:
         for name in (stored_names.ENTRIES, stored_names.VEHICLE_BUFFERS)
     }
     states = load_states(saved[stored_names.FILTER_STATES])
-    outbox = [
-        message for message in content[stored_names.OUTBOX] if message["key"] != vehicle_id.encode()
-    ]
+    outboxes = {
+        key: [message for message in content.get(key, ()) if message["key"] != vehicle_id.encode()]
+        for key in stored_names.OUTBOXES
+    }
+    trips = content.get(stored_names.OPEN_TRIPS, {}).items()
     memory = [states[index : index + 1].tobytes() for index in kept]
     return {
         **content,
         stored_names.VEHICLES: {**vehicles, stored_names.FILTER_STATES: save_states(memory)},
-        stored_names.OUTBOX: outbox,
+        stored_names.OPEN_TRIPS: {name: each for name, each in trips if name != vehicle_id},
+        **outboxes,
     }
 
 
@@ -110,7 +117,7 @@ def forget(store: Store, vehicle_id: str) -> tuple[int, bool]:
                 had_state |= _erase_from_checkpoints(store, int(number), vehicle_id)
 
         backfills = (
-            f"{folder}/{table}" for folder in store.folders("backfills") for table in ROOTS[:2]
+            f"{folder}/{table}" for folder in store.folders("backfills") for table in RESULTS
         )
         for root in (*ROOTS, layout.LATE, *backfills):
             names = [

@@ -11,6 +11,7 @@ from aiokafka.partitioner import murmur2
 
 from fleetfuse.schemas import stored_names
 from fleetfuse.schemas.errors import FleetfuseError, InputError
+from fleetfuse.schemas.tables import RESULTS
 from fleetfuse.streams.store.objects import Store
 from fleetfuse.streams.store.probe import require_put_if_absent
 
@@ -25,7 +26,7 @@ WAITING = "_state/waiting"
 LATE = "_state/late"
 RESETS = "_state/resets"
 # Every folder in which a commit publishes files named by `commit_name`.
-COMMITTED_FOLDERS = ("solutions", "alerts", "raw", HISTORY, WAITING, LATE)
+COMMITTED_FOLDERS = (*RESULTS, "raw", HISTORY, WAITING, LATE)
 
 _COMMIT_NAME = re.compile(r"/p(\d+)-(\d{12})(?:-early)?\.[a-z]+$")
 _DAY = re.compile(r"date=(\d{4}-\d\d-\d\d)")

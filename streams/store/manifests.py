@@ -40,6 +40,12 @@ def read(store: Store, name: str) -> Manifest | None:
     return manifest
 
 
+def tables_of(manifest: Manifest) -> list[str]:
+    """Those that the backfill gives. Release 0a1a826 did not say."""
+    tables: list[str] = manifest.get("tables", ["solutions", "alerts"])
+    return tables
+
+
 def write(store: Store, manifest: Manifest) -> None:
     store.put(f"{folder(manifest['name'])}/manifest.json", json.dumps(manifest, indent=1).encode())
 

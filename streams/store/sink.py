@@ -13,6 +13,7 @@ from fleetfuse.schemas.tables import (
     GROUND_SPEED,
     INPUTS,
     LATE_SPANS,
+    LOGBOOK,
     PLAIN_GNSS,
     SOLUTIONS,
     Samples,
@@ -22,9 +23,14 @@ from fleetfuse.streams.store import layout, pages
 
 ROW_GROUP_BYTES = 3 * 2**20  # of packed rows encoded at once, which bounds a commit's extra memory
 FIRST_PAGE_BYTES, PAGE_BYTES = 2**16, 2**20  # pages grow from the one to the other
-TABLES = (*INPUTS.values(), SOLUTIONS, LATE_SPANS)  # a sensor's place here is its slot
+TABLES = (
+    *INPUTS.values(),
+    SOLUTIONS,
+    LATE_SPANS,
+    *LOGBOOK.values(),
+)  # a sensor's place here is its slot
 ROOTS = {table: f"raw/{table.name}" for table in (*INPUTS.values(), GROUND_SPEED)}
-ROOTS |= {SOLUTIONS: "solutions", LATE_SPANS: layout.LATE}
+ROOTS |= {table: table.name for table in (SOLUTIONS, *LOGBOOK.values())} | {LATE_SPANS: layout.LATE}
 
 Files = dict[tuple[Table, int], parquet.InMemory]  # by table and day
 

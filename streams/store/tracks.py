@@ -1,18 +1,17 @@
-"""Reading solutions back: the best track there is, and how two tracks differ."""
+"""Reading solutions back: the best track there is, with its trips and events."""
 
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from datetime import UTC, datetime
+from datetime import UTC, datetime, tzinfo
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import polars as pl
 
-from fleetfuse.fusion.geodesy.distance import METRES_PER_DEGREE
 from fleetfuse.schemas import alerts
 from fleetfuse.schemas.errors import InputError
-from fleetfuse.schemas.tables import RAW, SOLUTIONS
+from fleetfuse.schemas.tables import LOGBOOK, RAW, SOLUTIONS
 from fleetfuse.streams.store import files, layout, manifests
 from fleetfuse.streams.store.files import EVER
 from fleetfuse.streams.store.objects import Store
@@ -21,22 +20,27 @@ from fleetfuse.streams.store.scanning import lazy_rows
 Span = Sequence[Any]  # a vehicle, and the first and last stamp of its rows in a backfill
 
 SCHEMAS = {"solutions": SOLUTIONS.schema, "alerts": alerts.SCHEMA}
+SCHEMAS |= {name: table.schema for name, table in LOGBOOK.items()}
 SCHEMAS |= {f"raw/{name}": table.schema for name, table in RAW.items()}
-TIME_US = pl.col("time").dt.epoch("us")
+TIME_US, END_TIME_US = (pl.col(name).dt.epoch("us") for name in ("time", "end_time"))
+BEST_TABLES = ("solutions", *LOGBOOK)
+LONGEST_TRIP_US = 2 * layout.DAY_US  # that is looked for before a span
 
 
-def microseconds(time: datetime | str) -> int:
-    """A time without a zone is UTC."""
+def microseconds(time: datetime | str, zone: tzinfo = UTC) -> int:
+    """`zone` is that of a time without one."""
     try:
         time = time if isinstance(time, datetime) else datetime.fromisoformat(str(time))
     except ValueError:
         raise InputError(f"{time!r} is not a time; write it as in 2025-01-31T14:00:00Z") from None
-    return round((time if time.tzinfo else time.replace(tzinfo=UTC)).timestamp() * 1e6)
+    return round((time if time.tzinfo else time.replace(tzinfo=zone)).timestamp() * 1e6)
 
 
-def span_of(start: datetime | str | None, end: datetime | str | None) -> tuple[int, int]:
-    start_us = EVER[0] if start is None else microseconds(start)
-    return start_us, EVER[1] if end is None else microseconds(end)
+def span_of(
+    start: datetime | str | None, end: datetime | str | None, zone: tzinfo = UTC
+) -> tuple[int, int]:
+    start_us = EVER[0] if start is None else microseconds(start, zone)
+    return start_us, EVER[1] if end is None else microseconds(end, zone)
 
 
 @contextmanager
@@ -73,8 +77,11 @@ def scan(
     return rows.filter(pl.col("vehicle_id").is_in(vehicles)) if vehicles else rows
 
 
-def _within(spans: Sequence[Span]) -> pl.Expr:
-    """Whether a row lies in any of the spans, which may overlap."""
+def within(spans: Sequence[Span], first: pl.Expr = TIME_US, last: pl.Expr = TIME_US) -> pl.Expr:
+    """Whether a row lies in any of the spans, which may overlap.
+
+    That is, whether one of them starts by `first`, and does not end before `last`.
+    """
     codes = {name: code for code, name in enumerate(dict.fromkeys(span[0] for span in spans))}
     # Complex numbers sort by their real part first, which makes one key of vehicle and time.
     starts, ends = (
@@ -83,43 +90,69 @@ def _within(spans: Sequence[Span]) -> pl.Expr:
 
     def inside(rows: pl.Series) -> pl.Series:
         code = rows.struct["vehicle_id"].replace_strict(codes, default=-1, return_dtype=pl.Int64)
-        keys = code.to_numpy() + 1j * rows.struct["time"].to_numpy()
-        return pl.Series(starts.searchsorted(keys, "right") > ends.searchsorted(keys, "left"))
+        firsts, lasts = (
+            code.to_numpy() + 1j * rows.struct[n].to_numpy() for n in ("first", "last")
+        )
+        return pl.Series(starts.searchsorted(firsts, "right") > ends.searchsorted(lasts, "left"))
 
-    return pl.struct("vehicle_id", TIME_US).map_batches(inside, pl.Boolean, is_elementwise=True)
+    keys = pl.struct("vehicle_id", first=first, last=last)
+    return keys.map_batches(inside, pl.Boolean, is_elementwise=True)
 
 
-def best_of(
-    store: Store, vehicles: Sequence[str] = (), span_us: tuple[int, int] = EVER
-) -> pl.LazyFrame:
-    layers = []
-    taken: list[Span] = []
-    for manifest in [*manifests.finished(store), None]:
+def _layers(
+    store: Store, table: str, vehicles: Sequence[str], span_us: tuple[int, int]
+) -> Iterator[tuple[pl.LazyFrame, list[Span]]]:
+    """The rows of each backfill and the spans that it covers, newest first; then the live rows."""
+    for manifest in manifests.finished(store):
         spans = [
             span
-            for span in (manifest["covered"] if manifest else ())
+            for span in manifest["covered"]
             if span[1] < span_us[1]
             and span[2] >= span_us[0]
             and (not vehicles or span[0] in vehicles)
         ]
-        if manifest and not spans:
-            continue
-        rows = scan(
-            store,
-            "solutions",
-            f"{manifests.folder(manifest['name'])}/" if manifest else "",
-            vehicles,
-            span_us,
-        )
-        if manifest and manifest["failures"]:
-            rows = rows.filter(~pl.col("vehicle_id").is_in(list(manifest["failures"])))
-        rows = rows.filter(~_within(taken)) if taken else rows
-        layers.append(
-            rows.with_columns(
-                source=pl.lit(f"backfills/{manifest['name']}" if manifest else "live")
-            )
-        )
-        taken = [*taken, *spans]
+        if spans and table in manifests.tables_of(manifest):
+            folder = manifests.folder(manifest["name"])
+            rows = scan(store, table, f"{folder}/", vehicles, span_us)
+            if manifest["failures"]:
+                rows = rows.filter(~pl.col("vehicle_id").is_in(list(manifest["failures"])))
+            yield rows.with_columns(source=pl.lit(folder)), spans
+    yield scan(store, table, "", vehicles, span_us).with_columns(source=pl.lit("live")), []
+
+
+def _best_trips(store: Store, vehicles: Sequence[str], span_us: tuple[int, int]) -> pl.LazyFrame:
+    """A trip gives way to a newer layer that covers all of it, or has a trip that overlaps it."""
+    wider_us = (
+        max(span_us[0] - LONGEST_TRIP_US, EVER[0]),
+        min(span_us[1] + LONGEST_TRIP_US, EVER[1]),
+    )
+    layers, covered, driven = [], list[Span](), list[Span]()
+    for rows, spans in _layers(store, "trips", vehicles, wider_us):
+        trips = rows.collect()
+        if covered:
+            trips = trips.filter(~within(covered, TIME_US, END_TIME_US))
+        if driven:
+            trips = trips.filter(~within(driven, END_TIME_US - 1, TIME_US + 1))
+        layers.append(trips)
+        covered += spans
+        driven += trips.select("vehicle_id", TIME_US, END_TIME_US).rows()
+    return pl.concat(layers).lazy().filter(TIME_US.is_between(*span_us, closed="left"))
+
+
+def best_of(
+    store: Store,
+    vehicles: Sequence[str] = (),
+    span_us: tuple[int, int] = EVER,
+    table: str = "solutions",
+) -> pl.LazyFrame:
+    if table not in BEST_TABLES:
+        raise InputError(f"there is no table {table!r}; choose from {', '.join(BEST_TABLES)}")
+    if table == "trips":
+        return _best_trips(store, vehicles, span_us)
+    layers, taken = [], list[Span]()
+    for rows, spans in _layers(store, table, vehicles, span_us):
+        layers.append(rows.filter(~within(taken)) if taken else rows)
+        taken += spans
     return pl.concat(layers)
 
 
@@ -128,51 +161,11 @@ def best_track(
     vehicles: Sequence[str] | str = (),
     start: datetime | str | None = None,
     end: datetime | str | None = None,
+    table: str = "solutions",
 ) -> pl.LazyFrame:
     """The newest finished backfill where there is one, and live rows elsewhere, in no order.
 
-    The column `source` says which. `end` is not included.
+    The column `source` says which. `end` is not included. `table` may also be trips or events.
     """
     ids = [vehicles] if isinstance(vehicles, str) else vehicles
-    return best_of(Store(store), ids, span_of(start, end))
-
-
-def compare(store: Store, name: str, against: str | None) -> tuple[pl.DataFrame, pl.DataFrame]:
-    """How far each vehicle's track moved, and the alerts that are on one side only."""
-    sides = []
-    for each in filter(None, (name, against)):
-        if not ((manifest := manifests.read(store, each)) and manifest["finished"]):
-            raise InputError(f"{store.location} has no finished backfill {each!r}")
-        sides.append(manifest["covered"])
-    belows = [f"{manifests.folder(each)}/" if each else "" for each in (name, against)]
-    span_us = min((s[1] for s in sides[0]), default=0), max((s[2] for s in sides[0]), default=0) + 1
-
-    new, old = (
-        scan(store, "solutions", b, (), span_us).select("vehicle_id", "time", "lat", "lon")
-        for b in belows
-    )
-    east = ((pl.col("lon") - pl.col("lon_right") + 180) % 360 - 180) * pl.col("lat").radians().cos()
-    moved = ((pl.col("lat") - pl.col("lat_right")) ** 2 + east**2).sqrt() * METRES_PER_DEGREE
-    tracks = (
-        new.join(old, ["vehicle_id", "time"], "left")
-        .with_columns(moved=moved)
-        .group_by("vehicle_id")
-        .agg(
-            rows=pl.len(),
-            new_rows=pl.col("moved").null_count(),
-            mean_m=pl.col("moved").mean(),
-            worst_m=pl.col("moved").max(),
-        )
-        .sort("worst_m", "vehicle_id", descending=[True, False], nulls_last=True)
-    )
-    shared = pl.all_horizontal(
-        pl.col("state") == "raised", pl.col("kind") != "vehicle_silent", *map(_within, sides)
-    )
-    new, old = (scan(store, "alerts", below, (), span_us).filter(shared) for below in belows)
-    changed = pl.concat(
-        [
-            new.join(old, "alert_id", "anti").with_columns(change=pl.lit("new")),
-            old.join(new, "alert_id", "anti").with_columns(change=pl.lit("gone")),
-        ]
-    )
-    return tracks.collect(engine="streaming"), changed.sort("vehicle_id", "time").collect()
+    return best_of(Store(store), ids, span_of(start, end), table)

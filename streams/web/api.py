@@ -2,41 +2,31 @@
 
 import asyncio
 import math
-from collections.abc import Iterable
-from datetime import datetime
 from importlib.metadata import version
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
 import msgspec
-import polars as pl
 from fastapi import APIRouter, FastAPI, HTTPException, Query, Request
 from fastapi.responses import JSONResponse, Response
 from fastapi.staticfiles import StaticFiles
 from starlette.types import ASGIApp, Receive, Scope, Send
 from xstatic.pkg import leaflet
 
+from fleetfuse.fusion.model.roads import ends_of, in_box
 from fleetfuse.schemas.errors import FleetfuseError
-from fleetfuse.schemas.json import iso_time
+from fleetfuse.schemas.tables import Samples
 from fleetfuse.streams.runtime import logs
 from fleetfuse.streams.runtime.settings import Settings
-from fleetfuse.streams.store import tracks
 from fleetfuse.streams.store.objects import Store
+from fleetfuse.streams.web import history
 from fleetfuse.streams.web.access import Guard
+from fleetfuse.streams.web.answers import GeoJson, Json, VehicleId, stretches
 from fleetfuse.streams.web.fleet import MOST_CLIENTS, Client, Fleet, Seen
 
-MOST_TRACK_POINTS = 100_000  # in one answer, which is built in memory
-LONGEST_TRACK_DAYS = 31  # of one request, which bounds the files that it reads
+MOST_ROAD_SEGMENTS = 30_000  # in one answer; a browser draws that many without delay
 
 Status = Literal["gnss_only", "fused", "bridging", "diverged"]
-VehicleId = Annotated[str, Query(min_length=1, max_length=256, description="The vehicle's id")]
-
-
-class GeoJson(Response):
-    media_type = "application/geo+json"
-
-    def render(self, content: Any) -> bytes:
-        return msgspec.json.encode(content)
 
 
 class EventStream(Response):
@@ -88,26 +78,6 @@ def _feature(seen: Seen) -> dict[str, Any]:
     }
 
 
-def _stretches(points: Iterable[tuple[int, float, float, str]]) -> GeoJson:
-    """One line for each run of one status. Each starts where the last one ended."""
-    features: list[dict[str, Any]] = []
-    line: list[list[float]] = []
-    for time_us, lat, lon, status in points:
-        if not features or features[-1]["properties"]["status"] != status:
-            line = [*(line[-1:] or [[lon, lat]])]
-            properties = {"status": status, "from": iso_time(time_us)}
-            features.append(
-                {
-                    "type": "Feature",
-                    "geometry": {"type": "LineString", "coordinates": line},
-                    "properties": properties,
-                }
-            )
-        line.append([lon, lat])
-        features[-1]["properties"]["to"] = iso_time(time_us)
-    return GeoJson({"type": "FeatureCollection", "features": features})
-
-
 def _box(text: str) -> tuple[float, ...]:
     try:
         west, south, east, north = box = tuple(map(float, text.split(",")))
@@ -120,7 +90,7 @@ def _box(text: str) -> tuple[float, ...]:
     return box
 
 
-def _routes(fleet: Fleet, settings: Settings, store: Store | None) -> APIRouter:
+def _routes(fleet: Fleet, settings: Settings, roads: Samples) -> APIRouter:
     api = APIRouter(prefix="/api")
 
     def find(vehicle_id: str) -> Seen:
@@ -153,37 +123,7 @@ def _routes(fleet: Fleet, settings: Settings, store: Store | None) -> APIRouter:
     @api.get("/trail", response_class=GeoJson)
     async def trail(vehicle: VehicleId) -> GeoJson:
         """A vehicle's last few minutes of live positions, as one line for each status in turn."""
-        return _stretches(find(vehicle).points())
-
-    @api.get("/track", response_class=GeoJson)
-    def track(
-        vehicle: VehicleId,
-        start: Annotated[datetime, Query(alias="from", description="UTC without a zone")],
-        end: Annotated[datetime, Query(alias="to", description="Not included")],
-        every_ms: Annotated[
-            int, Query(ge=1, le=86_400_000, description="At most one point in so long")
-        ] = 1000,
-    ) -> GeoJson:
-        """A vehicle's best track from the store, as one line for each status in turn."""
-        if store is None:
-            raise HTTPException(404, "this map has no store; start it with --store")
-        span_us = tracks.microseconds(start), tracks.microseconds(end)
-        if not 0 < span_us[1] - span_us[0] <= LONGEST_TRACK_DAYS * 86_400_000_000:
-            raise HTTPException(
-                422, f"'to' must come after 'from', by at most {LONGEST_TRACK_DAYS} days"
-            )
-        if (span_us[1] - span_us[0]) / 1000 / every_ms > MOST_TRACK_POINTS:
-            raise HTTPException(
-                422, f"that could be over {MOST_TRACK_POINTS} points; raise every_ms"
-            )
-        with tracks.reading():
-            rows = tracks.best_of(store, [vehicle], span_us).select(
-                tracks.TIME_US, "lat", "lon", "status"
-            )
-            first = rows.group_by(slot=pl.col("time") // (every_ms * 1000)).agg(
-                pl.all().sort_by("time").first()
-            )
-            return _stretches(first.drop("slot").sort("time").collect().iter_rows())
+        return stretches(find(vehicle).points())
 
     @api.get("/alerts")
     async def alerts() -> list[dict[str, str]]:
@@ -197,6 +137,12 @@ def _routes(fleet: Fleet, settings: Settings, store: Store | None) -> APIRouter:
             raise HTTPException(503, f"{MOST_CLIENTS} clients are listening already")
         return EventStream(fleet)
 
+    @api.get("/roads")
+    def roads_in(bbox: Annotated[str, Query(description="west,south,east,north")]) -> Json:
+        """The road map's segments, as latitude and longitude of each end. None if too many."""
+        found = in_box(roads, *_box(bbox), MOST_ROAD_SEGMENTS)
+        return Json({"segments": ends_of(found).round(6).tolist(), "has_map": len(roads) > 0})
+
     @api.get("/tiles")
     async def tiles() -> dict[str, str | None]:
         """The tile server that the page should use, if any."""
@@ -205,10 +151,11 @@ def _routes(fleet: Fleet, settings: Settings, store: Store | None) -> APIRouter:
     return api
 
 
-def create_app(fleet: Fleet, settings: Settings, store: Store | None) -> ASGIApp:
+def create_app(fleet: Fleet, settings: Settings, store: Store | None, roads: Samples) -> ASGIApp:
     # FastAPI's own documentation pages load scripts from elsewhere, so only the schema is served.
     app = FastAPI(title="fleetfuse", version=version("fleetfuse"), docs_url=None, redoc_url=None)
-    app.include_router(_routes(fleet, settings, store))
+    app.include_router(_routes(fleet, settings, roads))
+    app.include_router(history.routes(store))
 
     @app.get("/healthz")
     async def health() -> dict[str, bool]:

@@ -8,8 +8,11 @@ from collections.abc import AsyncIterator, Iterator
 
 import uvicorn
 
+from fleetfuse.fusion.model.roads import NO_ROADS
 from fleetfuse.schemas.errors import InputError
+from fleetfuse.schemas.tables import Samples
 from fleetfuse.streams.kafka import topics
+from fleetfuse.streams.local.roads import load_roads
 from fleetfuse.streams.runtime.listening import SHORTEST_SECRET, authority, is_exposed, listen
 from fleetfuse.streams.runtime.settings import Settings
 from fleetfuse.streams.runtime.signals import StoppedError, stop_on_signals, unless_stopped
@@ -40,8 +43,15 @@ def _listen(settings: Settings) -> socket.socket:
 
 
 @contextlib.asynccontextmanager
-async def serving(fleet: Fleet, settings: Settings, store: Store | None) -> AsyncIterator[str]:
-    """Serve the map for the length of the block, and give the page's address."""
+async def serving(
+    fleet: Fleet, settings: Settings, store: Store | None, roads: Samples = NO_ROADS
+) -> AsyncIterator[str]:
+    """Serve the map for the length of the block, and give the page's address.
+
+    The page draws the road map of the settings, or else `roads`.
+    """
+    if name := next((each.roads for each in settings.every_filter() if each.roads), None):
+        roads = await asyncio.to_thread(load_roads, name)
 
     async def keep_ticking() -> None:
         while True:
@@ -50,7 +60,7 @@ async def serving(fleet: Fleet, settings: Settings, store: Store | None) -> Asyn
 
     with _listen(settings) as listener:
         # No access log: addresses hold vehicle ids, and once the token.
-        app = create_app(fleet, settings, store)
+        app = create_app(fleet, settings, store, roads)
         server = _Server(
             uvicorn.Config(
                 app,

@@ -1,7 +1,7 @@
 """Messages that must reach Kafka. One stays in the checkpoint until the broker has it."""
 
 import itertools
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 from fleetfuse.fusion.vehicle.saving import loaded_fields, stored_fields
@@ -10,7 +10,7 @@ from fleetfuse.schemas.envelope import Saved
 from fleetfuse.schemas.errors import Refusal
 from fleetfuse.streams.kafka.messages import Message
 
-TOPICS = ("alerts", "rejected")
+TOPICS = tuple(topic for topics in stored_names.OUTBOXES.values() for topic in topics)
 MOST_VALUE_BYTES = 900_000  # of a refused message; brokers take a megabyte by default
 MOST_KEY_BYTES = 1024  # of a dead letter's key, so that it too fits in that megabyte
 MOST_HEADER_BYTES = 200  # of a header that is copied to a dead letter, likewise
@@ -31,11 +31,11 @@ class OutboxMessage(NamedTuple):
 class Outbox:
     """The worker's thread posts; the publisher reads what is pending, and removes it."""
 
-    def __init__(self, saved: Iterable[Saved] = ()) -> None:
+    def __init__(self, checkpoint: Saved) -> None:
         self._pending: dict[str, dict[int, OutboxMessage]] = {topic: {} for topic in TOPICS}
         self._numbers = itertools.count()
         self._posted_bytes = self._removed_bytes = 0  # each is changed by one thread only
-        for message in saved:
+        for message in (each for key in stored_names.OUTBOXES for each in checkpoint.get(key, ())):
             self.post(OutboxMessage(**loaded_fields(message, stored_names.OUTBOX_MESSAGE)))
 
     @property
@@ -54,12 +54,16 @@ class Outbox:
         if message := self._pending[topic].pop(number, None):
             self._removed_bytes += message.size
 
-    def save(self) -> list[Saved]:
-        return [
-            stored_fields(message, stored_names.OUTBOX_MESSAGE)
-            for topic in TOPICS
-            for message in self.pending(topic).values()
-        ]
+    def save(self) -> Saved:
+        """Its part of a checkpoint."""
+        return {
+            key: [
+                stored_fields(message, stored_names.OUTBOX_MESSAGE)
+                for topic in topics
+                for message in self.pending(topic).values()
+            ]
+            for key, topics in stored_names.OUTBOXES.items()
+        }
 
 
 def dead_letter(message: Message, refusal: Refusal, topic: str, partition: int) -> OutboxMessage:

@@ -1,10 +1,20 @@
-"""What a partition has made since its last commit: rows, alerts and past states."""
+"""What a partition has made since its last commit: rows, alerts, trips and past states."""
 
 import numpy as np
 
+from fleetfuse.fusion.logbook.entries import EntryLog
 from fleetfuse.fusion.vehicle.saving import influences
 from fleetfuse.schemas import alerts
-from fleetfuse.schemas.tables import INPUTS, LATE_SPANS, SOLUTIONS, Samples
+from fleetfuse.schemas.json import encode_rows
+from fleetfuse.schemas.tables import (
+    EVENT_KINDS,
+    EVENTS,
+    INPUTS,
+    LATE_SPANS,
+    SOLUTIONS,
+    TRIPS,
+    Samples,
+)
 from fleetfuse.streams.local.roads import lack_of_roads
 from fleetfuse.streams.runtime import logs
 from fleetfuse.streams.store import history
@@ -43,6 +53,8 @@ class Output:
     def write(self, entry: VehicleEntry, rows: Samples) -> None:
         if entry.vehicle.alerts.unread:
             self._write_alerts(entry)
+        if entry.vehicle.logbook.trips or entry.vehicle.logbook.events:
+            self.write_logbook(entry.vehicle_id, entry.vehicle.logbook)
         self._vehicles.refresh(entry)
         if len(rows) == 0:
             return
@@ -69,6 +81,18 @@ class Output:
             )
             if row.state == "raised":
                 self._metrics.alerts.labels(row.kind).inc()
+
+    def write_logbook(self, vehicle_id: str, log: EntryLog) -> None:
+        trips, events, splits_us = log.take()
+        for table, entries in (TRIPS, trips), (EVENTS, events):
+            self.sink.add(table, vehicle_id, rows := np.array(entries, table.dtype))
+            for value in encode_rows(table, [vehicle_id] * len(rows), rows):
+                self.outbox.post(OutboxMessage(table.name, vehicle_id.encode(), value, ()))
+        self._metrics.trips.inc(len(trips))
+        for event in events:
+            self._metrics.events.labels(EVENT_KINDS[event.kind]).inc()
+        for time_us in splits_us:  # so that a backfill joins the two parts
+            self.mark_for_backfill(vehicle_id, np.array([time_us]))
 
     def take_rows(self) -> Sink:
         sink, self.sink = self.sink, self._new_sink()

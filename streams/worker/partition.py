@@ -15,6 +15,7 @@ from fleetfuse.streams.worker.context import Context
 from fleetfuse.streams.worker.entry import VehicleEntry
 from fleetfuse.streams.worker.general_path import GeneralPath
 from fleetfuse.streams.worker.merge import Merge
+from fleetfuse.streams.worker.open_trips import trip_ends_us
 from fleetfuse.streams.worker.outbox import Outbox
 from fleetfuse.streams.worker.output import Output
 from fleetfuse.streams.worker.positions import POSITION
@@ -33,13 +34,11 @@ class Partition:
         self.offsets: dict[str, Saved] = saved.get(stored_names.OFFSETS, {})
         self.now_us: int = saved.get(stored_names.BROKER_TIME_US, 0)
         self.changed = False  # since the last snapshot
-        self.outbox = Outbox(saved.get(stored_names.OUTBOX, ()))
+        self.outbox = Outbox(saved)
         self.spills = Spills(
             context.store, saved.get(stored_names.SPILLS, {}), context.metrics.damaged.inc
         )
-        self.vehicles = VehicleTable(
-            context, number, self.spills.fetch, saved.get(stored_names.VEHICLES)
-        )
+        self.vehicles = VehicleTable(context, number, self.spills.fetch, saved)
         self.output = Output(context, self.vehicles, self.outbox)
         self.general_path = GeneralPath(context, number, self.vehicles, self.output)
         self._context, self._metrics = context, context.metrics
@@ -102,6 +101,18 @@ class Partition:
             vehicle.alerts.note(Event(time_us, Cause.SILENT, True, seconds, activity.speed))
             activity.speed = 0.0
             self.output.write(entry, NO_ROWS)
+            self.changed = True
+
+    def end_trips(self, now_us: int) -> None:
+        """Write those that a silence has ended by this time."""
+        ended = [
+            (entry.vehicle_id, entry.vehicle.logbook)
+            for entry in self.vehicles.silent.values()
+            if trip_ends_us(entry) <= now_us
+        ]
+        for vehicle_id, log in (*ended, *self.vehicles.open_trips.take_ended(now_us)):
+            log.end_open_trip()
+            self.output.write_logbook(vehicle_id, log)
             self.changed = True
 
     def flush_next_silent(self, now_us: int) -> bool:

@@ -44,7 +44,8 @@ def take_snapshot(partition: Partition, sequence: int, buckets: int) -> Partitio
         stored_names.BROKER_TIME_US: partition.now_us,
         stored_names.VEHICLES: save_entries(entries),
         stored_names.SPILLS: spills.last_needed,
-        stored_names.OUTBOX: partition.outbox.save(),
+        stored_names.OPEN_TRIPS: partition.vehicles.open_trips.save(),
+        **partition.outbox.save(),
     }
 
     def files() -> Iterator[tuple[str, Content]]:

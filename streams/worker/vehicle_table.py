@@ -6,6 +6,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 from fleetfuse.fusion.model.sensors import NEVER
 from fleetfuse.fusion.ordering.queues import Fetch
+from fleetfuse.schemas import stored_names
 from fleetfuse.schemas.envelope import Saved
 from fleetfuse.streams.local.roads import new_vehicle
 from fleetfuse.streams.store import eviction
@@ -14,6 +15,7 @@ from fleetfuse.streams.worker.activity import SILENT
 from fleetfuse.streams.worker.context import Context
 from fleetfuse.streams.worker.directory import Listing
 from fleetfuse.streams.worker.entry import VehicleEntry, load_entries
+from fleetfuse.streams.worker.open_trips import OpenTrips
 
 MOVING_SPEED = 2.0  # m/s; a vehicle that falls silent faster than this alerts before eviction
 RECHECK_US = 30_000_000  # before asking again for a vehicle that another partition has
@@ -22,7 +24,8 @@ LOOKUPS_AT_ONCE = 16  # threads, which mostly wait for the store
 
 
 class VehicleTable:
-    def __init__(self, context: Context, partition: int, fetch: Fetch, saved: Saved | None) -> None:
+    def __init__(self, context: Context, partition: int, fetch: Fetch, checkpoint: Saved) -> None:
+        saved = checkpoint.get(stored_names.VEHICLES)
         self.entries: dict[str, VehicleEntry] = {}
         self.listing = Listing()
         # Two small parts of the entries, so that no pass each second has to go through them all.
@@ -34,6 +37,7 @@ class VehicleTable:
         self.earliest_silence_us = NEVER  # none falls silent before this
         self._evicting: dict[str, VehicleEntry] = {}  # evicted by the commit under way
         self._admissions: dict[str, eviction.Admission] = {}
+        self.open_trips = OpenTrips(checkpoint.get(stored_names.OPEN_TRIPS, {}))
         self._elsewhere: dict[str, tuple[int, int]] = {}  # the holder, and when to ask again
         for entry in load_entries(saved, context, fetch) if saved else []:
             if entry.status != "silent":
@@ -90,7 +94,9 @@ class VehicleTable:
         if holder != self._partition:
             self._elsewhere[vehicle_id] = holder, now_us + RECHECK_US
             return holder
-        if entry is None:
+        if entry:
+            self.open_trips.give_back(entry)
+        else:
             settings = self._context.settings.filter_for(vehicle_id)
             entry = VehicleEntry(vehicle_id, new_vehicle(settings, self._fetch), generation)
         entry.generation, entry.checkpoints = generation, 0
@@ -136,6 +142,7 @@ class VehicleTable:
         self._evicting = {entry.vehicle_id: self.entries.pop(entry.vehicle_id) for entry in evicted}
         self.listing.remove([entry.activity for entry in evicted])
         for entry in evicted:
+            self.open_trips.hold(entry)
             del self.silent[entry.vehicle_id]
             self.alerting.pop(entry.vehicle_id, None)
         self._elsewhere = {

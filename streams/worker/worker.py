@@ -154,11 +154,12 @@ class Worker:
         return more
 
     def flush(self) -> None:
-        """Write every vehicle's last rows without waiting for it to fall silent."""
+        """Write every vehicle's last rows and its open trip, without waiting for silence."""
         for owned in list(self.assigned.values()):
             while owned.partition.flush_next_silent(END_OF_TIME_US):
                 if self._buffered() > self._budget * EARLY_COMMIT and not self.wait_for_commits():
                     self._start_commit(max(self.assigned.values(), key=_output_bytes))
+            owned.partition.end_trips(END_OF_TIME_US)
 
     def wait_for_commits(self) -> bool:
         """Wait for the running commits, and return whether there were any."""
@@ -294,6 +295,7 @@ class Worker:
             partition.carry_out_resets()
             for entry in list(partition.vehicles.silent.values()):
                 partition.alert_on_silence(entry)
+            partition.end_trips(partition.now_us)
         self._report()
 
     def _report(self) -> None:

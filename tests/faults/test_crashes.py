@@ -7,14 +7,22 @@ from dataclasses import replace
 from typing import get_args
 
 import numpy as np
+import polars as pl
 import pytest
 
+from benchmarks import days
 from fleetfuse.fusion.simulator.drive import START_US
 from fleetfuse.fusion.simulator.faults import Fault, with_fault
 from tests.harness import crashing
 from tests.harness.cluster import Cluster
 from tests.harness.fleets import PATIENT, Traffic, drives, gateway_messages
-from tests.harness.stores import alerts_of, assert_store_is_exact, reading_all_the_while
+from tests.harness.stores import (
+    alerts_of,
+    assert_logbook_is_exact,
+    assert_store_is_exact,
+    logbook_of,
+    reading_all_the_while,
+)
 
 QUICK = {"session_timeout_seconds": 1.5, **PATIENT}
 
@@ -26,6 +34,7 @@ def test_kills_at_random_moments_lose_and_double_nothing(cluster, kills):
         drive, time_us = fleet[f"v{number}"], START_US + (30 + 10 * number) * 1_000_000
         samples = with_fault(drive.samples, fault, time_us, np.random.default_rng(number))
         fleet[f"v{number}"] = replace(drive, samples=samples)
+    fleet["harsh"] = days.harsh_driver(0, count=3).drive
     with reading_all_the_while(cluster.store):
         with Traffic(cluster, fleet, seconds=300):
             for _ in range(kills):
@@ -47,6 +56,11 @@ def test_kills_at_random_moments_lose_and_double_nothing(cluster, kills):
         (a["alert_id"], a["state"]) for a in published if a["kind"] != "vehicle_silent"
     }
     assert_store_is_exact(cluster.store, fleet)
+    assert_logbook_is_exact(cluster.store, fleet)
+    for table in ("trips", "events"):
+        keys = logbook_of(fleet, table).select("vehicle_id", pl.col("time").dt.epoch("us")).rows()
+        rows = (json.loads(record.value) for record in cluster.consume(table))
+        assert {(row["vehicle_id"], row["time_us"]) for row in rows} == set(keys) != set()
 
 
 def test_a_crash_between_any_two_steps_of_a_commit_loses_and_doubles_nothing(broker, tmp_path):

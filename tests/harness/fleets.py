@@ -13,6 +13,7 @@ from fleetfuse.fusion.simulator.drive import simulate_drive
 from fleetfuse.schemas import frames
 from fleetfuse.schemas.errors import FleetfuseError
 from fleetfuse.streams.simulation import fleet, gateway
+from tests.harness.driving import town
 
 # A test's own pauses must not pass for a gateway's silence, however busy the machine is.
 PATIENT = {"wait_seconds": 300}
@@ -28,6 +29,13 @@ def drives(count, seconds, imu_hz=50):
         )
         for number in range(count)
     }
+
+
+@functools.cache
+def errands():
+    """Two trips with a stop of 70 s between them. The second has a harsh stop."""
+    route = town().drive(66).reach(18, 1.5).drive(5).reach(0, 6).drive(3)
+    return simulate_drive(5, town(route, laps=1).times[-1], route=route, imu_hz=25, speed_hz=2)
 
 
 def gateway_messages(drives, **network):

@@ -8,9 +8,10 @@ import polars as pl
 import pyarrow.parquet as pq
 from polars.testing import assert_frame_equal
 
+from benchmarks import days
 from fleetfuse.fusion.model.settings import FilterSettings
 from fleetfuse.schemas.alerts import alert_row, to_arrow
-from fleetfuse.schemas.tables import RAW, SOLUTIONS
+from fleetfuse.schemas.tables import LOGBOOK, RAW, SOLUTIONS
 from fleetfuse.streams.local.fuse import fuse_vehicle, loaded
 
 KEY = ["vehicle_id", "time"]
@@ -39,6 +40,22 @@ def alerts_of(drives):
         vehicle.finish()
         rows += [alert_row(vehicle_id, *alert) for alert in vehicle.alerts.take()]
     return pl.DataFrame(to_arrow(rows))
+
+
+def logbook_of(drives, table, settings=None):
+    """The trips or the events."""
+    frames = []
+    for vehicle_id, drive in drives.items():
+        rows = dict(zip(LOGBOOK, days.logbook(drive.samples, settings), strict=True))[table]
+        frames.append(pl.DataFrame(LOGBOOK[table].of_vehicle(vehicle_id, rows)))
+    return pl.concat(frames).sort(KEY)
+
+
+def assert_logbook_is_exact(store, drives, settings=None):
+    for table in LOGBOOK:
+        assert sorted(read(store, table).rows()) == sorted(
+            logbook_of(drives, table, settings).rows()
+        )
 
 
 def sent(drives, sensor):

@@ -1,11 +1,11 @@
 // The page: the event stream, the lists beside the map, and the chosen vehicle.
-// Whatever comes from a vehicle is only ever set as text.
 
-import { Painter, age, colour, look, project } from "./painter.js";
+import { addBackdrop } from "./backdrop.js";
+import { History } from "./history.js";
+import { Painter, age, look, project } from "./painter.js";
+import { $, NAMES, ask, duration, element, kmh, lineStyle } from "./words.js";
 
 const MOST_LISTED = 50;
-const NAMES = { fused: "fused", bridging: "bridging", gnss_only: "GNSS only", diverged: "diverged", stale: "stale" };
-const $ = (id) => document.getElementById(id);
 const byName = new Intl.Collator(undefined, { numeric: true }).compare;
 
 const vehicles = new Map();
@@ -13,21 +13,9 @@ let sortedIds = [];
 let framed = false;
 const map = L.map("map", { zoomAnimation: false, maxZoom: 21, minZoom: 2 }).setView([30, 0], 2);
 const painter = new Painter(map, vehicles);
-const trail = L.geoJSON(null, {
-  interactive: false,
-  style: ({ properties: { status } }) => ({
-    color: colour(status),
-    weight: 4,
-    dashArray: status === "bridging" ? "2 8" : null,
-    className: `trail-${status}`,
-  }),
-}).addTo(map);
+const trail = L.geoJSON(null, { interactive: false, style: ({ properties }) => lineStyle(properties.status) }).addTo(map);
 L.control.scale({ imperial: false }).addTo(map);
 map.attributionControl.setPrefix(false);
-
-function element(tag, text, className = "") {
-  return Object.assign(document.createElement(tag), { textContent: text, className });
-}
 
 /** Keeps the buttons that are there, so that an update takes no click or focus away. */
 function fillList(list, rows) {
@@ -44,13 +32,6 @@ function fillList(list, rows) {
   });
 }
 
-function duration(seconds) {
-  if (seconds < 120) return `${Math.round(seconds)} s`;
-  return seconds < 7200 ? `${Math.round(seconds / 60)} min` : `${Math.round(seconds / 3600)} h`;
-}
-
-const speed = (vehicle) => `${Math.round(vehicle.speed * 3.6)} km/h`;
-
 function showVehicles() {
   const counts = Object.fromEntries(Object.keys(NAMES).map((name) => [name, 0]));
   for (const vehicle of vehicles.values()) counts[look(vehicle)] += 1;
@@ -62,7 +43,7 @@ function showVehicles() {
   $("match-count").textContent = matches.length > MOST_LISTED ? `${MOST_LISTED} of ${matches.length}` : matches.length || "none";
   const rows = matches.slice(0, MOST_LISTED).map((id) => {
     const [vehicle, state] = [vehicles.get(id), look(vehicles.get(id))];
-    const note = state === "stale" ? `seen ${duration(age(vehicle))} ago` : `${NAMES[state]}, ${speed(vehicle)}`;
+    const note = state === "stale" ? `seen ${duration(age(vehicle))} ago` : `${NAMES[state]}, ${kmh(vehicle.speed)}`;
     return { id, parts: [["span", id, `dot ${state}`], ["small", note]] };
   });
   fillList($("vehicles"), rows);
@@ -87,14 +68,13 @@ async function showChosen() {
   $("chosen-id").textContent = vehicle.vehicle_id;
   const facts = {
     Status: NAMES[vehicle.status] + (look(vehicle) === "stale" ? ", stale" : ""),
-    Motion: speed(vehicle) + (vehicle.heading === null ? "" : `, heading ${Math.round(vehicle.heading)}°`),
+    Motion: kmh(vehicle.speed) + (vehicle.heading === null ? "" : `, heading ${Math.round(vehicle.heading)}°`),
     Position: `${vehicle.lat.toFixed(5)}, ${vehicle.lon.toFixed(5)}`,
     Accuracy: `within ${(2.45 * vehicle.sigma).toFixed(1)} m (95 %)`,
     Updated: `${duration(age(vehicle))} ago`,
   };
   $("facts").replaceChildren(...Object.entries(facts).flatMap(([name, value]) => [element("dt", name), element("dd", value)]));
-  const answer = await fetch(`api/trail?${new URLSearchParams({ vehicle: vehicle.vehicle_id })}`).catch(() => null);
-  const lines = answer?.ok && (await answer.json());
+  const lines = map.hasLayer(trail) && (await ask("trail", { vehicle: vehicle.vehicle_id }).catch(() => null));
   if (lines && painter.chosen === vehicle.vehicle_id) trail.clearLayers().addData(lines);
 }
 
@@ -159,13 +139,29 @@ $("search").addEventListener("keydown", ({ key }) => {
 });
 $("close").onclick = () => choose(null);
 $("everything").onclick = showEverything;
-map.on("click", (event) => choose(painter.hit(event.containerPoint)?.vehicle_id ?? null));
+map.on("click", ({ containerPoint }) => {
+  if (painter.canvas.hidden) return;
+  const crowd = painter.crowdAt(containerPoint);
+  if (crowd) map.fitBounds(crowd, { padding: [50, 50], maxZoom: 19, animate: false });
+  else choose(painter.hit(containerPoint)?.vehicle_id ?? null);
+});
+const past = new History(map, (isShown) => {
+  const returns = painter.canvas.hidden && !isShown;
+  framed ||= isShown;
+  painter.canvas.hidden = isShown;
+  document.body.classList.toggle("past", isShown);
+  map[isShown ? "removeLayer" : "addLayer"](trail);
+  map.invalidateSize({ animate: false });
+  if (returns) painter.chosen === null ? showEverything() : choose(painter.chosen, true);
+  painter.request();
+});
+$("past").onclick = async () => {
+  const id = painter.chosen;
+  const newest = await ask(`vehicles/${encodeURIComponent(id)}`).catch(() => null);
+  past.open(id, newest ? newest.properties.time_us / 1000 : Date.now());
+};
 // The view follows the fleet as it appears, until the user takes over.
 for (const kind of ["pointerdown", "wheel", "keydown"]) addEventListener(kind, () => (framed = true), true);
 listen();
 
-const tiles = await (await fetch("api/tiles")).json();
-if (tiles.url) {
-  const attribution = element("span", tiles.attribution).innerHTML;
-  L.tileLayer(tiles.url, { attribution, maxNativeZoom: 19, maxZoom: 21 }).addTo(map);
-}
+await addBackdrop(map);

@@ -1,14 +1,18 @@
 // Draws the whole fleet on one canvas: ten thousand markers as elements would not pan.
 
+import { merge, placeLabels } from "./crowding.js";
+import { colour } from "./words.js";
+
 const EQUATOR = 40075017; // m
 const RADIUS_95 = 2.45; // sigmas
 const GLIDE_MS = 1000; // between two updates
-const MOST_DETAILED = 1500; // in view; more are drawn as dots, and do not glide
-const MOST_LABELLED = 40;
+const MOST_GLIDING = 1500; // in view
+const MOST_LABELLED = 120; // markers in view; among more, only the chosen one has a label
+const UNMERGED_ZOOM = 19; // from which the vehicles in a yard can be told apart
+const CHOSEN_RADIUS = 16;
+const LOOKS = ["stale", "fused", "gnss_only", "bridging", "diverged"];
 const STALE_SECONDS = 30;
 
-const style = getComputedStyle(document.documentElement);
-export const colour = (look) => style.getPropertyValue(`--${look}`).trim();
 export const age = (vehicle) => vehicle.age + (performance.now() - vehicle.received) / 1000;
 export const look = (vehicle) => (age(vehicle) > STALE_SECONDS ? "stale" : vehicle.status);
 
@@ -21,6 +25,7 @@ export function project(lat, lon) {
 export class Painter {
   chosen = null;
   #shown = [];
+  #crowds = [];
   #frame = 0;
 
   constructor(map, vehicles) {
@@ -44,6 +49,12 @@ export class Painter {
     return nearest;
   }
 
+  /** The places of the vehicles that are merged under a point, if any are. */
+  crowdAt(point) {
+    const crowd = this.#crowds.find(({ x, y, radius }) => Math.hypot(x - point.x, y - point.y) <= radius);
+    return crowd?.members.map(({ vehicle }) => [vehicle.lat, vehicle.lon]);
+  }
+
   #place(size, world) {
     const corner = this.map.getPixelBounds().min;
     const now = performance.now();
@@ -58,12 +69,13 @@ export class Painter {
         gliding ||= left > 0;
       }
     }
-    this.glide = this.#shown.length <= MOST_DETAILED;
+    this.glide = this.#shown.length <= MOST_GLIDING;
     return gliding;
   }
 
   #paint() {
     this.#frame = 0;
+    if (this.canvas.hidden) return;
     const size = this.map.getSize();
     const world = 256 * 2 ** this.map.getZoom();
     if (this.#place(size, world)) this.request();
@@ -73,17 +85,45 @@ export class Painter {
     pen.scale(devicePixelRatio, devicePixelRatio);
     pen.lineJoin = "round";
 
-    for (const each of ["stale", "fused", "gnss_only", "bridging", "diverged"]) {
+    const isChosen = (marker) => marker.vehicle.vehicle_id === this.chosen;
+    const keeps = (marker) => isChosen(marker) || this.map.getZoom() >= UNMERGED_ZOOM;
+    const { single, crowds } = merge(this.#shown, this.map.getPixelBounds().min, keeps);
+    [this.#shown, this.#crowds] = [single, crowds];
+    for (const each of LOOKS) {
       pen.fillStyle = colour(each);
-      for (const marker of this.#shown.filter((shown) => shown.look === each)) {
-        if (this.glide) drawVehicle(pen, marker, world);
-        else pen.fillRect(marker.x - 2, marker.y - 2, 4, 4);
-      }
+      for (const marker of single.filter((shown) => shown.look === each)) drawVehicle(pen, marker, world);
     }
-    for (const marker of this.#shown) {
-      const chosen = marker.vehicle.vehicle_id === this.chosen;
-      if (chosen || this.#shown.length <= MOST_LABELLED) drawLabel(pen, marker, chosen);
-    }
+    [pen.textAlign, pen.textBaseline] = ["center", "middle"];
+    drawCrowds(pen, crowds);
+
+    const chosen = single.filter(isChosen);
+    for (const marker of chosen) drawRing(pen, Object.assign(marker, { radius: CHOSEN_RADIUS }));
+    const others = single.length <= MOST_LABELLED ? single.filter((marker) => !isChosen(marker)) : [];
+    const wanted = [...chosen, ...others].map((marker) => labelOf(pen, marker, isChosen(marker)));
+    for (const label of placeLabels(wanted, [...single, ...crowds], size)) drawLabel(pen, label);
+  }
+}
+
+/** A count, in a ring that shows the share of each status. */
+function drawCrowds(pen, crowds) {
+  const [colours, ink] = [LOOKS.map(colour), colour("ink")];
+  [pen.font, pen.lineWidth] = ["600 11px system-ui, sans-serif", 3.5];
+  for (const { x, y, radius, members } of crowds) {
+    pen.fillStyle = "white";
+    pen.beginPath();
+    pen.arc(x, y, radius, 0, 2 * Math.PI);
+    pen.fill();
+    let angle = -Math.PI / 2;
+    LOOKS.forEach((each, index) => {
+      const share = members.reduce((count, member) => count + (member.look === each), 0) / members.length;
+      if (!share) return;
+      pen.strokeStyle = colours[index];
+      pen.beginPath();
+      pen.arc(x, y, radius - 2, angle, (angle += 2 * Math.PI * share));
+      pen.stroke();
+    });
+    pen.fillStyle = ink;
+    pen.fillText(members.length, x, y + 0.5);
   }
 }
 
@@ -113,17 +153,23 @@ function drawVehicle(pen, { vehicle, x, y }, world) {
   pen.fill();
 }
 
-function drawLabel(pen, { vehicle, x, y, look }, chosen) {
-  const text = vehicle.vehicle_id.length > 24 ? `${vehicle.vehicle_id.slice(0, 23)}…` : vehicle.vehicle_id;
+function drawRing(pen, { x, y, radius }) {
+  [pen.strokeStyle, pen.lineWidth] = [colour("ink"), 1.5];
+  pen.beginPath();
+  pen.arc(x, y, radius - 1, 0, 2 * Math.PI);
+  pen.stroke();
+}
+
+function labelOf(pen, marker, chosen) {
+  const id = marker.vehicle.vehicle_id;
+  const text = id.length > 24 ? `${id.slice(0, 23)}…` : id;
   pen.font = `${chosen ? "bold " : ""}12px system-ui, sans-serif`;
-  [pen.strokeStyle, pen.lineWidth, pen.textAlign] = ["white", 3, "center"];
+  return { ...marker, text, font: pen.font, width: pen.measureText(text).width };
+}
+
+function drawLabel(pen, { text, font, x, y, look }) {
+  [pen.font, pen.strokeStyle, pen.lineWidth] = [font, "white", 3];
   pen.fillStyle = colour(look === "stale" ? "faint" : "ink");
-  pen.strokeText(text, x, y - 19);
-  pen.fillText(text, x, y - 19);
-  if (chosen) {
-    [pen.strokeStyle, pen.lineWidth] = [colour("ink"), 1.5];
-    pen.beginPath();
-    pen.arc(x, y, 15, 0, 2 * Math.PI);
-    pen.stroke();
-  }
+  pen.strokeText(text, x, y);
+  pen.fillText(text, x, y);
 }

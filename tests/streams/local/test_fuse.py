@@ -208,6 +208,6 @@ def test_neither_file_is_written_if_one_cannot_be(tmp_path, monkeypatch, failing
 
     monkeypatch.setattr(exports, "write", write)
     with pytest.raises(api.FleetfuseError, match="No space left"):
-        write_fused([], tmp_path / "t.gpx", tmp_path / "alerts.csv")
+        write_fused([], {"solutions": tmp_path / "t.gpx", "alerts": tmp_path / "alerts.csv"})
 
     assert list(tmp_path.iterdir()) == []

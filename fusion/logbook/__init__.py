@@ -1,0 +1,1 @@
+"""Trips, their distance, and harsh driving."""

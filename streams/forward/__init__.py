@@ -1,0 +1,1 @@
+"""`fleetfuse forward`: the output topics, sent on over HTTP."""
