@@ -32,7 +32,7 @@ SEGMENT = np.dtype(
 NO_ROADS = np.frombuffer(b"", SEGMENT)
 
 
-def _cells(lat: Samples, lon: Samples) -> Samples:
+def cells_of(lat: Samples, lon: Samples) -> Samples:
     rows, columns = np.floor((lat + 90) / CELL), np.floor(lon % 360 / CELL)
     cells: Samples = rows.astype(np.int64) * COLUMNS + columns.astype(np.int64) % COLUMNS
     return cells
@@ -101,7 +101,7 @@ def index_roads(starts: Samples, ends: Samples, one_way: Samples) -> Samples:
     length, aside = np.abs(chords), 1j * chords * offset / METRES_PER_DEGREE
     lat, lon = lat + aside.real, lon + aside.imag / np.cos(np.radians(lat))
     direction = chords / length * np.exp(1j * angle)
-    roads["cell"], roads["lat"], roads["lon"] = _cells(lat, lon), np.radians(lat), np.radians(lon)
+    roads["cell"], roads["lat"], roads["lon"] = cells_of(lat, lon), np.radians(lat), np.radians(lon)
     roads["north"], roads["east"] = direction.real, direction.imag
     roads["half_length"], roads["one_way"] = length / counts[piece] / 2, one_way[piece]
     roads["height"], roads["slope"] = height, change[piece, 2] / length
@@ -111,33 +111,8 @@ def index_roads(starts: Samples, ends: Samples, one_way: Samples) -> Samples:
 
 def coverage(roads: Samples, lat: Samples, lon: Samples) -> float:
     """The share of these places, in degrees, that have a road in a neighbouring cell."""
-    cells, near = _cells(lat, lon), np.zeros(len(lat), bool)
+    cells, near = cells_of(lat, lon), np.zeros(len(lat), bool)
     first = functools.partial(bisect.bisect_left, roads["cell"])  # numpy's would copy the column
     for row in (cells - COLUMNS, cells, cells + COLUMNS):
         near |= np.array([first(cell - 2) < first(cell + 3) for cell in row], bool)
     return float(near.mean()) if len(near) else math.nan
-
-
-def in_box(
-    roads: Samples, west: float, south: float, east: float, north: float, most: int
-) -> Samples:
-    """The segments of the cells that a box of degrees touches, or none if they are over `most`."""
-    if len(roads) <= most:
-        return roads
-    first, last = _cells(np.array([south, north]), np.array([west, east])).tolist()
-    rows = np.arange(first // COLUMNS, last // COLUMNS + 1) * COLUMNS
-    if len(rows) > most or east - west >= 180:
-        return roads[:0]
-    left, right = first % COLUMNS, last % COLUMNS + 1
-    spans = [(left, right)] if left < right else [(left, COLUMNS), (0, right)]
-    find = functools.partial(bisect.bisect_left, roads["cell"])
-    parts = [roads[find(row + a) : find(row + b)] for row in rows.tolist() for a, b in spans]
-    return np.concatenate(parts) if sum(map(len, parts)) <= most else roads[:0]
-
-
-def ends_of(roads: Samples) -> Samples:
-    """Latitude and longitude of both ends of each segment, in degrees."""
-    reach = roads["half_length"] / METRES_PER_DEGREE
-    middle = np.degrees(np.column_stack([roads["lat"], roads["lon"]]))
-    half = np.column_stack([roads["north"] * reach, roads["east"] * reach / np.cos(roads["lat"])])
-    return np.stack([middle - half, middle + half], axis=1)

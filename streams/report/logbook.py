@@ -15,7 +15,9 @@ HEADER = "start", "end", "km", "moving", "parked", "top km/h", "events", "from",
 def with_local_times(trips: pl.DataFrame, zone: tzinfo) -> pl.DataFrame:
     """As text, since a spreadsheet knows no zones. A trip belongs to the day on which it starts."""
     start, end = (
-        pl.Series([each.astimezone(zone).isoformat(" ", "seconds") for each in times], dtype=str)
+        pl.Series(
+            [each.astimezone(zone).isoformat(" ", "seconds") for each in times], dtype=pl.String
+        )
         for times in (trips["time"], trips["end_time"])
     )
     local = {"day": start.str.head(10), "local_start": start, "local_end": end}

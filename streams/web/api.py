@@ -13,7 +13,6 @@ from fastapi.staticfiles import StaticFiles
 from starlette.types import ASGIApp, Receive, Scope, Send
 from xstatic.pkg import leaflet
 
-from fleetfuse.fusion.model.roads import ends_of, in_box
 from fleetfuse.schemas.errors import FleetfuseError
 from fleetfuse.schemas.tables import Samples
 from fleetfuse.streams.runtime import logs
@@ -23,6 +22,7 @@ from fleetfuse.streams.web import history
 from fleetfuse.streams.web.access import Guard
 from fleetfuse.streams.web.answers import GeoJson, Json, VehicleId, stretches
 from fleetfuse.streams.web.fleet import MOST_CLIENTS, Client, Fleet, Seen
+from fleetfuse.streams.web.streets import ends_of, in_box
 
 MOST_ROAD_SEGMENTS = 30_000  # in one answer; a browser draws that many without delay
 
@@ -140,7 +140,7 @@ def _routes(fleet: Fleet, settings: Settings, roads: Samples) -> APIRouter:
     @api.get("/roads")
     def roads_in(bbox: Annotated[str, Query(description="west,south,east,north")]) -> Json:
         """The road map's segments, as latitude and longitude of each end. None if too many."""
-        found = in_box(roads, *_box(bbox), MOST_ROAD_SEGMENTS)
+        found = in_box(roads, _box(bbox), MOST_ROAD_SEGMENTS)
         return Json({"segments": ends_of(found).round(6).tolist(), "has_map": len(roads) > 0})
 
     @api.get("/tiles")

@@ -8,7 +8,8 @@ import numpy as np
 import pytest
 from playwright.sync_api import expect
 
-from fleetfuse.fusion.model.roads import ends_of, in_box, index_roads
+from fleetfuse.fusion.model.roads import index_roads
+from fleetfuse.streams.web.streets import ends_of, in_box
 from tests.harness.browser import HTML_ID, browsing
 from tests.harness.cluster import Cluster, fetch, wait_until
 from tests.harness.driving import without
@@ -104,11 +105,11 @@ def test_a_large_road_map_is_cut_to_the_view(lon):
         (line[50, 0], 47.995, line[150, 0], 48.005),
     )
 
-    ends = ends_of(in_box(roads, *box, most=150))
+    ends = ends_of(in_box(roads, box, most=150))
 
     assert 100 <= len(ends) <= 112
     assert abs((ends[:, 1, 1] - ends[:, 0, 1]) - 1e-4).max() < 1e-7
-    assert len(in_box(roads, *box, most=50)) == 0
+    assert len(in_box(roads, box, most=50)) == 0
 
 
 def test_labels_cover_nothing_and_a_crowd_is_one_count(cluster):
