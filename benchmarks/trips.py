@@ -61,6 +61,13 @@ def _sensors(drive: Path) -> dict[str, Samples]:
     return {name: each[0] for name, each in outages.recorded(drive).items() if name != "speed"}
 
 
+def _during(sensors: days.Sensors, reference: pl.DataFrame) -> days.Sensors:
+    first_us, last_us = reference["time"].dt.epoch("us").sort()[[0, -1]]
+    return {
+        n: s[(first_us <= s["time_us"]) & (s["time_us"] <= last_us)] for n, s in sensors.items()
+    }
+
+
 def reference_length(reference: pl.DataFrame) -> float:
     """By a point each second, without the noise at rest."""
     points = reference.select(pl.col("time").dt.epoch("us"), "lat", "lon").to_numpy(structured=True)
@@ -78,6 +85,7 @@ def recorded_drives() -> None:
         reference = pl.read_parquet(drive / f"{'truth' if has_truth else 'gnss'}.parquet")
         truth = reference_length(reference.sort("time"))
         cut = [{n: s[0] for n, s in outages.as_samples(case.inputs).items()} for case in own]
+        sensors, *cut = (_during(each, reference) for each in (sensors, *cut))
         lengths = [[days.logbook(s)[0]["distance"].sum() for s in cut]]
         lengths.append([days.path_length(s["gnss"]) for s in cut])
         worst = (max(each, key=lambda m: abs(m - truth), default=0) for each in lengths)

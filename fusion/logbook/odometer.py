@@ -29,6 +29,7 @@ LEAST_CORRECTION_SHARE = 0.2  # of what was counted, if that is less
 MOST_GUESS_ERROR = 1.5  # the factor by which a chord may rescale a guessed detour
 SLOWEST_MEAN_SPEED = 2.0  # m/s, of a vehicle that moved for only a part of a leg
 FASTEST_SPEED = 90.0  # m/s; a leg that implies more is a jump of the fixes
+FARTHEST_STRAY = 100.0  # m, to which multipath takes the fixes of a standing vehicle
 FARTHEST_FIRST_FIX = 500.0  # m that a vehicle drives while its receiver wakes up
 
 
@@ -41,6 +42,13 @@ def spot_of(place: Place) -> Vec:
 def metres_apart(state: State, a: Vec, b: Vec) -> float:
     place = state.gnss_only.place
     return math.hypot((a.x - b.x) * place.north_radius, wrap(a.y - b.y) * place.east_radius)
+
+
+@kernel
+def note_standing(state: State, here: Vec) -> None:
+    """The anchor stays where the vehicle stopped, unless it has been carried away."""
+    if metres_apart(state, state.logbook.anchor, here) > FARTHEST_STRAY:
+        state.logbook.anchor = here
 
 
 @kernel
@@ -186,16 +194,15 @@ def place_in_time(state: State, leg: Leg, reading: Reading, metres: float) -> No
 
 
 @kernel
-def was_not_driven(state: State, tuning: Tuning, chord: float, metres: float, stands: bool) -> bool:
+def was_not_driven(state: State, tuning: Tuning, metres: float, stands: bool) -> bool:
     """Did the fixes move from the leg's start while the vehicle stood, or while nobody saw it?"""
     leg = state.logbook.odometer.leg
     seconds = (state.clock.time_us - leg.start_us) * 1e-6
-    is_jump = state.gnss_only.jump > 0.0 or chord > FASTEST_SPEED * seconds + SHORTEST_LEG
     has_stood = leg.is_watched and leg.restless_seconds == 0.0 and leg.counted == 0.0
     was_parked = seconds >= tuning.trip_stop_seconds and state.logbook.trip.start_us == 0
     was_asleep = uncounted_seconds(state, leg) >= tuning.trip_stop_seconds
     is_unseen = was_parked and (stands or leg.counted > SHORTEST_LEG)
-    return is_jump or has_stood or is_unseen or (was_asleep and metres > FARTHEST_FIRST_FIX)
+    return has_stood or is_unseen or (was_asleep and metres > FARTHEST_FIRST_FIX)
 
 
 @kernel
@@ -209,20 +216,25 @@ def close_leg(state: State, tuning: Tuning, step: Step) -> bool:
     if not (leg.is_guessed or (leg.had_outage and not has_wheels(state))):
         begin_leg(state)
         return False
-    chord = metres_apart(state, leg.start, here)
-    reading.stands = level_norm(state.gnss_only.velocity) < POSITIONS_CREEP_SPEED
-    if chord < SHORTEST_LEG and not (reading.stands or leg.had_outage or has_sparse_fixes(state)):
+    chord, seconds = metres_apart(state, leg.start, here), (now_us - leg.start_us) * 1e-6
+    velocity = odometer.reported if odometer.reported_us == now_us else state.gnss_only.velocity
+    reading.stands = level_norm(velocity) < POSITIONS_CREEP_SPEED
+    if state.gnss_only.jump > 0.0 or chord > FASTEST_SPEED * seconds + SHORTEST_LEG:
+        # The fixes have jumped, so the vehicle is taken to have gone on as before.
+        reading.stands, state.logbook.anchor = not state.logbook.under_way, here
+        chord = 0.0 if reading.stands else min(chord, level_norm(leg.start_velocity) * seconds)
+    elif chord < SHORTEST_LEG and not (reading.stands or leg.had_outage or has_sparse_fixes(state)):
         return False
     metres = max(length_of(state, leg, chord) - leg.counted, -0.5 * leg.counted)
     is_news = abs(metres) >= min(LEAST_CORRECTION, LEAST_CORRECTION_SHARE * leg.counted)
-    if was_not_driven(state, tuning, chord, metres, reading.stands):
-        state.logbook.anchor, is_news = here, False
+    if was_not_driven(state, tuning, metres, reading.stands):
+        note_standing(state, here)
+        is_news = False
     if is_news:
         place_in_time(state, leg, reading, max(metres, 0.0))
         stretch.metres, stretch.bridged = metres, metres if leg.had_outage else 0.0
-        stretch.max_speed = chord / ((now_us - leg.start_us) * 1e-6)
-        if odometer.reported_us == now_us:
-            stretch.max_speed = max(stretch.max_speed, level_norm(odometer.reported))
+        reported = level_norm(velocity) if odometer.reported_us == now_us else 0.0
+        stretch.max_speed = max(chord / seconds, reported)
         reading.shift, reading.is_witnessed = ZERO, False
     begin_leg(state)
     return is_news

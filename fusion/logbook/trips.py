@@ -10,10 +10,12 @@ from fleetfuse.fusion.jit.compiler import entry, kernel
 from fleetfuse.fusion.jit.memory import viewer
 from fleetfuse.fusion.jit.vectors import ZERO, level_norm
 from fleetfuse.fusion.logbook.odometer import (
+    FARTHEST_STRAY,
     begin_leg,
     close_leg,
     count_step,
     metres_apart,
+    note_standing,
     spot_of,
 )
 from fleetfuse.fusion.model.logbook import TRIP, Logbook, Reading, Stretch
@@ -22,7 +24,6 @@ from fleetfuse.fusion.model.tuning import Tuning
 
 WITNESSED_DEPARTURE = 5.0  # m, by a sensor of speed
 CREEP_MEMORY = 60.0  # s at rest in which that fades, so that noise never adds up to it
-FARTHEST_STRAY = 100.0  # m, to which multipath takes the fixes of a standing vehicle
 SHORTEST_TRIP = 50.0  # m; less is shunting in a yard
 
 as_trips = viewer(TRIP)
@@ -82,8 +83,8 @@ def follow_departure(state: State, reading: Reading) -> None:
     extend(departure, reading.stretch)
     book.departure_shift += reading.shift
     crept, chord = level_norm(book.departure_shift), metres_apart(state, book.anchor, departure.end)
-    if is_first and reading.is_witnessed:  # the creeping before this is the start of the way
-        departure.metres = crept
+    if is_first:  # the way begins where it stood, and not where it crept to or a fix strayed to
+        departure.metres = crept if reading.is_witnessed else chord
     if crept >= WITNESSED_DEPARTURE or (chord >= FARTHEST_STRAY and not reading.is_witnessed):
         if not reading.is_witnessed:
             departure.start, departure.metres = book.anchor, max(departure.metres, chord)
@@ -105,8 +106,10 @@ def note_reading(state: State, reading: Reading) -> None:
         extend(book.trip, reading.stretch)
     else:
         follow_departure(state, reading)
-    if book.under_way or is_at_rest:
+    if book.under_way:
         book.anchor = reading.stretch.end
+    elif is_at_rest:
+        note_standing(state, reading.stretch.end)
     book.under_way &= not reading.stands
 
 

@@ -91,13 +91,14 @@ def _until_it_joins_live(store: Store, job: Job, rows: Samples) -> Samples:
     return rows[: np.max(np.flatnonzero(~met), initial=-1) + 2]
 
 
-def _whole_trips(trips: Samples, window: Window, end_us: int) -> Samples:
-    """Those that end in the window, and whose start is not just where reading began."""
-    starts_us, ends_us = trips["time_us"], trips["end_time_us"]
-    is_cut = (window.start_us <= starts_us) & (starts_us < window.start_us + MOVING_OFF_US)
-    is_cut &= starts_us < window.from_us
-    in_range = (window.from_us <= ends_us) & (ends_us < window.to_us) & (starts_us < end_us)
-    whole: Samples = trips[in_range & ~is_cut]
+def _whole_trips(trips: Samples, job: Job, end_us: int) -> Samples:
+    """Those that end in the window, but for any that may have begun before the reading did."""
+    window, starts_us, ends_us = job.window, trips["time_us"], trips["end_time_us"]
+    is_kept = (window.from_us <= ends_us) & (ends_us < window.to_us) & (starts_us < end_us)
+    if not (job.state and State.copy_of(job.state).logbook.odometer.leg.start_us):
+        sure_us = window.start_us + round(job.settings.trip_stop_seconds * 1e6) + MOVING_OFF_US
+        is_kept &= starts_us >= min(sure_us, window.from_us)
+    whole: Samples = trips[is_kept]
     return whole
 
 
@@ -146,7 +147,7 @@ def _filter_job(job: Job, smooth: bool, output: _Output) -> list[int]:
     alerts = (alert for alert in vehicle.alerts.take() if window.from_us <= alert.time_us < end_us)
     output.sink.alerts += [alert_row(job.vehicle_id, *alert) for alert in alerts]
     trips, events = logbook_of(vehicle).values()
-    output.sink.add(TRIPS, job.vehicle_id, _whole_trips(trips, window, end_us))
+    output.sink.add(TRIPS, job.vehicle_id, _whole_trips(trips, job, end_us))
     in_range = (window.from_us <= events["time_us"]) & (events["time_us"] < end_us)
     output.sink.add(EVENTS, job.vehicle_id, events[in_range])
     return stamps[:1] + stamps[-1:]

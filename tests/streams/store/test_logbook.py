@@ -158,7 +158,7 @@ def test_the_logbook_goes_by_the_days_of_a_time_zone(cli, store, tmp_path):
     said = cli("trips", *where, "--vehicle", "van")
     cli("trips", *where, "--day", "2025-01-02", "--out", out := tmp_path / "log.csv")
 
-    assert "van, Wednesday 2025-01-01: 1 trip(s), 0.9 km" in said
+    assert "van, Wednesday 2025-01-01: 1 trip(s), 1.0 km" in said
     assert "van, Thursday 2025-01-02: 1 trip(s)" in said
     assert "  23:58  " in said
     rows = pl.read_csv(out).select("vehicle_id", "day", "harsh_braking", "harsh_cornering").rows()
