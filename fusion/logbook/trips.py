@@ -79,10 +79,13 @@ def end_open_trip(state: State, step: Step) -> None:
 def follow_departure(state: State, reading: Reading) -> None:
     """The vehicle stood, and may be moving off."""
     book, departure = state.logbook, state.logbook.departure
+    chord = metres_apart(state, book.anchor, reading.stretch.end)
+    if not reading.is_witnessed and chord < metres_apart(state, book.anchor, departure.end):
+        clear(departure)  # the fixes had strayed, and are coming back
     is_first = departure.start_us == 0
     extend(departure, reading.stretch)
     book.departure_shift += reading.shift
-    crept, chord = level_norm(book.departure_shift), metres_apart(state, book.anchor, departure.end)
+    crept = level_norm(book.departure_shift)
     if is_first:  # the way begins where it stood, and not where it crept to or a fix strayed to
         departure.metres = crept if reading.is_witnessed else chord
     if crept >= WITNESSED_DEPARTURE or (chord >= FARTHEST_STRAY and not reading.is_witnessed):

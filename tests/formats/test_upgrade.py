@@ -88,7 +88,7 @@ def test_open_alerts_clear_under_the_ids_that_they_were_raised_with(upgraded, re
 
 
 def test_what_kafka_had_not_confirmed_is_sent(upgraded, released):
-    sent = {"alerts": [], "rejected": []}
+    sent = {"alerts": [], "rejected": [], "trips": []}
     for topic, key, value, headers in upgraded[1].published:
         sent[topic].append((key, value, dict(headers)))
     alerts = [json.loads(value) for _, value, _ in sent["alerts"]]

@@ -29,7 +29,7 @@ export class Replay {
   /** `onRest` is called when the user has changed what is shown, and nothing moves. */
   constructor(map, onRest) {
     Object.assign(this, { map, onRest, layers: L.featureGroup().addTo(map), fixes: L.layerGroup().addTo(map) });
-    this.renderer = L.canvas();
+    this.renderer = L.canvas({ pane: "shadowPane" }); // above the track
     $("slider").oninput = () => this.#goTo(Number($("slider").value));
     $("slider").onchange = onRest;
     $("play").onclick = () => (this.#frame ? (this.pause(), onRest()) : this.#play());
@@ -131,8 +131,8 @@ export class Replay {
     const everyMs = Math.max(Math.ceil((this.to - this.from) / 40_000), 1000);
     const fixes = await ask("fixes", { vehicle: this.day.vehicle, from, to, every_ms: everyMs }).catch(() => null);
     if (!fixes || shown !== this.#shown || !$("fixes").checked) return;
-    const dots = fixes.lat.map((lat, index) => [[lat, fixes.lon[index]], [lat + 1e-9, fixes.lon[index]]]);
-    const look = { renderer: this.renderer, color: colour("ink"), weight: 4, opacity: 0.6, smoothFactor: 0, interactive: false };
+    const dots = fixes.lat.map((lat, index) => Array(2).fill([lat, fixes.lon[index]]));
+    const look = { renderer: this.renderer, color: colour("ink"), weight: 3, opacity: 0.8, smoothFactor: 0, interactive: false };
     this.fixes.clearLayers().addLayer(L.polyline(dots, look));
   }
 

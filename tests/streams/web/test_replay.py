@@ -16,6 +16,7 @@ from tests.harness.driving import without
 from tests.harness.fleets import errands
 from tests.harness.live_map import position_message, serving_map
 
+PAINTED = "c => c.getContext('2d').getImageData(0, 0, c.width, c.height).data.some(Boolean)"
 NOTE_TEXTS = """
 const fill = CanvasRenderingContext2D.prototype.fillText;
 const scale = CanvasRenderingContext2D.prototype.scale;
@@ -74,6 +75,7 @@ def test_a_day_is_chosen_a_trip_replayed_and_the_address_shared(address):
         moment, shared = page.inner_text("#moment"), page.url
         assert "65 km/h" in moment
         assert len(fixes.value.json()["lat"]) > 60
+        wait_until(lambda: page.locator(".leaflet-shadow-pane canvas").evaluate(PAINTED), "dots", 20)
 
         other = page.context.browser.new_page(
             viewport={"width": 390, "height": 800}, timezone_id="Asia/Tokyo"
@@ -91,8 +93,7 @@ def test_without_tiles_the_road_map_is_drawn(address):
     assert len(json.loads(fetch(f"{address}api/roads?bbox=11,48,12,49"))["segments"]) > 50
     with browsing() as page:
         page.goto(address)
-        painted = "c => c.getContext('2d').getImageData(0, 0, c.width, c.height).data.some(Boolean)"
-        wait_until(lambda: page.locator(".leaflet-tile-pane canvas").evaluate(painted), "roads", 20)
+        wait_until(lambda: page.locator(".leaflet-tile-pane canvas").evaluate(PAINTED), "roads", 20)
 
 
 @pytest.mark.parametrize("lon", [11.0, 179.99])
@@ -118,6 +119,7 @@ def test_labels_cover_nothing_and_a_crowd_is_one_count(cluster):
     cluster.produce(
         [*(position_message(f"van-{n}", *at) for n, at in enumerate(places.tolist())), *depot]
     )
+    cluster.store.mkdir()
     with serving_map(cluster) as (address, _), browsing() as page:
         page.add_init_script(NOTE_TEXTS)
         page.goto(address)
