@@ -88,6 +88,16 @@ def test_whatever_its_records_hold_a_batch_reads_alike(changes):
     read_both_ways(sealed(content))
 
 
+def test_a_record_that_claims_more_bytes_than_there_can_be_is_refused_with_its_batch():
+    content = bytearray(appended(batch_of(0, [(b"k", b"abc", [])]), 5000))
+    content[content.index(b"\x06abc") :] = b"\xfe" + b"\xff" * 8 + b"\x01abc\x00"
+    content[batches.LENGTH : batches.EPOCH] = (len(content) - batches.EPOCH).to_bytes(4)
+
+    (record,) = read_both_ways(sealed(content))
+
+    assert record.value == sealed(content)
+
+
 @pytest.mark.parametrize("at", [-1, -8, -20, 30])
 def test_damage_is_noticed(at):
     content = bytearray(appended(batch_of(0, [(b"v", bytes(900), [])]), 5000))

@@ -1,4 +1,4 @@
-"""A worker on the topics of an earlier release, which lack `frames`."""
+"""A worker on the topics of an earlier release, which lack `frames`, `trips` and `events`."""
 
 from types import SimpleNamespace
 
@@ -11,7 +11,7 @@ from fleetfuse.streams.service.subscription import Subscription, UnevenTopicsErr
 from fleetfuse.streams.simulation.fleet import write_fleet
 from tests.harness.cluster import wait_until
 from tests.harness.fleets import FREQUENT_COMMITS, PATIENT, as_framed, drives
-from tests.harness.stores import assert_store_is_exact
+from tests.harness.stores import assert_store_is_exact, read
 
 
 def assigned(**numbers):
@@ -51,3 +51,19 @@ def test_a_worker_runs_without_the_frames_topic_and_reads_it_once_it_is_there(cl
     cluster.drain(group_instance_id="static", **PATIENT)
 
     assert_store_is_exact(cluster.store, early | as_framed(late))
+
+
+def test_without_their_topics_trips_go_to_the_store_alone_and_nothing_pages(cluster):
+    names = {cluster.settings.topic(name) for name in ("trips", "events")}
+    cluster.administer(lambda admin: admin.delete_topics(list(names)))
+    wait_until(lambda: names.isdisjoint(cluster.administer(lambda a: a.list_topics())), "deletion")
+    worker = cluster.start(wait_seconds=1, trip_stop_seconds=10)
+    cluster.send({"v": drives(4, 70)["v1"]})
+
+    worker.wait_for("trips_total")
+    assert not worker.trouble()
+    worker.stop()
+
+    assert read(cluster.store, "trips").height > 0
+    assert not worker.events("publish_failed")
+    assert names.isdisjoint(cluster.administer(lambda admin: admin.list_topics()))
