@@ -75,7 +75,9 @@ def test_a_day_is_chosen_a_trip_replayed_and_the_address_shared(address):
         moment, shared = page.inner_text("#moment"), page.url
         assert "65 km/h" in moment
         assert len(fixes.value.json()["lat"]) > 60
-        wait_until(lambda: page.locator(".leaflet-shadow-pane canvas").evaluate(PAINTED), "dots", 20)
+        wait_until(
+            lambda: page.locator(".leaflet-shadow-pane canvas").evaluate(PAINTED), "dots", 20
+        )
 
         other = page.context.browser.new_page(
             viewport={"width": 390, "height": 800}, timezone_id="Asia/Tokyo"
