@@ -99,6 +99,7 @@ def test_a_range_from_the_middle_starts_from_the_stored_state_and_reads_less(sto
         at(600).isoformat(),
         "--warm-up-seconds",
         0,
+        "--set=trip_stop_seconds=10",  # it reads on until a trip is known to have ended
         *vehicle,
     )
 
