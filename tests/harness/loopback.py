@@ -43,6 +43,10 @@ def metric_value(broker, name, **labels):
     return broker.metrics.registry.get_sample_value(f"fleetfuse_{name}", labels)
 
 
+def published_on(broker, topic):
+    return [message for message in broker.published if message.topic == topic]
+
+
 def retimed(messages, seconds):
     """The messages with new due times, which `seconds` gives from the index and message."""
     return [

@@ -24,6 +24,7 @@ from tests.harness.loopback import (
     idle_until,
     metric_value,
     play_messages,
+    published_on,
     retimed,
     split_at,
     start_worker,
@@ -195,7 +196,7 @@ def test_silence_is_an_alert_only_while_moving(tmp_path, stops_at, story):
     play_messages(broker, retimed(after, lambda _, message: 40 + message.due_us / 1e6))
     broker.close()
 
-    published = [json.loads(message.value) for message in broker.published]
+    published = [json.loads(message.value) for message in published_on(broker, "alerts")]
     assert [(alert["kind"], alert["state"]) for alert in published] == [
         ("vehicle_silent", s) for s in story
     ]

@@ -20,8 +20,7 @@ from fleetfuse.schemas.errors import Refusal
 from fleetfuse.streams.cli import app
 from fleetfuse.streams.ingest.tokens import Tokens, token_for
 from fleetfuse.streams.runtime.settings import load_settings
-from fleetfuse.streams.web.api import _routes
-from fleetfuse.streams.web.fleet import Fleet
+from fleetfuse.streams.web import history
 from tests.harness.cluster import COMMAND, fetch
 from tests.harness.ingest import SECRET
 from tests.harness.stores import KEY, assert_store_is_exact, fused, read
@@ -163,16 +162,26 @@ def vehicle_forget(place):
 def map_track(place):
     rows = read(place.written).filter(vehicle_id="v1")
     day = rows["time"][0].date()
-    query = f"api/track?vehicle=v1&every_ms=1000&from={day}T00:00:00&to={day}T23:59:59"
+    span = f"vehicle=v1&every_ms=1000&from={day}T00:00:00&to={day}T23:59:59"
+    queries = f"api/track?{span}", f"api/fixes?{span}", f"api/day?vehicle=v1&day={day}"
     command = [*COMMAND, "map", "--port", "0", "--store", place.location]
     environment = place.cluster().environment
     with subprocess.Popen(command, env=environment, stdout=subprocess.PIPE, text=True) as server:
         try:
-            track = json.loads(fetch(server.stdout.readline().split()[-1] + query))
+            address = server.stdout.readline().split()[-1]
+            track, fixes, whole = (json.loads(fetch(address + query)) for query in queries)
         finally:
             server.terminate()
     first = track["features"][0]["geometry"]["coordinates"][0]
     assert first == list(rows.select("lon", "lat").row(0))
+    assert len(fixes["lat"]) == len(place.fleet["v1"].samples["gnss"])
+    driven = read(place.written, "trips").filter(vehicle_id="v1")["distance"].to_list()
+    assert [trip["distance"] for trip in whole["trips"]] == driven != []
+
+
+def trips(place):
+    kilometres = read(place.written, "trips")["distance"].sum() / 1000
+    assert f"In all: 2 trip(s), {kilometres:.1f} km" in place.run("trips")
 
 
 def token(place):
@@ -201,6 +210,9 @@ CASES = {
     "ingest": [token],
     "map": [map_track],
     "/api/track": [map_track],
+    "/api/fixes": [map_track],
+    "/api/day": [map_track],
+    "trips": [trips],
 }
 START_EMPTY = (run, demo)
 
@@ -214,13 +226,11 @@ def commands_with_a_store(command, path=()):
         yield " ".join(path)
 
 
-def routes_with_a_store():
-    routes = _routes(Fleet(), load_settings(), None).routes
-    return [route.path for route in routes if "store" in route.endpoint.__code__.co_freevars]
-
-
 def test_every_command_and_route_that_takes_a_store_has_a_case():
-    found = [*commands_with_a_store(typer.main.get_command(app)), *routes_with_a_store()]
+    found = [
+        *commands_with_a_store(typer.main.get_command(app)),
+        *(r.path for r in history.routes(None).routes),
+    ]
     assert sorted(found) == sorted(CASES)
 
 

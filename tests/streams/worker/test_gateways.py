@@ -15,6 +15,7 @@ from tests.harness.loopback import (
     idle_until,
     metric_value,
     play_messages,
+    published_on,
     retimed,
     split_at,
     start_worker,
@@ -76,7 +77,8 @@ def test_a_clock_that_says_1970_or_2080_once_costs_that_message_only(tmp_path, y
     play_messages(broker := start_worker(tmp_path), messages)
     broker.close()
 
-    assert [dict(message.headers)["reason"] for message in broker.published] == [b"bad_time"] * 2
+    refused = published_on(broker, "rejected")
+    assert [dict(message.headers)["reason"] for message in refused] == [b"bad_time"] * 2
     assert_store_is_exact(tmp_path, fleet)
 
 
@@ -163,7 +165,7 @@ def test_vehicles_past_the_limit_are_refused_and_the_others_are_untouched(tmp_pa
 
     assert (
         metric_value(broker, "refused_messages_total", reason="too_many_vehicles")
-        == len(broker.published)
+        == len(published_on(broker, "rejected"))
         == 5
     )
     assert_store_is_exact(tmp_path, fleet)
