@@ -8,6 +8,7 @@ accepts. It has no setting for either, so `Batches` takes the place of its `Memo
 import contextlib
 import contextvars
 import struct
+import weakref
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
@@ -31,6 +32,7 @@ LAST_DELTA, MAX_TIME, COUNT, RECORDS = 23, 35, 57, 61
 CODEC_BITS, SNAPPY = 7, 2
 CODECS = {1: cramjam.gzip, 3: cramjam.lz4, 4: cramjam.zstd}
 _INTEGER = struct.Struct(">i")
+_unpack_records = fetcher.PartitionRecords._unpack_records
 
 # From some bytes, where their batches start, and whether those were opened already: how many bytes
 # it has read, and one record that stands for all their messages. None if it leaves them alone.
@@ -171,10 +173,20 @@ def _batches(content: bytes) -> Any:
     return MemoryRecords(content) if means is None else Batches(content, means)
 
 
+class _Fetched(fetcher.PartitionRecords):  # type: ignore[misc]
+    """aiokafka's refers to itself until it is read, and a paused partition's is dropped unread.
+
+    Each would then keep its megabyte until the next search for cycles, which a worker puts off.
+    """
+
+    def _unpack_records(self) -> Any:
+        return _unpack_records(weakref.proxy(self))
+
+
 @contextlib.contextmanager
 def limited(indexer: Indexer = lambda *_: None) -> Iterator[None]:
     """Apply the limits to the consumers that start in this block, and to no others."""
-    fetcher.MemoryRecords = _batches
+    fetcher.MemoryRecords, fetcher.PartitionRecords = _batches, _Fetched
     room = np.empty(MOST_BYTES, np.uint8).data  # takes memory only as far as it is used
     token = _means.set(_Means(room, indexer))
     try:

@@ -1,8 +1,12 @@
 import contextvars
+import gc
+import sys
 import tracemalloc
 
 import pytest
+from aiokafka import TopicPartition
 from aiokafka import codec as codecs
+from aiokafka.consumer import fetcher
 from aiokafka.errors import CorruptRecordException, UnsupportedCodecError
 from aiokafka.record.legacy_records import LegacyRecordBatchBuilder
 from hypothesis import given
@@ -51,6 +55,19 @@ def test_a_batch_that_swells_past_the_limit_stays_shut(codec):
     assert refused.value == swelling
     assert "offsets 1 to 2" in refused.value.detail
     assert [message.value for message in fetched(after, following)[0]] == [b"after"]
+
+
+def test_a_fetch_that_is_dropped_unread_frees_its_bytes_without_a_search_for_cycles():
+    content = batch(0, [b"of a partition that is paused before it is read"])
+    references = sys.getrefcount(content)
+    gc.disable()
+    try:
+        unread = fetcher.MemoryRecords(content)
+        fetcher.PartitionRecords(TopicPartition("t", 0), unread, [], 0, None, None, True, 0)
+        del unread
+        assert sys.getrefcount(content) == references
+    finally:
+        gc.enable()
 
 
 def test_refusing_takes_no_memory_and_other_consumers_refuse_nothing():
