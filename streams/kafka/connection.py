@@ -7,10 +7,11 @@ an upper bound.
 import asyncio
 import contextlib
 import time
-from collections.abc import AsyncIterator, Callable
+from collections.abc import AsyncIterator, Callable, Set
+from types import SimpleNamespace
 from typing import Any, TypeVar
 
-from aiokafka import AIOKafkaProducer
+from aiokafka import AIOKafkaProducer, TopicPartition
 from aiokafka.admin import AIOKafkaAdminClient
 from aiokafka.errors import KafkaError
 
@@ -131,6 +132,20 @@ async def any_broker_answers(client: Any, seconds: float) -> bool:
         async with asyncio.timeout(seconds):  # Python 3.11's `wait_for` can swallow a cancellation
             return bool(await _transport(client).force_metadata_update())
     return False
+
+
+def leave_unfetched(consumer: Any, topics: Set[TopicPartition]) -> None:
+    """Keep these out of the next fetches, in place of any named before.
+
+    A paused partition would still cost a future to wait for, each time round the fetcher's loop.
+    """
+
+    def actions(assignment: Any) -> Any:
+        wanted = SimpleNamespace(tps=assignment.tps - topics, state_value=assignment.state_value)
+        return type(fetcher)._get_actions_per_node(fetcher, wanted)
+
+    fetcher = consumer._fetcher
+    fetcher._get_actions_per_node = actions
 
 
 def request_rebalance(consumer: Any) -> None:
