@@ -27,6 +27,8 @@ SCALES = {
     "gnss": (1e7,) * 2 + (100.0,) * 10,
     "speed": (100.0,),
     "ranges": (1000.0,) * 2 + (10.0,) + (1000.0,) * 6,
+    "carrier": (1000.0,) * 2 + (10.0,) + (1000.0,) * 6 + (10_000.0, 0.001),
+    "attitude": (100.0,) * 6,
 }
 AVERAGED = ("imu", "speed")  # the sensors that a frame carries as means
 MEAN_STAMP_US = 1000  # to which a mean's stamp is rounded, so that an interval fits one byte
@@ -87,13 +89,13 @@ def averaged(table: Table, samples: Samples, period_us: int) -> Samples:
 
 
 def _runs(table: Table, samples: Samples) -> Iterator[Samples]:
-    """Cut samples into those of one block: in time order, of one satellite, with the same nulls."""
-    keys = [samples[column.name] for column in table.columns if column not in table.numbers]
-    samples = samples[np.lexsort((samples["time_us"], *keys))]
+    """Cut samples into those of one block: in time order, of one signal, with the same nulls."""
+    keys = [name for name in ("frequency", "satellite") if name in table.fields]
+    samples = samples[np.lexsort([samples[name] for name in ("time_us", *keys)])]
     nulls = np.isnan(numbers_of(table, samples))
     changes = (nulls[1:] != nulls[:-1]).any(axis=1)
-    if keys:
-        changes |= samples["satellite"][1:] != samples["satellite"][:-1]
+    for key in keys:
+        changes |= samples[key][1:] != samples[key][:-1]
     return iter(np.split(samples, np.flatnonzero(changes) + 1))
 
 
@@ -104,11 +106,12 @@ def _fill(block: Any, table: Table, samples: Samples) -> None:
         if set(intervals) != {tick_us}:
             block.intervals.extend(interval // tick_us for interval in intervals)
     scaled = np.rint(numbers_of(table, samples) * np.array(SCALES[table.name]))
+    first = table.numbers[np.isnan(scaled[0]).argmin()]
     for column, values in zip(table.numbers, scaled.T, strict=True):
         if not math.isnan(values[0]):
             whole = (np.maximum(values, 1) if column.low > 0 else values).astype(np.int64)
             changes = (whole[1:] - whole[:-1]).tolist()
-            is_held = column is not table.columns[0] and not any(changes)
+            is_held = column is not first and not any(changes)
             getattr(block, column.name).extend([int(whole[0]), *(() if is_held else changes)])
     if table.columns != table.numbers:
         block.satellite = samples["satellite"][0].decode()
@@ -138,7 +141,8 @@ def _checked(table: Table, message: Any) -> Block:
         missing := ["start_us"] * ("start_us" not in fields) + table.lacking(fields)
     ):
         raise Refusal("missing_column", f"a block of {table.name} has no {', '.join(missing)}")
-    first = table.columns[0].name
+    if not (first := next((c.name for c in table.numbers if c.name in fields), None)):
+        raise Refusal("missing_column", f"a block of {table.name} has no values")
     count = len(fields[first])
     for column in table.numbers:
         if (given := len(fields.get(column.name, ()))) not in (0, 1, count):

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fleetfuse.schemas.errors import Refusal
-from fleetfuse.schemas.tables import GNSS, GYRO, IMU, RANGES, Samples, Table
+from fleetfuse.schemas.tables import ATTITUDE, GNSS, GYRO, IMU, Samples, Table
 
 MOST_ID_BYTES = 256  # of a vehicle id, which is repeated in logs, labels and positions
 EARLIEST_US = 978_307_200_000_000  # 2001; a clock that was never set says 1970, 1980 or 2000
@@ -74,7 +74,9 @@ def screen(
             causes["bad_value"] = ~possible[:, required].all(axis=1)
     if table is GNSS:
         causes["no_fix"] = ~values[:, :2].any(axis=1)
-    if table is RANGES:
+    if table is ATTITUDE:
+        causes["no_angle"] = np.isnan(values[:, :3]).all(axis=1)
+    if "satellite" in table.fields:
         causes["bad_satellite"] = samples["satellite"] == b""
     if len(times) and (times.min() < span_us[0] or times.max() > span_us[1]):
         causes["bad_time"] = (times < span_us[0]) | (times > span_us[1])
@@ -92,6 +94,7 @@ def screen(
 CAUSES = {
     "bad_value": "a required value is missing, not a number or impossible",
     "no_fix": "the position is 0°, 0°",
+    "no_angle": "there is no heading, pitch or roll",
     "bad_satellite": "the satellite has no name",
     "bad_time": "the time is missing, before 2001 or in the future",
 }

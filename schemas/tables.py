@@ -129,7 +129,22 @@ RANGES = Table(
     + _each("sat_vx sat_vy sat_vz", "f8", -1e4, 1e4)
     + _each("satellite", f"S{NAME_BYTES}"),
 )
-INPUTS = {table.name: table for table in (IMU, GNSS, SPEED, RANGES)}
+# One row for each satellite and frequency: a range and its phase, less the base station's errors.
+CARRIER = Table(
+    "carrier",
+    RANGES.numbers
+    + _each("phase", "f8", -1e10, 1e10, required=False)
+    + _each("frequency", "f8", 1e9, 3e9)
+    + RANGES.columns[-1:],
+)
+ATTITUDE = Table(
+    "attitude",
+    _each("heading", "f8", -360, 360, required=False)
+    + _each("pitch", "f8", -90, 90, required=False)
+    + _each("roll", "f8", -180, 180, required=False)
+    + _each("heading_sigma pitch_sigma roll_sigma", "f8", 1e-9, 360, required=False),
+)
+INPUTS = {table.name: table for table in (IMU, GNSS, SPEED, RANGES, CARRIER, ATTITUDE)}
 FRAMES = "frames"  # the messages that hold several sensors
 INPUT_TOPICS = (*INPUTS, FRAMES)
 

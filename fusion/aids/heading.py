@@ -15,7 +15,7 @@ from fleetfuse.fusion.model.error_state import (
     MOUNT_YAW,
 )
 from fleetfuse.fusion.model.samples import Sample
-from fleetfuse.fusion.model.state import State, Step
+from fleetfuse.fusion.model.state import AidStatus, State, Step
 from fleetfuse.fusion.model.tuning import Tuning
 
 USUAL_SIGMA = math.radians(3.0)  # for a heading that claims none: a compass, at best
@@ -48,15 +48,25 @@ def heading_jacobian(state: State, step: Step) -> Floats:
 
 
 @kernel
+def has_lasted(state: State, status: AidStatus) -> bool:
+    """Have its measurements been rejected for so long that the sensor must point elsewhere?"""
+    return 0 < status.rejected_since_us < state.clock.time_us - PATIENCE_US
+
+
+@kernel
+def admit_heading(state: State, residual: float) -> None:
+    """Long rejection inflates the variance of the heading's bias."""
+    course_is_sure = state.aids.vel_north.weight > 0.0 or state.aids.north.weight > 0.0
+    if has_lasted(state, state.aids.heading) and course_is_sure:
+        state.covariance[HEADING_BIAS, HEADING_BIAS] += residual**2
+
+
+@kernel
 def use_heading(state: State, tuning: Tuning, step: Step, fix: Sample, interval: float) -> None:
-    """Update with a measured heading. Long rejection inflates the variance of its bias."""
     status = state.aids.heading
     predicted = predicted_heading(state, time_of(state, fix.time_us))
     residual = wrap(math.radians(fix.heading) - predicted)
-    course_is_sure = state.aids.vel_north.weight > 0.0 or state.aids.north.weight > 0.0
-    rejected_for_us = state.clock.time_us - status.rejected_since_us
-    if status.rejected_since_us > 0 and rejected_for_us > PATIENCE_US and course_is_sure:
-        state.covariance[HEADING_BIAS, HEADING_BIAS] += residual**2
+    admit_heading(state, residual)
     sigma = math.radians(fix.heading_sigma) if fix.heading_sigma > 0.0 else USUAL_SIGMA
     variance = (sigma**2 + FLOOR_SIGMA**2) * max(CORRELATION_TIME / interval, 1.0)
     update(state, tuning, step, status, residual, heading_jacobian(state, step), variance)

@@ -15,6 +15,7 @@ from fleetfuse.fusion.ekf.kinematics import (
 from fleetfuse.fusion.ekf.rows import inner
 from fleetfuse.fusion.geodesy.earth import displaced
 from fleetfuse.fusion.geodesy.rotations import to_euler
+from fleetfuse.fusion.gnss.antennas import attitude_at
 from fleetfuse.fusion.jit.compiler import kernel
 from fleetfuse.fusion.jit.vectors import (
     DOWN,
@@ -157,7 +158,7 @@ def write_gnss_only(state: State, row: Sample) -> None:
     gnss_only = state.gnss_only
     ahead = gnss_only.velocity * ((row.time_us - gnss_only.time_us) * 1e-6)
     write_motion(row, displaced(gnss_only.place, ahead), gnss_only.velocity)
-    row.roll = row.pitch = row.yaw = math.nan
+    write_attitude(row, attitude_at(state.antennas, row.time_us))
     row.horizontal_sigma = math.sqrt(gnss_only.horizontal.x + gnss_only.slow_variance.x)
     row.vertical_sigma = math.sqrt(gnss_only.vertical.x + gnss_only.slow_variance.z)
     lost = state.alarms.filter_diverged.active

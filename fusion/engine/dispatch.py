@@ -2,6 +2,7 @@
 
 import math
 
+from fleetfuse.fusion.aids.attitude import note_attitude, use_attitude
 from fleetfuse.fusion.aids.ground_speed import use_ground_speed
 from fleetfuse.fusion.aids.heading import use_heading
 from fleetfuse.fusion.aids.position import use_poor_position, use_position
@@ -9,7 +10,15 @@ from fleetfuse.fusion.aids.ranges import compare_single_point, use_ranges
 from fleetfuse.fusion.aids.velocity import use_velocity
 from fleetfuse.fusion.aids.wheel import use_odometer
 from fleetfuse.fusion.ekf.feedback import feed_back
-from fleetfuse.fusion.gnss.gnss_only import MEAN_LAG, coast, has_velocity, update_gnss_only
+from fleetfuse.fusion.gnss.antennas import attitude_at
+from fleetfuse.fusion.gnss.gnss_only import (
+    MEAN_LAG,
+    PHASE_SIGMA,
+    adopt_position,
+    coast,
+    has_velocity,
+    update_gnss_only,
+)
 from fleetfuse.fusion.gnss.single_point import single_point_fix
 from fleetfuse.fusion.health import fixes, recovery, rivalry
 from fleetfuse.fusion.health.gnss import watch_fix
@@ -17,10 +26,10 @@ from fleetfuse.fusion.health.gnss_velocity import drop_velocity, screen_velocity
 from fleetfuse.fusion.health.parking import is_straying, watch_parking
 from fleetfuse.fusion.health.wheel import is_stale, note_jumps, watch_odometer
 from fleetfuse.fusion.jit.compiler import kernel
-from fleetfuse.fusion.jit.memory import viewer
+from fleetfuse.fusion.jit.memory import call_entry, viewer
 from fleetfuse.fusion.jit.vectors import Vec, clip
 from fleetfuse.fusion.logbook import odometer
-from fleetfuse.fusion.model.error_state import CLOCK_OFFSET
+from fleetfuse.fusion.model.error_state import CLOCK_OFFSET, HEADING_BIAS
 from fleetfuse.fusion.model.samples import Sample, Samples
 from fleetfuse.fusion.model.search import first_above
 from fleetfuse.fusion.model.sensors import GNSS, SLOT, BySensor
@@ -73,6 +82,20 @@ def show_alignment(state: State, tuning: Tuning, step: Step, fix: Sample) -> Non
 
 
 @kernel
+def has_antennas(state: State) -> bool:
+    """If they give a heading, that of the fixes is not used: the two share `HEADING_BIAS`."""
+    return math.isfinite(attitude_at(state.antennas, state.clock.time_us).z)
+
+
+@kernel
+def measured_heading(state: State, fix: Sample) -> float:
+    """The vehicle's, or NaN."""
+    if has_antennas(state):
+        return attitude_at(state.antennas, state.clock.time_us).z
+    return math.radians(fix.heading) - float(state.estimate[HEADING_BIAS])
+
+
+@kernel
 def screen_fix(state: State, tuning: Tuning, step: Step, fix: Sample) -> bool:
     """Update the GNSS-only filter. The planar filter and alignment see only what it accepts."""
     accepted = update_gnss_only(state.gnss_only, fix, tuning.gnss_velocity)
@@ -84,7 +107,7 @@ def screen_fix(state: State, tuning: Tuning, step: Step, fix: Sample) -> bool:
         if not has_sparse_fixes(state):
             show_alignment(state, tuning, step, fix)
         if not state.navigation.aligned:
-            lifecycle.try_alignment(state, tuning, math.radians(fix.heading))
+            lifecycle.try_alignment(state, tuning, measured_heading(state, fix))
     return accepted
 
 
@@ -107,6 +130,29 @@ def take_epoch(state: State, tuning: Tuning, step: Step, ranges: Samples) -> Non
 
 
 @kernel
+def take_carrier(state: State, tuning: Tuning, step: Step, signals: Samples) -> None:
+    """Use one epoch of carrier phase. Its code is compiled apart, for the fleets that have it."""
+    fix, interval = as_fixes(step.epoch_fix[:], 0, 1)[0], count_epoch(state, signals[0].time_us)
+    step.poor_fix = False
+    has_fix = call_entry(tuning.carrier_code, (state, tuning, step, signals, interval))[0]
+    if has_fix and screen_fix(state, tuning, step, fix):
+        adopt_position(state.gnss_only, fix)
+        planar.set_position(
+            state.planar, math.radians(fix.lat), math.radians(fix.lon), PHASE_SIGMA**2
+        )
+        if state.navigation.aligned and state.navigation.steps > 0:
+            recovery.check_innovations(state, tuning, step, fix, interval)
+        watch_fix(state, step, interval)
+
+
+@kernel
+def take_attitude(state: State, tuning: Tuning, step: Step, sample: Sample) -> None:
+    interval = note_attitude(state, sample)
+    if state.navigation.aligned:
+        use_attitude(state, tuning, step, sample, interval)
+
+
+@kernel
 def aid_with_fix(
     state: State, tuning: Tuning, step: Step, fix: Sample, interval: float, accepted: bool
 ) -> None:
@@ -126,7 +172,7 @@ def aid_with_fix(
     use_position(state, tuning, step, fix, interval)
     if is_precious and recovery.admit_position(state, tuning, step, fix, interval):
         use_position(state, tuning, step, fix, SHORTEST_FIX_INTERVAL)
-    if tuning.gnss_heading and math.isfinite(fix.heading):
+    if tuning.gnss_heading and math.isfinite(fix.heading) and not has_antennas(state):
         use_heading(state, tuning, step, fix, interval)
     if accepted:
         rivalry.compare_tracks(state, step, fix, interval)
@@ -188,12 +234,19 @@ def take_speeds(state: State, tuning: Tuning, step: Step, speed: Samples) -> Non
 def take_samples(state: State, tuning: Tuning, step: Step, due: BySensor) -> None:
     """Give a step's samples, but for the IMU's, to their aids. A new sensor gets a line here."""
     watch_parking(state, step)
+    for index in range(len(due.attitude) if tuning.gnss_heading else 0):
+        take_attitude(state, tuning, step, due.attitude[index])
     for index in range(len(due.gnss)):
         take_fix(state, tuning, step, due.gnss[index])
     start = 0
     while start < len(due.ranges):
         end = first_above(due.ranges["time_us"], due.ranges[start].time_us)
         take_epoch(state, tuning, step, due.ranges[start:end])
+        start = end
+    start = 0
+    while start < len(due.carrier):
+        end = first_above(due.carrier["time_us"], due.carrier[start].time_us)
+        take_carrier(state, tuning, step, due.carrier[start:end])
         start = end
     coast(state.gnss_only, state.clock.time_us)
     take_speeds(state, tuning, step, due.speed)

@@ -196,6 +196,8 @@ def check_health(state: State, tuning: Tuning, step: Step) -> None:
     watch_handling(state, tuning, step)
     watch_carrying(state, step)
     clocks.note_gyro(state, step)
+    if state.navigation.aligned and not state.calibration.mounted:
+        lifecycle.leave_parking(state, tuning)
     if state.navigation.aligned:
         recovery.check_sanity(state, tuning, step)
     if state.navigation.aligned and state.alarms.imu_fault.active:

@@ -39,6 +39,7 @@ ALIKE_REJECTIONS = 3  # that such an outlier counts as
 WHITE_SHARE = 0.25  # of the claimed variance; the rest is slow, and no average removes it
 BRAKING = 1.5  # m/s², of an ordinary stop
 WHITE_FLOOR_SIGMA = 0.1  # m, of an antenna on a moving body
+PHASE_SIGMA = 0.005  # m, of the white part of a position from carrier phase
 
 
 @kernel
@@ -160,6 +161,15 @@ def restart(gnss_only: GnssOnly, fix: Sample) -> None:
     gnss_only.horizontal = Vec(claimed.x, 0.0, UNKNOWN_SPEED_VARIANCE * RESTART_INFLATION)
     vertical = claimed.z if has_height else UNKNOWN_HEIGHT_VARIANCE
     gnss_only.vertical = Vec(vertical, 0.0, UNKNOWN_CLIMB_VARIANCE)
+
+
+@kernel
+def adopt_position(gnss_only: GnssOnly, fix: Sample) -> None:
+    """Take as it is a position from carrier phase, which has no noise for a filter to remove."""
+    locate(gnss_only.place, math.radians(fix.lat), math.radians(fix.lon), fix.height)
+    gnss_only.horizontal = Vec(PHASE_SIGMA**2, 0.0, gnss_only.horizontal.z)
+    gnss_only.vertical = Vec(PHASE_SIGMA**2, 0.0, gnss_only.vertical.z)
+    gnss_only.slow_variance = claimed_variance(fix)
 
 
 @kernel

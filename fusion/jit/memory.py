@@ -97,6 +97,19 @@ def record_at(kind: type[Kind]) -> Callable[[int], Kind]:
     return function
 
 
+def on_stack(kind: type[Kind]) -> Callable[[], Kind]:
+    """A function that gives a record of zeros, which lasts until its caller returns."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        size = kind.layout.itemsize
+        words = cgutils.alloca_once(builder, ir.ArrayType(cgutils.intp_t, size // 8))
+        cgutils.memset(builder, words, cgutils.intp_t(size), 0)
+        return builder.bitcast(words, context.get_value_type(signature.return_type))
+
+    function: Callable[[], Kind] = intrinsic(lambda _: (kind._numba_type_(), generate))
+    return function
+
+
 def slicer(named: type, dtypes: Sequence[Any]) -> Any:
     """A function `(arrays, starts, ends)` of three tuples, that gives a named tuple of views.
 

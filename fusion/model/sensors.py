@@ -20,6 +20,7 @@ class Sensor(NamedTuple):
     coupling: str | None = None  # the only coupling that reads it, if there is one
     kernel_dtype: np.dtype[Any] | None = None  # the same memory, where kernels see it otherwise
     added: int = 0  # its last fields, all float64, that came after format version 1 was released
+    rare: bool = False  # so few vehicles have it that none waits for its first sample
 
 
 IMU = stamped(("accel_x accel_y accel_z gyro_x gyro_y gyro_z", "f4"))
@@ -32,12 +33,18 @@ SPEED = stamped(("speed", "f8"))
 _RANGE_NUMBERS = "pseudorange range_rate cn0 sat_x sat_y sat_z sat_vx sat_vy sat_vz", "f8"
 RANGES = stamped(_RANGE_NUMBERS, ("satellite", "S8"))
 KERNEL_RANGES = stamped(_RANGE_NUMBERS, ("system", "u1"), ("number", "S7"))
+_CARRIER_NUMBERS = f"{_RANGE_NUMBERS[0]} phase frequency", "f8"
+CARRIER = stamped(_CARRIER_NUMBERS, ("satellite", "S8"))
+KERNEL_CARRIER = stamped(_CARRIER_NUMBERS, ("system", "u1"), ("number", "7u1"))
+ATTITUDE = stamped(("heading pitch roll heading_sigma pitch_sigma roll_sigma", "f8"))
 
 SENSORS = (
     Sensor("imu", IMU, stamp_errors=(CLOCK_OFFSET,)),
     Sensor("gnss", GNSS, coupling="loose", added=1),
     Sensor("speed", SPEED, stamp_errors=(CLOCK_OFFSET, SPEED_LAG)),
     Sensor("ranges", RANGES, coupling="tight", kernel_dtype=KERNEL_RANGES),
+    Sensor("carrier", CARRIER, coupling="carrier", kernel_dtype=KERNEL_CARRIER),
+    Sensor("attitude", ATTITUDE, rare=True),
 )
 
 SENSOR_COUNT = len(SENSORS)

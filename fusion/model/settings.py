@@ -12,13 +12,14 @@ from fleetfuse.fusion.model.sensors import SENSORS
 Triple = tuple[float, float, float]
 Matrix = tuple[float, float, float, float, float, float, float, float, float]  # row by row
 Form = Literal["off", "classical", "enhanced", "projection"]
-Coupling = Literal["loose", "tight"]
+Coupling = Literal["loose", "tight", "carrier"]
 Point = Literal["antenna", "imu", "rear_axle"]
 
 _SENSORS_BY_COUPLING = {
     coupling: {s.name: s.dtype for s in SENSORS if s.coupling in (None, coupling)}
     for coupling in get_args(Coupling)
 }
+POSITION_SENSORS = {sensor.coupling: sensor.name for sensor in SENSORS if sensor.coupling}
 _NUMBER = (int, float, np.integer, np.floating)
 
 
@@ -88,7 +89,7 @@ class FilterSettings:
     gyro_matrix: Matrix | None = _option(None, "", "From that to rad/s, row by row", -1e3, 1e3)
     gyro_quadratic: Triple | None = _option(None, "s/rad", "Times its square, added last", -1, 1)
 
-    coupling: Coupling = _option("loose", "", "Fuse the fixes (loose), or the ranges (tight)")
+    coupling: Coupling = _option("loose", "", "Fuse fixes (loose), ranges (tight) or carrier phase")
     roads: str | None = _option(None, "", "A road map: GeoJSON lines or an .osm.pbf")
     body_velocity: Form = _option("classical", "", "Constraint: no sideslip and no lift")
     constant_height: Form = _option("off", "", "Constraint: the road is level during an outage")
@@ -99,7 +100,7 @@ class FilterSettings:
     standstill: bool = _option(True, "", "Zero-velocity and zero-rate updates at a stop")
     wheel_speed: bool = _option(True, "", "Use wheel speed where there is one")
     gnss_velocity: bool = _option(True, "", "Use the receiver's velocity where there is one")
-    gnss_heading: bool = _option(True, "", "Use a compass or antenna pair where there is one")
+    gnss_heading: bool = _option(True, "", "Use a compass or several antennas, if there")
     robust: bool = _option(True, "", "Weigh down and reject measurements that disagree")
 
     @property
@@ -109,7 +110,7 @@ class FilterSettings:
 
     @property
     def position_sensor(self) -> str:
-        return "ranges" if self.coupling == "tight" else "gnss"
+        return POSITION_SENSORS[self.coupling]
 
     def __post_init__(self) -> None:
         """Raises `ValueError`. Lists, arrays and numpy's numbers become what the fields say."""

@@ -11,6 +11,7 @@ from fleetfuse.fusion.geodesy.earth import Place
 from fleetfuse.fusion.jit.compiler import kernel
 from fleetfuse.fusion.jit.records import CACHE_LINE, Record
 from fleetfuse.fusion.jit.vectors import Floats, Ints, Mat, Vec
+from fleetfuse.fusion.model.antennas import Antennas, Carrier
 from fleetfuse.fusion.model.error_state import NAVIGATION_SIZE, SIZE
 from fleetfuse.fusion.model.logbook import Entries, Logbook, Reading
 from fleetfuse.fusion.model.sensors import SAMPLE_WORDS, SENSOR_COUNT, SLOT
@@ -282,6 +283,8 @@ class Aids(Record):
     vel_down: AidStatus
     ground_speed: AidStatus
     heading: AidStatus
+    roll: AidStatus
+    pitch: AidStatus
     wheel: AidStatus
     sideslip: AidStatus
     lift: AidStatus
@@ -544,6 +547,8 @@ class State(Record):
     health: Health
     alarms: Alarms
     logbook: Logbook
+    antennas: Antennas
+    carrier: Carrier
 
 
 class Step(Record):

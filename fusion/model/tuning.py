@@ -13,10 +13,10 @@ from fleetfuse.fusion.jit.records import Record
 from fleetfuse.fusion.jit.vectors import Floats, Mat
 from fleetfuse.fusion.model import error_state
 from fleetfuse.fusion.model.error_state import SIZE
-from fleetfuse.fusion.model.settings import Coupling, FilterSettings, Form, Point, type_of
+from fleetfuse.fusion.model.sensors import SLOT
+from fleetfuse.fusion.model.settings import FilterSettings, Form, Point, type_of
 
 OFF, CLASSICAL, ENHANCED, PROJECTION = range(len(get_args(Form)))
-LOOSE, TIGHT = range(len(get_args(Coupling)))
 AT_ANTENNA, AT_IMU, AT_REAR_AXLE = range(len(get_args(Point)))
 
 TRUST = 0.02  # the share of its usual prior sigma that a value given by the user keeps
@@ -68,6 +68,8 @@ class Tuning(Record):
     """Priors and noise, and each scalar setting: a choice as its index, and None as zero."""
 
     period_us: int
+    fix_slot: int  # of the sensor that gives the positions
+    carrier_code: int  # the address of `aids.carrier.use_carrier`, with that coupling
     prior: Annotated[Floats, SIZE]
     prior_sigma: Annotated[Floats, SIZE]
     walk: Annotated[Floats, SIZE]
@@ -110,6 +112,7 @@ def tune(settings: FilterSettings) -> Tuning:
     }
     tuning.model = Model(**MODEL | {n: max(MODEL[n], floor or 0) for n, floor in floors.items()})
     tuning.period_us = settings.output_period_ms * 1000
+    tuning.fix_slot = getattr(SLOT, settings.position_sensor)
     for name, kind in _SCALARS.items():
         value, choices = getattr(settings, name), get_args(kind)
         setattr(tuning, name, choices.index(value) if choices else value or 0)

@@ -7,7 +7,7 @@ from fleetfuse.fusion.model.samples import Samples
 from fleetfuse.fusion.model.search import first_above
 from fleetfuse.fusion.model.sensors import ALL_FOREVER, FOREVER, NEVER, SENSOR_COUNT, SLOT, Stamps
 from fleetfuse.fusion.model.state import STEP_US, State, has_news
-from fleetfuse.fusion.model.tuning import TIGHT, Tuning
+from fleetfuse.fusion.model.tuning import Tuning
 from fleetfuse.fusion.ordering.running import (
     Parts,
     Run,
@@ -76,10 +76,9 @@ def speculation_limits(line: Timeline, tuning: Tuning, now_us: int) -> Stamps:
     # In a tunnel, waiting for the next fix would mean a longer run to the live row each second.
     interval = line.speculative.clock.fix_interval
     patience_us = min(line.wait_us, FIX_OVERDUE_US + int(1e6 * interval))
-    fixes = marks.sensors[SLOT.ranges if tuning.coupling == TIGHT else SLOT.gnss]
-    end_us = probably_complete_us(marks, fixes, now_us, patience_us)
+    end_us = probably_complete_us(marks, marks.sensors[tuning.fix_slot], now_us, patience_us)
     end_us += int(NO_FIX_BEFORE * 1e6 * interval)
-    return replaced(replaced(limits_us, SLOT.ranges, end_us), SLOT.gnss, end_us)
+    return replaced(replaced(limits_us, tuning.fix_slot, end_us), SLOT.gnss, end_us)
 
 
 @kernel

@@ -25,6 +25,7 @@ class Watermark(Record):
     awaited_since_us: int  # arrival of the first message of another sensor since its own last
     delay_us: int  # arrival less stamp, when last noted
     is_used: bool  # by the filter, with its settings; otherwise nothing waits for it
+    is_rare: bool  # nothing waits for its first sample
 
 
 class Watermarks(Record):
@@ -76,6 +77,11 @@ def observe(marks: Watermarks, slot: int, stamps: Ints, arrival_us: int, wait_us
 
 
 @kernel
+def is_expected(own: Watermark) -> bool:
+    return own.is_used and not (own.is_rare and own.newest_us == own.unconfirmed_us == NEVER)
+
+
+@kernel
 def is_awaited(marks: Watermarks, own: Watermark, now_us: int, wait_us: int) -> bool:
     """A sensor is waited for until it has been idle for `wait_us`, not counting a backlog."""
     since_us = own.awaited_since_us
@@ -91,7 +97,7 @@ def slowest_awaited_us(marks: Watermarks, now_us: int, wait_us: int) -> int:
     slowest_us = marks.newest_us
     for slot in range(SENSOR_COUNT):
         own = marks.sensors[slot]
-        if own.is_used and is_awaited(marks, own, now_us, wait_us):
+        if is_expected(own) and is_awaited(marks, own, now_us, wait_us):
             slowest_us = min(slowest_us, own.newest_us)
     return slowest_us
 

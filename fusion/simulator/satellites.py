@@ -30,17 +30,27 @@ def earth_fixed(truth: Samples) -> Samples:
     return places
 
 
+def velocity_in_earth_axes(truth: Samples) -> Samples:
+    north, east, up = _axes(truth)
+    velocity: Samples = north * truth["vel_north"][:, None] + east * truth["vel_east"][:, None]
+    return velocity - up * truth["vel_down"][:, None]
+
+
+def satellite_at(truth: Samples, azimuth: float, elevation: float) -> Samples:
+    """In ECEF, from its direction in degrees at the first row."""
+    (north, east, up), (azimuth, elevation) = _axes(truth[:1]), np.radians([azimuth, elevation])
+    level = north[0] * np.cos(azimuth) + east[0] * np.sin(azimuth)
+    sight: Samples = level * np.cos(elevation) + up[0] * np.sin(elevation)
+    return earth_fixed(truth[:1])[0] + DISTANCE * sight
+
+
 def simulate_ranges(truth: Samples, seed: int = 0) -> Samples:
     """One epoch for each row of the truth."""
-    (north, east, up), here = _axes(truth), earth_fixed(truth)
-    velocity = north * truth["vel_north"][:, None] + east * truth["vel_east"][:, None]
-    velocity -= up * truth["vel_down"][:, None]
+    here, velocity = earth_fixed(truth), velocity_in_earth_axes(truth)
     clock = CLOCK_DRIFT * (truth["time_us"] - truth["time_us"][0]) / 1e6
     random, ranges = np.random.default_rng(seed), np.zeros((len(truth), len(SATELLITES)), RANGES)
     for rows, (name, angles) in zip(ranges.T, SATELLITES.items(), strict=True):
-        azimuth, elevation = np.radians(angles)
-        level = north[0] * np.cos(azimuth) + east[0] * np.sin(azimuth)
-        satellite = here[0] + DISTANCE * (level * np.cos(elevation) + up[0] * np.sin(elevation))
+        satellite = satellite_at(truth, *angles)
         length = np.linalg.norm(satellite - here, axis=1)
         closing = np.sum(velocity * (satellite - here), axis=1) / length
         bias = GALILEO_BIAS if name.startswith("E") else 0.0

@@ -82,7 +82,7 @@ def cheap_tracker(rng: np.random.Generator, kind: Kind) -> Tracker:
     )
 
 
-def _gauss_markov(rng: np.random.Generator, count: int, steps: float) -> Floats:
+def gauss_markov(rng: np.random.Generator, count: int, steps: float) -> Floats:
     """Three processes with unit variance and a correlation time of so many steps."""
     kept = math.exp(-1 / steps)
     drive = rng.standard_normal((count, 3))
@@ -124,7 +124,7 @@ def read_imu(
         (rate, tracker.gyro_bias, tracker.gyro_wander, tracker.gyro_noise),
     ):
         reading = true[::stride] @ to_vehicle * rng.normal(1, tracker.scale_error, 3)
-        reading += rng.normal(0, bias, 3) + wander * _gauss_markov(rng, len(times), bias_steps)
+        reading += rng.normal(0, bias, 3) + wander * gauss_markov(rng, len(times), bias_steps)
         readings.append(reading + noise * shaking * rng.standard_normal(reading.shape))
     return _table(IMU, start_us, _stamps(tracker, times), np.hstack(readings))
 
@@ -132,7 +132,7 @@ def read_imu(
 def read_gnss(motion: Motion, tracker: Tracker, start_us: int, rng: np.random.Generator) -> Samples:
     times = np.arange(0, motion.times[-1], 1 / tracker.gnss_hz)
     count, shape = len(times), np.array([1.0, 1.0, VERTICAL_RATIO])
-    slow = _gauss_markov(rng, count, tracker.gnss_correlation * tracker.gnss_hz)
+    slow = gauss_markov(rng, count, tracker.gnss_correlation * tracker.gnss_hz)
     error = (
         (SLOW_SHARE * slow + WHITE_SHARE * rng.standard_normal((count, 3)))
         * shape

@@ -8,7 +8,8 @@ from fleetfuse.fusion.ekf.kinematics import point_offset, time_of
 from fleetfuse.fusion.ekf.propagation import add_outer
 from fleetfuse.fusion.ekf.strapdown import window_mean
 from fleetfuse.fusion.geodesy.earth import displaced, locate, move, offset_to
-from fleetfuse.fusion.geodesy.rotations import from_euler
+from fleetfuse.fusion.geodesy.rotations import from_axes, from_euler
+from fleetfuse.fusion.gnss.antennas import attitude_at
 from fleetfuse.fusion.gnss.gnss_only import HORIZONTAL_MANOEUVRE
 from fleetfuse.fusion.jit.compiler import kernel
 from fleetfuse.fusion.jit.vectors import (
@@ -17,6 +18,7 @@ from fleetfuse.fusion.jit.vectors import (
     IDENTITY,
     NORTH,
     ZERO,
+    Mat,
     Vec,
     add_block,
     block,
@@ -24,6 +26,7 @@ from fleetfuse.fusion.jit.vectors import (
     dot,
     level_norm,
     norm,
+    product,
     set_block,
     transpose,
     unit,
@@ -105,6 +108,7 @@ RESUMED_ATTITUDE_SIGMA = math.radians(1.0)  # loading tilts the body
 DRIVING_SPEED = 1.0  # m/s, below which the direction of travel is unsure
 PROBATION = 0.1  # a new solution's handicap, until it predicts a sparse fix better than the planar
 PROBATION_US = 4_000_000  # before one that follows a divergence gives the rows
+LEAVING_SPEED = 0.3  # m/s, up to which the mounting's yaw does not matter
 ROLL_STEPS = 10  # one second, between corrections of the mounting's roll
 SHORTEST_ROLL_TIME = 20.0  # s over which roll is averaged, so that one bend does not set it
 LONGEST_ROLL_TIME = 1800.0  # s; so that it still follows a change of load
@@ -127,6 +131,7 @@ def reset_calibration(state: State, tuning: Tuning) -> None:
     calibration.forward_distance = SURE_DISTANCE if tuning.mounting_given else 0.0
     calibration.proven, calibration.in_doubt, calibration.stale_biases = False, False, True
     state.navigation.pose_kept = False
+    state.antennas.misalignment = state.antennas.information = ZERO
 
 
 @kernel
@@ -246,12 +251,21 @@ def begin_navigation(state: State) -> None:
 
 
 @kernel
+def measured_attitude(state: State, heading: float) -> Mat:
+    """With the roll and pitch of the antennas, or else on a road assumed level."""
+    roll, pitch, _ = attitude_at(state.antennas, state.clock.time_us)
+    return from_euler(
+        0.0 if math.isnan(roll) else roll, 0.0 if math.isnan(pitch) else pitch, heading
+    )
+
+
+@kernel
 def start_moving(state: State, heading: float, heading_sigma: float) -> None:
-    """Start from the planar filter's position and speed, on a road assumed level."""
+    """Start from the planar filter's position and speed."""
     navigation, gnss_only, planar = state.navigation, state.gnss_only, state.planar
     velocity = reckoning.nose(planar) * planar.speed if planar.has_course else gnss_only.velocity
     place, speed = planar.place, level_norm(velocity)
-    navigation.attitude = from_euler(0.0, 0.0, heading)
+    navigation.attitude = measured_attitude(state, heading)
     navigation.velocity = Vec(velocity.x, velocity.y, gnss_only.velocity.z)
     begin_navigation(state)
     locate(navigation.place, place.latitude, place.longitude, gnss_only.place.height)
@@ -340,10 +354,33 @@ def seed_biases(state: State) -> None:
 
 
 @kernel
+def is_parked_with_antennas(state: State) -> bool:
+    is_still = state.planar.still and level_norm(state.gnss_only.velocity) < LEAVING_SPEED
+    return is_still and math.isfinite(attitude_at(state.antennas, state.clock.time_us).z)
+
+
+@kernel
+def level_mounting(state: State) -> None:
+    """A mounting for as long as the vehicle stands: gravity gives all of it but the yaw."""
+    down = -unit(window_mean(state, WINDOW_FORCE))
+    any_side = IDENTITY.x if abs(down.x) < abs(down.y) else IDENTITY.y
+    to_vehicle = transpose(measured_attitude(state, 0.0))
+    state.calibration.mounting = product(to_vehicle, from_axes(any_side, down))
+
+
+@kernel
+def leave_parking(state: State, tuning: Tuning) -> None:
+    """End a solution on `level_mounting` once the vehicle moves, for alignment to find the yaw."""
+    by_imu, by_fixes = state.navigation.velocity, state.gnss_only.velocity
+    if level_norm(by_imu) > LEAVING_SPEED or level_norm(by_fixes) > UNMOVED_SPEED:
+        reset_mounting(state, tuning)
+
+
+@kernel
 def try_alignment(state: State, tuning: Tuning, heading: float) -> None:
     """Start the inertial solution if mounting and heading are known well enough.
 
-    `heading` is a measured one, or NaN.
+    `heading` is the vehicle's as measured, or NaN.
     """
     calibration, planar = state.calibration, state.planar
     speed, course_sigma = planar.speed, reckoning.sigma_of(planar, reckoning.COURSE)
@@ -353,7 +390,9 @@ def try_alignment(state: State, tuning: Tuning, heading: float) -> None:
     has_imu = tuning.inertial and state.imu.steps >= WINDOW and reckoning.has_gyro(state)
     if waiting or not (has_averages and has_imu):
         return
-    if not calibration.mounted:
+    if not calibration.mounted and math.isfinite(heading) and is_parked_with_antennas(state):
+        level_mounting(state)
+    elif not calibration.mounted:
         match = aligning.best_match(state.alignment)
         largest = LARGEST_NOISY_YAW_SIGMA if state.alignment.noisy else LARGEST_YAW_SIGMA
         if not (has_course and match.yaw_sigma < largest):
@@ -369,7 +408,7 @@ def try_alignment(state: State, tuning: Tuning, heading: float) -> None:
     calibration.in_doubt = calibration.stale_biases = False
     if math.isfinite(heading):
         bias_sigma = math.sqrt(state.covariance[HEADING_BIAS, HEADING_BIAS])
-        start_moving(state, heading - state.estimate[HEADING_BIAS], bias_sigma + COMPASS_MARGIN)
+        start_moving(state, heading, bias_sigma + COMPASS_MARGIN)
     else:
         lag_sigma = COURSE_LAG_SIGMA * abs(planar.turn_rate)
         start_moving(state, planar.course, COURSE_MARGIN + course_sigma + lag_sigma)
@@ -431,3 +470,7 @@ def settle_mounting(state: State, tuning: Tuning) -> None:
         roll = math.atan2(navigation.attitude.z.y, navigation.attitude.z.z)
         seconds = clip(calibration.driven, SHORTEST_ROLL_TIME, LONGEST_ROLL_TIME)
         remount(state, Vec(roll / seconds, 0.0, 0.0))
+        if state.antennas.time_us > 0:  # the antennas have not turned with the vehicle's axes
+            offset = state.estimate[HEADING_BIAS]
+            turn = Vec(math.cos(offset), -math.sin(offset), 0.0) * (roll / seconds)
+            state.antennas.misalignment += turn

@@ -126,9 +126,9 @@ def load_logbook(saved: Sequence[Any]) -> EntryLog:
 
 def _save_surroundings(vehicle: Vehicle) -> Saved:
     """All of a vehicle but its filter state. Encode it before the vehicle changes."""
-    line, used = vehicle.timeline, vehicle.settings.sensors
+    line, used = vehicle.timeline, vehicle.expected_slots()
     return {
-        "sensors": {name: _save_sensor(vehicle, getattr(SLOT, name)) for name in used},
+        "sensors": {SLOT._fields[slot]: _save_sensor(vehicle, slot) for slot in used},
         "horizon": stored_fields(vehicle.watermarks, _WATERMARKS),
         "written_us": vehicle.written_us,
         "live_row": vehicle.live_row,

@@ -30,7 +30,6 @@ from fleetfuse.fusion.model.sensors import (
 )
 from fleetfuse.fusion.model.settings import FilterSettings
 from fleetfuse.fusion.model.state import State, Step
-from fleetfuse.fusion.model.tuning import tune
 from fleetfuse.fusion.ordering import timeline
 from fleetfuse.fusion.ordering.eras import redated
 from fleetfuse.fusion.ordering.live import LIVE_REACH_US, is_held_up, run_live, set_live_row
@@ -45,8 +44,9 @@ from fleetfuse.fusion.ordering.queues import (
 )
 from fleetfuse.fusion.ordering.running import Parts
 from fleetfuse.fusion.ordering.settling import Settling, give_out
-from fleetfuse.fusion.ordering.watermarks import JUMP_US, Watermark
+from fleetfuse.fusion.ordering.watermarks import JUMP_US, Watermark, is_expected
 from fleetfuse.fusion.vehicle.correction import corrected, needs_correction
+from fleetfuse.fusion.vehicle.linking import linked_tuning
 from fleetfuse.fusion.vehicle.scratch import NO_JOURNAL, News, news_in, scratch
 
 SLOTS = SLOT._asdict()
@@ -69,6 +69,7 @@ _NO_ROW = np.full(timeline.ROW_WORDS, NEVER).tobytes()
 _completed_window, _drop_read = entry_of(timeline.completed_window), entry_of(timeline.drop_read)
 _settle_rollback_point = entry_of(timeline.settle_rollback_point)
 _is_held_up, _run_live = entry_of(is_held_up), entry_of(run_live)
+_is_expected = in_python(is_expected)
 _set_live_row, _give_out = entry_of(set_live_row), entry_of(give_out)
 
 
@@ -86,7 +87,7 @@ def _new_timeline(settings: FilterSettings) -> timeline.Timeline:
     line.window_us = (math.ceil(settings.reorder_seconds) + 1) * 1_000_000
     line.watermarks.as_array().view(np.int64)[:] = NEVER
     for sensor, watermark in zip(SENSORS, line.watermarks.sensors, strict=True):
-        watermark.is_used = sensor.name in settings.sensors
+        watermark.is_used, watermark.is_rare = sensor.name in settings.sensors, sensor.rare
     line.settled.clock.time_us = line.settled.clock.read_us[:] = BEFORE_THE_START_US
     return line
 
@@ -103,7 +104,7 @@ class Vehicle:
         rows = (2 * line.window_us + 1_000_000) // (settings.output_period_ms * 1000) + 1
         self._kept_rows = bytearray(min(rows, MOST_KEPT_ROWS) * SOLUTION.itemsize)
         self.alerts, self.logbook = AlertLog(), EntryLog()
-        self._tuning = tune(settings)
+        self._tuning = linked_tuning(settings)
         self.corrects = needs_correction(settings)
         self._fetch = fetch
         self.lookahead: LookAhead | None = None  # while the settled filter is held up
@@ -250,6 +251,10 @@ class Vehicle:
         self.timeline.has_speculative = self.timeline.has_rollback = False
         self.lookahead = None
 
+    def expected_slots(self) -> list[int]:
+        """Of the sensors that the filter uses, but for a rare one that this vehicle lacks."""
+        return [slot for slot, own in enumerate(self.watermarks.sensors) if _is_expected(own)]
+
     def waiting_samples(self) -> int:
         return sum(map(len, self.queues))
 
@@ -307,7 +312,7 @@ class Vehicle:
         newest_us = tuple(watermark.newest_us for watermark in marks.sensors)
         self.lookahead = self.lookahead or LookAhead(self.state)
         branch = self._branch(self.lookahead.start(self.state, newest_us, self.waiting_samples()))
-        row = self.lookahead.advance(branch, newest_us, [SLOTS[s] for s in self.settings.sensors])
+        row = self.lookahead.advance(branch, newest_us, self.expected_slots())
         # A wild stamp must not send the position into the future, but rare fixes all look wild.
         if marks.newest_us != NEVER and branch.state.clock.fix_interval * 1e6 < JUMP_US:
             reach_us = marks.newest_us + self.wait_us + LIVE_REACH_US

@@ -20,7 +20,9 @@ from fleetfuse.schemas.logs.assembly.parts import Part, settle_ids, without_riva
 from fleetfuse.schemas.logs.columns import leftovers, sensor_rows
 from fleetfuse.schemas.logs.columns.reading import AXES, NothingUsefulError, Reading, roles_of
 from fleetfuse.schemas.logs.hints import Hints
-from fleetfuse.schemas.logs.readers import differential, files, formats, observations
+from fleetfuse.schemas.logs.readers import files, formats, observations
+from fleetfuse.schemas.logs.readers.antennas import Solver
+from fleetfuse.schemas.logs.readers.raw_gnss import RawGnss
 from fleetfuse.schemas.logs.readers.receiver_logs import read_receiver_log, receiver_output
 from fleetfuse.schemas.logs.sheet import headers
 from fleetfuse.schemas.logs.sheet.sheets import Sheet
@@ -30,9 +32,15 @@ STAND_IN_START_US = 1_262_304_000 * 10**6  # 2010, for a log that does not say w
 
 
 class Conversion:
-    """`say` is told what was understood, and `warn` what was guessed or left out."""
+    """`say` is told what was understood, and `warn` what was guessed or left out.
 
-    def __init__(self, hints: Hints, say: Callable[[str], None], warn: Warn) -> None:
+    With `solve`, the observations of two antennas give their attitude.
+    """
+
+    def __init__(
+        self, hints: Hints, say: Callable[[str], None], warn: Warn, solve: Solver | None = None
+    ) -> None:
+        self._solve = solve
         self._hints, self._tell, self._alarm = headers.checked(hints), say, warn
         self._parts: list[Part] = []
         self._useless: list[str] = []
@@ -151,25 +159,12 @@ class Conversion:
         if not (navigation or find_spec("pyrtklib5") or observations.rinex_type(self._observed[0])):
             self._useless.append(f"{self._observed[0]}: its ranges need pip install '.[ranges]'")
             return
-        reader = observations.Observations(navigation, self._observed[0], self._warn)
-        base = reader.ranges(self._hints.base) if self._hints.base else None
-        position = np.array(self._hints.base_position or reader.stated_position)
-        if base is not None and not 6.3e6 < np.linalg.norm(position) < 6.4e6:
-            raise InputError("give the base station's place in ECEF, with --base-position X Y Z")
-        if base is not None and not self._hints.base_position:
-            self._warn(
-                "the base's place is from its header; if that is rough, give --base-position"
-            )
-        for file in self._observed:
-            if len(rows := reader.ranges(file)) == 0:
-                self._useless.append(f"{file}: no epoch has four ranges with ephemerides")
-                continue
-            if base is not None:
-                rows = differential.corrected(rows, base, position, self._warn)
-            frame = pl.DataFrame(INPUTS["ranges"].of_vehicle("", rows)).drop("vehicle_id", "time")
+        reader = RawGnss(self._hints, self._say, self._warn, self._solve)
+        for file, table, rows in reader.read(self._observed, navigation):
+            frame = pl.DataFrame(table.of_vehicle("", rows)).drop("vehicle_id", "time")
             frame = frame.with_columns(time_us=rows["time_us"]).with_row_index(ROW, 1)
-            self._part("ranges", str(file)).add(frame)
-            self._say(f"{file}\n  ranges of {len(np.unique(rows['satellite']))} satellite(s)")
+            self._part(table.name, str(file)).add(frame)
+        self._useless += reader.useless
 
     def _check_sensors(self) -> None:
         sources = {part.kind: part.source for part in reversed(self._parts)}

@@ -21,7 +21,7 @@ from fleetfuse.streams.backfill.filtering import Job, filter_jobs
 from fleetfuse.streams.backfill.plan import LIVE, Piece, Plan, Request, Window, make_plan
 from fleetfuse.streams.backfill.sorting import TABLES, Segment, sort_chunk
 from fleetfuse.streams.local.roads import digest_of
-from fleetfuse.streams.local.warmup import warm_up
+from fleetfuse.streams.local.warmup import warm_up, warm_up_carrier
 from fleetfuse.streams.runtime.settings import Settings
 from fleetfuse.streams.store import history, layout, manifests
 from fleetfuse.streams.store.files import VanishedError
@@ -200,6 +200,7 @@ class Backfill:
             size += sum(segment.size for segment in job.segments)
         if groups:
             warm_up(self.request.smooth)
+            warm_up_carrier({job.settings for jobs in groups for job in jobs})
         task = partial(filter_jobs, self.store.url(""), f"{manifests.folder(self.name)}/")
         tasks = [
             partial(task, f"part-{n:06d}", jobs, self.request.smooth, buckets)

@@ -77,6 +77,7 @@ def convert(
     from dataclasses import replace
 
     from fleetfuse.schemas.logs.conversion import Conversion
+    from fleetfuse.streams.local.inputs import solve_baselines
     from fleetfuse.streams.store.tracks import microseconds
 
     hints = replace(
@@ -91,7 +92,7 @@ def convert(
         base=base,
         base_position=base_position,
     )
-    tables = Conversion(hints, print, warner()).run(logs, out)
+    tables = Conversion(hints, print, warner(), solve_baselines).run(logs, out)
     print(f"Wrote {', '.join(f'{name}.parquet' for name in tables)} to {out}")
 
 

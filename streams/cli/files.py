@@ -62,7 +62,7 @@ def fuse(
     """Fuse recorded drives, with no broker."""
     from fleetfuse.schemas import exports
     from fleetfuse.streams.local.fuse import fuse_inputs, open_inputs, write_fused
-    from fleetfuse.streams.local.warmup import warm_up
+    from fleetfuse.streams.local.warmup import warm_up, warm_up_carrier
 
     settings, warn = settings_from(config, changes, roads=roads, coupling=coupling), warner()
     given = {"alerts": alerts, "trips": trips, "events": events, "out": out}
@@ -82,6 +82,7 @@ def fuse(
     if lack := exports.lack_of_altitudes(form):
         warn(lack)
     warm_up(smooth)
+    warm_up_carrier(settings.every_filter())
     with progress("Fusing", sum(opened.rows.values())) as advance:
 
         def fused() -> Iterator[Any]:

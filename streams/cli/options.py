@@ -35,7 +35,8 @@ Changes = Annotated[
 Servers = Annotated[str | None, Option(metavar="HOST:PORT", help="The Kafka brokers.")]
 Roads = Annotated[str | None, Option(metavar="FILE", help="A map: GeoJSON or .osm.pbf.")]
 Coupling = Annotated[
-    Literal["loose", "tight"] | None, Option(help="Fuse the fixes, or the satellites' ranges.")
+    Literal["loose", "tight", "carrier"] | None,
+    Option(help="Fuse the fixes, the satellites' ranges, or their carrier phase."),
 ]
 MessageFormat = Annotated[
     Literal["protobuf", "json", "frames"],

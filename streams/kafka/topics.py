@@ -28,6 +28,8 @@ CONFIGS = {name: {TIMESTAMPS: "LogAppendTime"} for name in INPUT_TOPICS} | {
 # Topics that the cluster of an earlier release lacks, and what must wait until they are created.
 OPTIONAL = {
     FRAMES: "gateways cannot send frames",
+    "carrier": "gateways cannot send carrier phase",
+    "attitude": "gateways cannot send attitude",
     "trips": "trips go to the store alone",
     "events": "harsh driving goes to the store alone",
 }

@@ -23,11 +23,18 @@ from fleetfuse.schemas.json import iso_time
 from fleetfuse.schemas.tables import EVENTS, LOGBOOK, SOLUTIONS, TRIPS, Samples, Table
 from fleetfuse.streams.local.inputs import open_any
 from fleetfuse.streams.local.roads import lack_of_roads, load_every_map, new_vehicle
-from fleetfuse.streams.local.warmup import warm_up
+from fleetfuse.streams.local.warmup import warm_up, warm_up_carrier
 from fleetfuse.streams.runtime.settings import Settings, load_settings
 
 # The alerts that are worth a line on the terminal, because the owner can mend their cause.
 SAID_KINDS = ("imu_fault", "not_aligning", "device_advice", "gnss_velocity_fault", "clock_fault")
+# What is said when the table that gives the positions is missing.
+WITHOUT = {
+    "gnss": "there are no fixes; a track needs a gnss.parquet with some, "
+    "or ranges and --coupling tight, or carrier phase and --coupling carrier",
+    "ranges": "there are no ranges; tight coupling needs a ranges.parquet",
+    "carrier": "there is no carrier phase; `fleetfuse convert --base` writes a carrier.parquet",
+}
 
 
 class Fused(NamedTuple):
@@ -62,19 +69,16 @@ def logbook_of(vehicle: Vehicle) -> dict[Table, Samples]:
 def open_inputs(paths: Sequence[Path], warn: Warn, settings: Settings) -> Inputs:
     tables = sorted({name for each in settings.every_filter() for name in each.sensors})
     inputs, where = open_any(paths, warn, tables), ", ".join(map(str, paths))
-    if "gnss" not in tables and not inputs.has("ranges"):
-        raise InputError(f"{where}: there are no ranges; tight coupling needs a ranges.parquet")
-    if not (inputs.has("gnss") or inputs.has("ranges")):
-        raise InputError(
-            f"{where}: there are no fixes; a track needs a gnss.parquet with some, "
-            "or ranges and --coupling tight"
-        )
+    needed = [name for name in WITHOUT if name in tables]
+    if not any(map(inputs.has, needed)):
+        raise InputError(f"{where}: {WITHOUT[needed[0]]}")
     return inputs
 
 
 def fuse_inputs(inputs: Inputs, settings: Settings, warn: Warn, smooth: bool) -> Iterator[Fused]:
     load_every_map(settings, warn)
     warm_up(smooth)
+    warm_up_carrier(settings.every_filter())
     for vehicle_id, sensors in inputs:
         vehicle = loaded(sensors, settings.filter_for(vehicle_id), smooth)
         rows = vehicle.finish()

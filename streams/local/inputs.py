@@ -11,9 +11,19 @@ from fleetfuse.schemas.folders import Inputs
 from fleetfuse.schemas.logs.conversion import Conversion
 from fleetfuse.schemas.logs.hints import Hints
 from fleetfuse.schemas.logs.readers.files import log_files
-from fleetfuse.schemas.tables import INPUTS
+from fleetfuse.schemas.tables import INPUTS, Samples
 
 NATIVE = {f"{name}.parquet" for name in INPUTS}
+
+
+def solve_baselines(signals: Samples) -> Samples:
+    """For `Conversion`. Few logs need it, and the others are spared importing the compiler."""
+    from fleetfuse.fusion.model.settings import FilterSettings
+    from fleetfuse.fusion.vehicle.baselines import fixed_positions
+    from fleetfuse.streams.local.warmup import warm_up_carrier
+
+    warm_up_carrier([FilterSettings(coupling="carrier")])
+    return fixed_positions(signals)
 
 
 def _is_native(path: Path) -> bool:
@@ -39,7 +49,7 @@ def open_any(paths: Sequence[Path], warn: Warn, tables: Sequence[str] = (*INPUTS
         for number, logs in enumerate(drives):
             name = log_files(logs)[0].resolve().parent.name or "vehicle"
             folders.append(scratch / str(number) / name)
-            Conversion(Hints(), lambda _: None, warn).run(logs, folders[-1])
+            Conversion(Hints(), lambda _: None, warn, solve_baselines).run(logs, folders[-1])
         inputs = Inputs(folders, warn, tables)
     except BaseException:
         shutil.rmtree(scratch)

@@ -10,7 +10,7 @@ import numpy as np
 import polars as pl
 
 from fleetfuse.fusion.model.sensors import NEVER
-from fleetfuse.fusion.model.settings import FilterSettings
+from fleetfuse.fusion.model.settings import POSITION_SENSORS, FilterSettings
 from fleetfuse.fusion.ordering.watermarks import BELIEVABLE_JUMP_US, JUMP_US
 from fleetfuse.fusion.vehicle.calibration import learned
 from fleetfuse.fusion.vehicle.saving import load_vehicles, save_vehicles
@@ -21,7 +21,7 @@ from fleetfuse.schemas.errors import InputError
 from fleetfuse.schemas.json import encode_rows
 from fleetfuse.schemas.tables import INPUTS, SOLUTIONS, Samples
 from fleetfuse.streams.local.roads import new_vehicle
-from fleetfuse.streams.local.warmup import warm_up
+from fleetfuse.streams.local.warmup import warm_up, warm_up_carrier
 from fleetfuse.streams.runtime.settings import Settings
 
 Data = pl.DataFrame | Mapping[str, Any]
@@ -77,6 +77,7 @@ class Tracker:
             )
         settings = _filter_settings(settings, vehicle_id)
         warm_up()
+        warm_up_carrier([settings])
         self.vehicle_id = vehicle_id
         self.late_samples = 0  # that came after their rows had settled
         self._vehicle = new_vehicle(settings)
@@ -88,6 +89,8 @@ class Tracker:
         gnss: Data | None = None,
         speed: Data | None = None,
         ranges: Data | None = None,
+        carrier: Data | None = None,
+        attitude: Data | None = None,
         arrival: float | None = None,
         **others: Data | None,
     ) -> pl.DataFrame:
@@ -96,10 +99,11 @@ class Tracker:
         `arrival` is in seconds on any clock, and times the wait for a sensor that lags. Without
         it, the samples' own stamps stand in.
 
-        Positions come from `gnss`, or with tight coupling from `ranges`. The other of the two is
-        left out, and is an `InputError` if it comes before any of the right one.
+        Positions come from `gnss`, `ranges` or `carrier`, as the coupling says. The others of the
+        three are left out, and are an `InputError` if they come before any of the right one.
         """
-        given = {"imu": imu, "gnss": gnss, "speed": speed, "ranges": ranges} | others
+        given = {"imu": imu, "gnss": gnss, "speed": speed, "ranges": ranges}
+        given |= {"carrier": carrier, "attitude": attitude} | others
         if unknown := sorted(given.keys() - INPUTS.keys()):
             raise TypeError(f"there is no sensor {unknown[0]!r}; feed takes {', '.join(INPUTS)}")
         vehicle, tables = self._vehicle, {n: data for n, data in given.items() if data is not None}
@@ -127,7 +131,7 @@ class Tracker:
         vehicle = self._vehicle
         rows = vehicle.flush()
         if vehicle.written_us == NEVER and vehicle.timeline.messages.any():
-            needed = "ranges" if vehicle.settings.coupling == "tight" else "fix"
+            needed = vehicle.settings.position_sensor.replace("gnss", "fix")
             words = f"vehicle {self.vehicle_id!r} has no usable {needed}, and so no solutions"
             warnings.warn(words, stacklevel=2)
         return self._frame(rows)
@@ -171,13 +175,15 @@ class Tracker:
 
     def _check_coupling(self, given: Collection[str]) -> None:
         settings, seen = self._vehicle.settings, self._vehicle.fix_watermark
-        tight = settings.coupling == "tight"
-        read, unread = ("ranges", "gnss") if tight else ("gnss", "ranges")
-        if unread in given and read not in given and seen.newest_us == seen.unconfirmed_us == NEVER:
-            raise InputError(
-                f"with coupling={settings.coupling!r} the filter reads {read}, not {unread}; "
-                f"feed {read}=, or set coupling={'loose' if tight else 'tight'!r}"
-            )
+        read = settings.position_sensor
+        if read in given or not seen.newest_us == seen.unconfirmed_us == NEVER:
+            return
+        for coupling, unread in POSITION_SENSORS.items():
+            if unread in given:
+                raise InputError(
+                    f"with coupling={settings.coupling!r} the filter reads {read}, not {unread}; "
+                    f"feed {read}=, or set coupling={coupling!r}"
+                )
 
     def _confirm_time_jump(self, sensor: str, samples: Samples, now_us: int) -> None:
         """A watermark jumps only once a second message confirms it, so feed one sample early."""

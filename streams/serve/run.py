@@ -15,6 +15,7 @@ from fleetfuse.streams.ingest.metrics import IngestMetrics
 from fleetfuse.streams.ingest.tls import server_context
 from fleetfuse.streams.kafka.broker import HOST
 from fleetfuse.streams.local.roads import load_every_map
+from fleetfuse.streams.local.warmup import warm_up_carrier
 from fleetfuse.streams.runtime import logs
 from fleetfuse.streams.runtime.heap import tune_heap
 from fleetfuse.streams.runtime.metrics import Metrics
@@ -111,6 +112,7 @@ def _start(
     store = Store(settings.store, create=True)
     no_kafka = on_kafka.prepare() if options.use_kafka else "--no-kafka was given"
     compile_all()
+    warm_up_carrier(settings.every_filter())
     load_every_map(settings)
 
     working: Working

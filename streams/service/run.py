@@ -13,7 +13,7 @@ from fleetfuse.streams.kafka import batches, connection, topics
 from fleetfuse.streams.kafka.errors import ConnectError
 from fleetfuse.streams.kafka.runs import Indexer
 from fleetfuse.streams.local.roads import load_every_map
-from fleetfuse.streams.local.warmup import warm_up
+from fleetfuse.streams.local.warmup import warm_up, warm_up_carrier
 from fleetfuse.streams.runtime import logs, probes
 from fleetfuse.streams.runtime.heap import tune_heap
 from fleetfuse.streams.runtime.metrics import Metrics
@@ -50,6 +50,7 @@ async def _prepare(settings: Settings, siblings: Siblings | None) -> None:
     await asyncio.to_thread(compile_all)
     if siblings:
         await siblings.wait_for_cache()
+    await asyncio.to_thread(warm_up_carrier, settings.every_filter())
     await asyncio.to_thread(load_every_map, settings)
     if siblings:
         siblings.reach(Stage.COMPILED)

@@ -1,15 +1,17 @@
 """What the compiled decoders know of a table, and the buffers that they decode into."""
 
+import math
 from typing import Annotated
 
 import numpy as np
 
-from fleetfuse.fusion.jit.memory import viewer
+from fleetfuse.fusion.jit.compiler import kernel
+from fleetfuse.fusion.jit.memory import Memory, viewer
 from fleetfuse.fusion.jit.records import Record
 from fleetfuse.fusion.jit.vectors import Floats, Ints
 from fleetfuse.fusion.model.sensors import SENSOR_COUNT
 from fleetfuse.schemas import frames
-from fleetfuse.schemas.tables import GNSS, GYRO, IMU, INPUTS, Table
+from fleetfuse.schemas.tables import ATTITUDE, GNSS, GYRO, IMU, INPUTS, Table
 
 MOST_BYTES = 2**18  # of a message that compiled code decodes, and the size of each buffer
 MOST_FIELDS = 14  # that have a Protobuf tag of one byte
@@ -27,6 +29,7 @@ class Plan(Record):
     value_bytes: int
     is_gnss: bool
     is_imu: bool
+    is_attitude: bool
     low: Annotated[Floats, MOST_FIELDS]
     high: Annotated[Floats, MOST_FIELDS]
     required: Annotated[Ints, MOST_FIELDS]
@@ -49,12 +52,23 @@ class Unpacked(Record):
     ends: Annotated[Ints, frames.SCALES_FIELD + 1]
 
 
+@kernel
+def says_something(plan: Plan, samples: Memory, count: int) -> bool:
+    """Whether no fix is at 0°, 0°, and every attitude has an angle."""
+    sound = True
+    for index in range(count if plan.is_gnss or plan.is_attitude else 0):
+        a, b, c = as_doubles(samples, 8 * (index * plan.fields + 1), 3)
+        has_angle = math.isfinite(a) or math.isfinite(b) or math.isfinite(c)
+        sound &= (a != 0.0 or b != 0.0) if plan.is_gnss else has_angle
+    return sound
+
+
 def _fill_plan(plan: Plan, table: Table) -> None:
     """That of a table with a column of text stays without fields, and so decodes nothing."""
     if table.numbers != table.columns:
         return
     plan.fields, plan.is_gnss, plan.is_imu = len(table.fields), table is GNSS, table is IMU
-    plan.value_bytes = table.dtype[1].itemsize
+    plan.value_bytes, plan.is_attitude = table.dtype[1].itemsize, table is ATTITUDE
     plan.scales[1 : plan.fields] = frames.SCALES[table.name]
     plan.name_sizes[: plan.fields] = list(map(len, table.fields))
     plan.names.view(f"S{8 * NAME_WORDS}")[: plan.fields, 0] = table.fields

@@ -28,6 +28,7 @@ from fleetfuse.streams.worker.plans import (
     as_doubles,
     as_floats,
     as_stamps,
+    says_something,
 )
 
 VARINT = 0  # Protobuf's wire type
@@ -142,11 +143,8 @@ def read_block(out: Unpacked, slot: int, block: Memory, latest_us: int) -> bool:
                 floats[index] = 0.0
         else:
             sound &= read_column(plan, field, changes, scale, floats)
-    for index in range(count if plan.is_gnss else 0):
-        lat, lon = as_doubles(buffer, used + 8 * (index * words + 1), 2)
-        sound &= lat != 0.0 or lon != 0.0
     out.sizes[slot] += size
-    return sound
+    return sound and says_something(plan, buffer[used:], count)
 
 
 @kernel

@@ -27,6 +27,7 @@ from fleetfuse.streams.worker.plans import (
     as_floats,
     as_stamps,
     prepare,
+    says_something,
 )
 from fleetfuse.streams.worker.unframing import unframe
 
@@ -96,10 +97,7 @@ def copy_columns(plan: Plan, value: Memory, out: Memory, latest_us: int) -> int:
         else:
             doubles = as_doubles(out, 0, count * row // 8)[first :: row // 8]
             sound &= copy_column(plan, field, as_doubles(value, start, given // 8), doubles)
-    for index in range(count if plan.is_gnss else 0):
-        lat, lon = as_doubles(out, index * row + 8, 2)
-        sound &= lat != 0.0 or lon != 0.0
-    return count * row if sound else 0
+    return count * row if sound and says_something(plan, out, count) else 0
 
 
 @kernel

@@ -46,7 +46,7 @@ class Joiner:
 
     def write(self, out: Path) -> list[str]:
         tables = {"imu": self._imu()} if any(part.kind == "accel" for part in self._parts) else {}
-        for kind in ("gnss", "speed", "ranges"):
+        for kind in (name for name in INPUTS if name != "imu"):
             if own := [part for part in self._parts if part.kind == kind]:
                 tables[kind] = ((part.source, frame) for part in own for frame in part.frames())
         if stale := [n for n in INPUTS if n not in tables and (out / f"{n}.parquet").exists()]:

@@ -23,7 +23,7 @@ UNIT_ROLES = {
 
 @dataclass
 class Part:
-    kind: str  # one of `sensor_rows.KINDS`, or ranges
+    kind: str  # one of `sensor_rows.KINDS`, or a table from `raw_gnss`
     source: str
     stem: Path
     files: list[Path] = field(default_factory=list)

@@ -1,4 +1,4 @@
-"""RINEX and UBX RXM-RAWX as ranges. RTKLIB reads them, and knows the orbits and the atmosphere."""
+"""RINEX and UBX RXM-RAWX as ranges and phases. RTKLIB reads them, and knows orbits and the air."""
 
 import math
 import shutil
@@ -6,7 +6,7 @@ import tempfile
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import polars as pl
@@ -15,13 +15,21 @@ from fleetfuse.schemas.errors import FleetfuseError, InputError, Warn
 from fleetfuse.schemas.logs.sheet import sheets
 from fleetfuse.schemas.logs.sheet.physics import geodetic
 from fleetfuse.schemas.logs.times.clocks import utc_from_gps
-from fleetfuse.schemas.tables import RANGES, Samples
+from fleetfuse.schemas.tables import CARRIER, RANGES, Samples
 
 LIGHT, EARTH_RATE, L1 = 299_792_458.0, 7.292_115_146_7e-5, 1_575.42e6
 HUMIDITY = 0.7  # relative; assumed for the troposphere's delay, since no log states it
 RELOCATE_US = 30_000_000  # the atmosphere needs the receiver's place only roughly
 POSITION, VELOCITY = ([f"sat_{kind}{axis}" for axis in "xyz"] for kind in ("", "v"))
-_ROW = np.dtype([*RANGES.dtype.descr, ("frequency", "f8")])
+HALF_CYCLE = 2  # the bit of a loss-of-lock indicator that says the phase may be half a cycle off
+_ROW = np.dtype([*CARRIER.dtype.descr, ("band", "i8")])
+
+
+class Log(NamedTuple):
+    """One receiver's observations in time order, with the satellites' clocks removed."""
+
+    ranges: Samples  # corrected for the Earth's rotation and the atmosphere too
+    signals: Samples  # with the fields of `CARRIER`, and not corrected for those
 
 
 def rinex_type(path: Path) -> str | None:
@@ -44,18 +52,32 @@ def _rtklib(path: Path) -> Any:
 
 
 def receiver_position(rows: Samples) -> Samples | None:
-    """The receiver's position in one epoch, by least squares with one clock."""
+    """The receiver's position and its clock's error in one epoch, by least squares."""
     satellites, state = np.column_stack([rows[name] for name in POSITION]), np.zeros(4)
     for _ in range(8 if len(rows) >= 4 else 0):
         lines = state[:3] - satellites
         lengths = np.linalg.norm(lines, axis=1)
         design = np.column_stack([lines / lengths[:, None], np.ones(len(rows))])
         state += np.linalg.lstsq(design, rows["pseudorange"] - lengths - state[3])[0]
-    return state[:3] if 6.3e6 < np.linalg.norm(state[:3]) < 6.4e6 else None
+    return state if 6.3e6 < np.linalg.norm(state[:3]) < 6.4e6 else None
+
+
+def epochs_of(rows: Samples, length_us: int = 1) -> list[Samples]:
+    starts = np.flatnonzero(np.diff(rows["time_us"] // length_us)) + 1
+    return np.split(rows, starts) if len(rows) else []
+
+
+def turn_with_the_earth(rows: Samples, here: Samples) -> None:
+    """Put the satellites into the Earth-fixed axes of the time at which a signal gets here."""
+    lengths = np.linalg.norm(np.column_stack([rows[name] for name in POSITION]) - here, axis=1)
+    turn = np.exp(-1j * EARTH_RATE * lengths / LIGHT)
+    for x, y, _ in (POSITION, VELOCITY):
+        turned = (rows[x] + 1j * rows[y]) * turn
+        rows[x], rows[y] = turned.real, turned.imag
 
 
 class Observations:
-    """Reads the first frequency of each satellite, with the ephemerides of these files."""
+    """Reads logs with the ephemerides of these files."""
 
     def __init__(self, navigation: Sequence[Path], first: Path, warn: Warn) -> None:
         self._rtk, self._warn = _rtklib(first), warn
@@ -100,14 +122,38 @@ class Observations:
                         (raw.obs.data[n], self._navigation or raw.nav) for n in range(raw.obs.n)
                     )
 
-    def ranges(self, path: Path) -> Samples:
+    def read(self, path: Path, with_phase: bool = False) -> Log:
+        """Without phase, only the first frequency is read."""
+        signals, navigation = self._signals(path, self._rtk.NFREQ if with_phase else 1)
+        here, kept = None, [signals[:0]]
+        for span in epochs_of(signals[signals["band"] == 0], RELOCATE_US):
+            located = receiver_position(max(epochs_of(span), key=len))
+            if (here := here if located is None else located[:3]) is not None:
+                kept.append(self._corrected(span, here, navigation))
+        ranges = np.concatenate(kept)[list(RANGES.fields)].astype(RANGES.dtype)
+        for rows in (ranges, signals):
+            rows["time_us"] = utc_from_gps(pl.Series(rows["time_us"])).to_numpy()
+        return Log(ranges, signals)
+
+    def _bands(
+        self, record: Any, navigation: Any, bands: int
+    ) -> Iterator[tuple[int, float, float]]:
+        """Each that has a code: its number, its frequency, and its phase in m."""
+        for band in range(bands):
+            frequency = self._rtk.sat2freq(record.sat, record.code[band], navigation)
+            if 1e6 < record.P[band] < 1e9 and frequency:
+                is_whole = record.L[band] and not record.LLI[band] & HALF_CYCLE
+                yield band, frequency, record.L[band] * LIGHT / frequency if is_whole else math.nan
+
+    def _signals(self, path: Path, bands: int) -> tuple[Samples, Any]:
+        """On GPS time, and with the ephemerides that were used."""
         rtk, found, lost = self._rtk, bytearray(), Counter[str]()
         orbit, clock, variance = rtk.Arr1Ddouble(6), rtk.Arr1Ddouble(2), rtk.Arr1Ddouble(1)
         health, name, delays = rtk.Arr1Dint(1), rtk.Arr1Dchar(8), dict[int, float]()
         navigation = None
         for record, navigation in self._records(path):
-            frequency = rtk.sat2freq(record.sat, record.code[0], navigation)
-            if not (1e6 < record.P[0] < 1e9 and frequency):
+            own_bands = list(self._bands(record, navigation, bands))
+            if not own_bands or own_bands[0][0] != 0:
                 continue
             rtk.satno2id(record.sat, name)
             rtk.satposs(record.time, record, 1, navigation, 0, orbit, clock, variance, health)
@@ -118,30 +164,22 @@ class Observations:
                 if record.sat not in delays:
                     own = (navigation.eph[n] for n in range(navigation.n))
                     delays[record.sat] = next((e.tgd[0] for e in own if e.sat == record.sat), 0.0)
-                rate = LIGHT * (clock[1] - record.D[0] / frequency) if record.D[0] else math.nan
-                row = (
-                    record.time.time * 10**6 + round(record.time.sec * 1e6),
-                    record.P[0] + LIGHT * (clock[0] - delays[record.sat]),
-                    *(rate, record.SNR[0] or math.nan, *list(orbit)[:6], name.ptr, frequency),
-                )
-                found += np.array(row, _ROW).tobytes()
+                for band, frequency, phase in own_bands:
+                    doppler = record.D[0] if band == 0 and record.D[0] else math.nan
+                    row = (
+                        record.time.time * 10**6 + round(record.time.sec * 1e6),
+                        record.P[band] + LIGHT * (clock[0] - delays[record.sat]),
+                        *(LIGHT * (clock[1] - doppler / frequency), record.SNR[band] or math.nan),
+                        *(*list(orbit)[:6], phase + LIGHT * clock[0], frequency, name.ptr, band),
+                    )
+                    found += np.array(row, _ROW).tobytes()
         if lost:
             self._warn(
                 f"{path}: the ephemerides of {', '.join(sorted(lost))} are missing or stale for "
                 f"{lost.total()} range(s); give the RINEX navigation file of that day"
             )
         rows = np.frombuffer(found, _ROW)
-        rows = rows[np.argsort(rows["time_us"], kind="stable")]
-        spans = np.split(rows, np.flatnonzero(np.diff(rows["time_us"] // RELOCATE_US)) + 1)
-        here, kept = None, [rows[:0]]
-        for span in filter(len, spans):
-            times, counts = np.unique(span["time_us"], return_counts=True)
-            located = receiver_position(span[span["time_us"] == times[counts.argmax()]])
-            if (here := here if located is None else located) is not None:
-                kept.append(self._corrected(span, here, navigation))
-        rows = np.concatenate(kept)
-        rows["time_us"] = utc_from_gps(pl.Series(rows["time_us"])).to_numpy()
-        return rows[list(RANGES.dtype.names or ())].astype(RANGES.dtype)
+        return rows[np.argsort(rows["time_us"], kind="stable")], navigation
 
     def _doubles(self, *values: float) -> Any:
         array = self._rtk.Arr1Ddouble(len(values))
@@ -153,10 +191,7 @@ class Observations:
         """The ranges, corrected for the Earth's rotation and the atmosphere's delay."""
         lines = np.column_stack([rows[name] for name in POSITION]) - here
         lengths = np.linalg.norm(lines, axis=1)
-        turn = np.exp(-1j * EARTH_RATE * lengths / LIGHT)
-        for x, y, _ in (POSITION, VELOCITY):
-            turned = (rows[x] + 1j * rows[y]) * turn
-            rows[x], rows[y] = turned.real, turned.imag
+        turn_with_the_earth(rows, here)
         lat, lon, height = (float(each) for each in geodetic(*here))
         place = self._doubles(math.radians(lat), math.radians(lon), height)
         time, angles = self._rtk.gtime_t(), self._doubles(0, 0)

@@ -1,0 +1,182 @@
+"""Carrier phase, fused with the inertial solution.
+
+The inertial solution predicts where the phases will be, which finds their slips and narrows the
+search for their ambiguities. It then gets the double differences as the square root of their
+information: at most three rows that say all that they do, however few or many the satellites are.
+The error that the ambiguities leave in a solution is the filter's `FIX_ERROR`.
+"""
+
+import math
+
+from fleetfuse.fusion.aids.position import fix_jacobian, remember_fix
+from fleetfuse.fusion.aids.ranges import compare_single_point
+from fleetfuse.fusion.aids.velocity import use_velocity
+from fleetfuse.fusion.carrier.estimates import (
+    UNKNOWN,
+    Estimate,
+    diagonal,
+    sigmas_apart,
+    square_root,
+    widened,
+)
+from fleetfuse.fusion.carrier.signals import Epoch, read_signals
+from fleetfuse.fusion.carrier.solution import Solution, solve_epoch
+from fleetfuse.fusion.ekf import rows
+from fleetfuse.fusion.ekf.kalman import (
+    blank_row,
+    decay_covariance,
+    record_weight,
+    update,
+    variance_of,
+)
+from fleetfuse.fusion.ekf.kinematics import point_offset, time_of
+from fleetfuse.fusion.geodesy.earth import displaced, locate, offset_to
+from fleetfuse.fusion.gnss.single_point import WORST_SIGMA, linearise_ranges, single_point_fix
+from fleetfuse.fusion.jit.compiler import entry, kernel
+from fleetfuse.fusion.jit.memory import on_stack, viewer
+from fleetfuse.fusion.jit.vectors import ZERO, Floats, Mat, Vec, block, clip, dot, norm
+from fleetfuse.fusion.model.error_state import ANTENNA, FIX_ERROR, POSITION, VELOCITY
+from fleetfuse.fusion.model.samples import Sample, Samples
+from fleetfuse.fusion.model.sensors import GNSS
+from fleetfuse.fusion.model.state import State, Step
+from fleetfuse.fusion.model.tuning import Tuning
+
+FIXED_VARIANCE = Vec(0.007**2, 0.007**2, 0.015**2)  # m², of a fixed solution's slow error
+FIXED_CORRELATION_TIME = 60.0  # s, of that
+FLOAT_SIGMA = 0.1  # m, the least that a float solution claims: the sigma tells it from a fixed one
+WIDEST_SIGMA = 10.0  # m, of the slow error in a direction that the satellites hardly measure
+SWAY_SIGMA = 0.01  # m, of an antenna on a body that is not quite rigid
+PHASE_CORRELATION_TIME = 1.0  # s; epochs closer together than this share their noise
+FARTHEST_PREDICTION = 200.0  # m from the linearisation, within which its error is a millimetre
+OVERRULING_SIGMAS = 4.0  # from a fixed solution, beyond which the inertial one is wrong
+
+as_fixes, new_epoch = viewer(GNSS), on_stack(Epoch)
+
+
+@kernel
+def predict_solution(state: State, step: Step, time: float) -> Estimate:
+    """From `step.place`. It leaves the Jacobians of its three axes in `step.axes`."""
+    place, axes = state.navigation.place, step.axes
+    position = offset_to(step.place, place.latitude, place.longitude, place.height)
+    position += point_offset(state, block(state.estimate, ANTENNA), time)
+    for axis in range(3):
+        rows.clear(axes[axis])
+        rows.add_scaled(axes[axis], fix_jacobian(state, step, time, axis), 1.0)
+    x = y = z = ZERO
+    for axis in range(3):
+        variance_of(state, step, axes[axis])
+        x, y, z = y, z, along_axes(step, step.gain)
+    position += block(state.estimate, FIX_ERROR) + along_axes(step, step.error)
+    return Estimate(position, widened(Mat(x, y, z), SWAY_SIGMA**2))
+
+
+@kernel
+def along_axes(step: Step, values: Floats) -> Vec:
+    north, east, down = step.axes[0], step.axes[1], step.axes[2]
+    return Vec(rows.inner(north, values), rows.inner(east, values), rows.inner(down, values))
+
+
+@kernel
+def slow_variance(solution: Solution) -> Vec:
+    if solution.is_fixed:
+        return FIXED_VARIANCE
+    x, y, z = diagonal(solution.estimate.covariance)
+    low, high = FLOAT_SIGMA**2, WIDEST_SIGMA**2
+    return Vec(clip(x, low, high), clip(y, low, high), clip(z, low, high))
+
+
+@kernel
+def renew_error(state: State, step: Step, solution: Solution, interval: float) -> None:
+    """A solution keeps of the last one's error the share that this epoch did not correct."""
+    before, now = state.noise.fix_variance, slow_variance(solution)
+    for axis in range(3):
+        kept = min(now[axis] / (before[axis] + diagonal(solution.carried)[axis]), 1.0)
+        if solution.is_fixed:
+            kept = math.exp(-interval / FIXED_CORRELATION_TIME) if before == now else 0.0
+        state.estimate[FIX_ERROR + axis] *= kept
+        step.error[FIX_ERROR + axis] *= kept
+        added = max(now[axis] - kept * kept * before[axis], 0.0)
+        decay_covariance(state, step, FIX_ERROR + axis, kept, added)
+    state.noise.fix_variance = now
+
+
+@kernel
+def admit_miss(state: State, miss: Vec, interval: float) -> None:
+    """Inflate the covariance by the errors that would explain a miss."""
+    for axis in range(3):
+        state.covariance[POSITION + axis, POSITION + axis] += miss[axis] ** 2
+        state.covariance[VELOCITY + axis, VELOCITY + axis] += (miss[axis] / max(interval, 1.0)) ** 2
+
+
+@kernel
+def use_differences(
+    state: State, tuning: Tuning, step: Step, solution: Solution, time: float, interval: float
+) -> int:
+    """Update with the phases, and give the number of directions in which they were accepted."""
+    predicted, root = predict_solution(state, step, time), square_root(solution.information)
+    miss = solution.estimate.position - predicted.position
+    if solution.is_fixed and sigmas_apart(solution.estimate, predicted) > OVERRULING_SIGMAS:
+        admit_miss(state, miss, interval)
+    residual, status, used = miss + along_axes(step, step.error), state.aids.pseudorange, 0
+    for slope in root:
+        if slope != ZERO:
+            row = blank_row(step)
+            for axis in range(3):
+                rows.add_scaled(row, step.axes[axis], slope[axis])
+            noise = 1.0 + dot(slope, slope) * SWAY_SIGMA**2
+            noise *= max(PHASE_CORRELATION_TIME / interval, 1.0)
+            update(state, tuning, step, status, dot(slope, residual), row, noise)
+            used += status.weight > 0.0
+    return used
+
+
+@kernel
+def write_solution(step: Step, solution: Solution, fix: Sample) -> bool:
+    """Make it the fix, and say whether the satellites alone settle a position."""
+    latitude, longitude, fix.height = displaced(step.place, solution.estimate.position)
+    fix.lat, fix.lon = math.degrees(latitude), math.degrees(longitude)
+    variance = diagonal(solution.estimate.covariance) + FIXED_VARIANCE
+    least = 0.0 if solution.is_fixed else FLOAT_SIGMA
+    fix.horizontal_sigma = max(math.sqrt(0.5 * (variance.x + variance.y)), least)
+    fix.vertical_sigma = max(math.sqrt(variance.z), least)
+    return 0.5 * (solution.by_codes.x.x + solution.by_codes.y.y) < WORST_SIGMA**2
+
+
+@entry
+def use_carrier(
+    state: State, tuning: Tuning, step: Step, signals: Samples, interval: float
+) -> tuple[int, int]:
+    """Use one epoch. Gives whether `step.epoch_fix` now holds a position, and if that is fixed."""
+    fix, navigation, aids = as_fixes(step.epoch_fix[:], 0, 1)[0], state.navigation, state.aids
+    if len(signals) == 0:
+        return 0, 0
+    is_located = single_point_fix(state, step, signals, fix)
+    if not (is_located or navigation.aligned):
+        return 0, 0
+    if not is_located:
+        place = navigation.place
+        locate(step.place, place.latitude, place.longitude, place.height)
+    time = time_of(state, fix.time_us)
+    predicted = predict_solution(state, step, time) if navigation.aligned else UNKNOWN
+    if not norm(predicted.position) < FARTHEST_PREDICTION:
+        predicted = UNKNOWN
+    linearise_ranges(step, signals, step.place, ZERO, ZERO)
+    epoch = new_epoch()
+    read_signals(epoch, state.carrier, step, signals)
+    solution = solve_epoch(epoch, state.carrier, predicted)
+    has_fix = write_solution(step, solution, fix) and is_located
+    if navigation.aligned:
+        renew_error(state, step, solution, interval)
+        if has_fix:
+            compare_single_point(state, step, fix)
+        if has_fix and tuning.gnss_velocity:
+            use_velocity(state, tuning, step, fix, interval)
+        is_full = use_differences(state, tuning, step, solution, time, interval) == 3 and has_fix
+        state.candidate.wanted = False
+        aids.north.tried_us = aids.height.tried_us = state.clock.time_us
+        for status in (aids.north, aids.height):
+            record_weight(status, 1.0 if is_full else 0.0)
+        if is_full:
+            remember_fix(state, fix.time_us, interval)
+            state.noise.lasting_variance, state.noise.followed = ZERO, 0.0
+    return int(has_fix), int(solution.is_fixed)

@@ -1,0 +1,1 @@
+"""Centimetre positions from carrier phase: slips, float ambiguities and integer fixing."""
