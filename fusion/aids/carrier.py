@@ -41,11 +41,11 @@ from fleetfuse.fusion.model.sensors import GNSS
 from fleetfuse.fusion.model.state import State, Step
 from fleetfuse.fusion.model.tuning import Tuning
 
-FIXED_VARIANCE = Vec(0.007**2, 0.007**2, 0.015**2)  # m², of a fixed solution's slow error
+FIXED_VARIANCE = Vec(0.004**2, 0.004**2, 0.01**2)  # m², of a fixed solution's slow error
 FIXED_CORRELATION_TIME = 60.0  # s, of that
 FLOAT_SIGMA = 0.1  # m, the least that a float solution claims: the sigma tells it from a fixed one
 WIDEST_SIGMA = 10.0  # m, of the slow error in a direction that the satellites hardly measure
-SWAY_SIGMA = 0.01  # m, of an antenna on a body that is not quite rigid
+SWAY_SIGMA = 0.003  # m, of an antenna on a body that is not quite rigid
 PHASE_CORRELATION_TIME = 1.0  # s; epochs closer together than this share their noise
 FARTHEST_PREDICTION = 200.0  # m from the linearisation, within which its error is a millimetre
 OVERRULING_SIGMAS = 4.0  # from a fixed solution, beyond which the inertial one is wrong

@@ -13,8 +13,9 @@ from fleetfuse.fusion.jit.vectors import Vec, dot
 LEAST_RATIO = 3.0  # of the second best integers' sum of squares to the best's
 LEAST_SUCCESS_RATE = 0.95  # by the model alone; on a weaker one the ratio passes by chance
 MOST_MISFIT = 2.0  # the best's sum of squares, for each ambiguity
-OUTLIER_GATE = 3.0  # sigmas, of a phase with its whole ambiguity
+OUTLIER_GATE = 3.5  # sigmas, of a phase with its whole ambiguity
 FEWEST_AMBIGUITIES = 2
+ENOUGH_TO_LEARN = 8  # ambiguities, whose misfits are more the phases' noise than the position's
 MOST_ATTEMPTS = 6  # each leaves out one more phase, and is one more chance of a wrong fix
 FORGETTING_SIGMA = 0.1  # m; the float solution has had the same phases, and must not count again
 
@@ -106,7 +107,10 @@ def fix_ambiguities(epoch: Epoch, floating: Estimate) -> tuple[Estimate, bool]:
         fixed = solve(Estimate(floating.position, prior), epoch.ranges)
         worst, sigmas = worst_phase(epoch, fixed)
         fits = problem.best < MOST_MISFIT * problem.count + OUTLIER_GATE**2
-        if fits and problem.second > LEAST_RATIO * problem.best and sigmas < OUTLIER_GATE:
+        stands_out = problem.second > LEAST_RATIO * problem.best
+        if stands_out and epoch.misfit == 0.0 and problem.count >= ENOUGH_TO_LEARN:
+            epoch.misfit = problem.best / problem.count
+        if fits and stands_out and sigmas < OUTLIER_GATE:
             return fixed, True
         epoch.ranges.rows[worst].weight = 0.0
     return floating, False

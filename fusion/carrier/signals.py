@@ -40,6 +40,7 @@ class Epoch(Record):
     channels: Annotated[Ints, CHANNELS]  # of `Carrier`
     references: Annotated[Ints, CHANNELS]  # against which each is differenced for fixing
     problem: Problem
+    misfit: float  # the mean square in sigmas of the first integers that stood out; else zero
 
 
 @kernel
@@ -59,7 +60,7 @@ def phase_variance(sine: float, cn0: float, wavelength: float) -> float:
 @kernel
 def read_signals(epoch: Epoch, carrier: Carrier, step: Step, signals: Samples) -> None:
     """From the rows that `linearise_ranges` has left in the step."""
-    epoch.time_us = signals[0].time_us
+    epoch.time_us, scatter = signals[0].time_us, math.exp(carrier.scatter)
     epoch.codes.count = epoch.phases.count = min(step.satellites, CHANNELS)
     for index in range(epoch.codes.count):
         signal, linear = signals[index], step.satellite_rows[index]
@@ -76,7 +77,7 @@ def read_signals(epoch: Epoch, carrier: Carrier, step: Step, signals: Samples) -
         code.weight = is_usable / code.variance
         cn0 = signal.cn0 if signal.cn0 > 0.0 else USUAL_CN0
         phase.residual = code.residual + (signal.phase - signal.pseudorange)
-        phase.variance = phase_variance(-phase.sight.z, cn0, epoch.wavelengths[index])
+        phase.variance = phase_variance(-phase.sight.z, cn0, epoch.wavelengths[index]) * scatter
         phase.weight = (is_usable and math.isfinite(phase.residual)) / phase.variance
         epoch.channels[index] = NO_CHANNEL
         for channel in range(CHANNELS):

@@ -43,7 +43,10 @@ def carry(epoch: Epoch, carrier: Carrier, predicted: Estimate) -> tuple[Estimate
         for index in range(epoch.changes.count):
             if rows[index].weight > 0.0:
                 per_metre = rows[index].weight * misfit_sigma(rows[index], moved)
-                shown, sigmas = epoch.wavelengths[index] * per_metre, misfit_in_sigmas(rows[index], moved)
+                shown, sigmas = (
+                    epoch.wavelengths[index] * per_metre,
+                    misfit_in_sigmas(rows[index], moved),
+                )
                 if shown < least_shown:
                     weakest, least_shown = index, shown
                 if sigmas > most_sigmas:

@@ -23,12 +23,18 @@ from fleetfuse.fusion.carrier.estimates import (
 )
 from fleetfuse.fusion.carrier.fixing import fix_ambiguities
 from fleetfuse.fusion.carrier.signals import Epoch, discount_codes
-from fleetfuse.fusion.carrier.slips import carry, hold
+from fleetfuse.fusion.carrier.slips import HELD_US, carry, hold
 from fleetfuse.fusion.jit.compiler import kernel
-from fleetfuse.fusion.jit.vectors import Mat
+from fleetfuse.fusion.jit.vectors import Mat, clip
 from fleetfuse.fusion.model.antennas import Carrier
 
-FLOAT_WALK = 0.02  # m/√s, of a solution on float ambiguities: multipath, the air, the sky's turning
+FLOAT_WALK = 0.005  # m/√s, of a solution on held ambiguities: multipath, air and the sky's turning
+DOUBTED_WALK = 0.05  # m/√s, of one so sure that whole ambiguities should have fitted, and did not
+SURE_SUCCESS_RATE = 0.999
+BY_PHASES_SIGMA = 0.1  # m, of a step that the phases have measured in every direction
+LEARNING_TIME = 20.0  # s, of the phases' noise
+LEAST_SCATTER, MOST_SCATTER = -1.0, 2.0  # logarithms of a factor on their variance
+LARGEST_MISFIT = 4.0  # limits what one epoch does to it
 CONTRADICTION = 5.0  # sigmas between the codes' own position and the one that was carried on
 FULL_FIX = 3  # double differences that settle a position
 
@@ -53,22 +59,39 @@ def carry_on(epoch: Epoch, carrier: Carrier, predicted: Estimate) -> Estimate:
 
 
 @kernel
+def prior_of(carrier: Carrier, moved: Estimate, seconds: float) -> Estimate:
+    """The error of a step by the phases does not add up: the next step takes it out again."""
+    is_by_phases = trace(moved.covariance) < BY_PHASES_SIGMA**2
+    walk = DOUBTED_WALK if carrier.doubted and not carrier.fixed else FLOAT_WALK
+    lasting = widened(carrier.covariance, walk**2 * seconds)
+    return Estimate(moved.position, lasting if is_by_phases else added(lasting, moved.covariance))
+
+
+@kernel
+def learn_scatter(carrier: Carrier, misfit: float, seconds: float) -> None:
+    """A long baseline or a cheap antenna makes the phases noisier, and a short one quieter."""
+    change = (min(misfit, LARGEST_MISFIT) - 1.0) * min(seconds, 1.0) / LEARNING_TIME
+    carrier.scatter = clip(carrier.scatter + change, LEAST_SCATTER, MOST_SCATTER)
+
+
+@kernel
 def solve_epoch(epoch: Epoch, carrier: Carrier, predicted: Estimate) -> Solution:
     """`predicted` is the last solution, moved on by the IMU, with the covariance of that move."""
     by_codes, moved = solve_robustly(UNKNOWN, epoch.codes), carry_on(epoch, carrier, predicted)
-    seconds = (epoch.time_us - carrier.time_us) * 1e-6 if carrier.time_us else 0.0
-    walked = FLOAT_WALK**2 * min(seconds, 1.0)
-    prior = Estimate(moved.position, widened(added(moved.covariance, carrier.covariance), walked))
+    seconds = min(epoch.time_us - carrier.time_us, HELD_US) * 1e-6
+    prior, carried = prior_of(carrier, moved, seconds), moved.covariance
     is_lost = trace(prior.covariance) > trace(by_codes.covariance)
     if not is_lost:
         discount_codes(epoch, carrier)
     estimate, is_fixed = fix_ambiguities(epoch, solve_robustly(prior, epoch.codes))
-    carried = moved.covariance
+    carrier.doubted = not is_fixed and epoch.problem.success_rate > SURE_SUCCESS_RATE
     if not (is_fixed or is_lost):  # what was carried on may be the reason
         afresh, is_fixed = fix_ambiguities(epoch, by_codes)
         if is_fixed or sigmas_apart(estimate, by_codes) > CONTRADICTION:
             estimate, carried = afresh, UNKNOWN.covariance
     hold(epoch, carrier, estimate.position)
+    if epoch.misfit > 0.0:
+        learn_scatter(carrier, epoch.misfit, seconds)
     carrier.covariance, carrier.fixed, carrier.time_us = (
         estimate.covariance,
         is_fixed,

@@ -21,7 +21,9 @@ class Carrier(Record):
     covariance: Mat  # local
     time_us: int  # of the last solution
     fixed: bool  # whether that had whole ambiguities
+    doubted: bool  # whether the one that was carried on should have had them, and had not
     slips: int  # found so far
+    scatter: float  # the phases' learned noise, as the logarithm of a factor on their variance
 
 
 class Antennas(Record):

@@ -19,7 +19,8 @@ from fleetfuse.fusion.simulator.sensors import gauss_markov
 
 LIGHT = 299_792_458.0  # m/s
 FREQUENCIES = {"G": (1575.42e6, 1227.6e6), "J": (1575.42e6, 1227.6e6), "E": (1575.42e6, 1207.14e6)}
-OPEN_SKY = SATELLITES | {"G06": (190, 68), "G07": (280, 18), "E04": (330, 72), "E05": (185, 30)}
+OPEN_SKY = SATELLITES | {"G06": (190, 68), "G07": (280, 18), "J02": (170, 75)}
+OPEN_SKY |= {"E04": (330, 72), "E05": (185, 30)}
 CLEAR_CN0 = 45.0  # dB-Hz
 ORBITING = np.array(
     [1500.0, -2200.0, 1200.0]
@@ -28,6 +29,7 @@ ORBITING = np.array(
 CODE_NOISE, CODE_MULTIPATH = 0.8, 0.3  # m
 PHASE_NOISE, PHASE_MULTIPATH = 0.002, 0.003  # m
 MULTIPATH_TIME = 15.0  # s
+IONOSPHERE, IONOSPHERE_TIME = 0.005, 200.0  # m and s: what a base 5 km away leaves of it on L1
 SMOOTHING_EPOCHS = 20  # over which a receiver averages the code's noise, once it has the phase
 RECEIVER_BIAS = 3.0  # m, by which a receiver delays one constellation's band against another's
 
@@ -54,7 +56,7 @@ def simulate_carrier(
     random, count = np.random.default_rng(seed), len(truth)
     here, velocity = earth_fixed(truth), velocity_in_earth_axes(truth)
     seconds = (truth["time_us"] - truth["time_us"][0]) / 1e6
-    steps = MULTIPATH_TIME * (count - 1) / seconds[-1]
+    rate = (count - 1) / seconds[-1]
     signals = np.zeros((count, len(sky), bands), CARRIER)
     signals["time_us"], signals["range_rate"] = truth["time_us"][:, None, None], np.nan
     signals["cn0"] = np.broadcast_to(cn0, (count, len(sky)))[:, :, None]
@@ -65,18 +67,25 @@ def simulate_carrier(
         length = np.linalg.norm(satellite - here, axis=1)
         receding = np.sum((orbiting - velocity) * (satellite - here), axis=1) / length
         own["range_rate"][:, 0] = random.normal(receding + CLOCK_DRIFT, RATE_NOISE)
+        air = IONOSPHERE * gauss_markov(random, count, IONOSPHERE_TIME * rate)[:, 0]
         locks, held = _locks(own["cn0"][:, 0] > 0)
         scale = 10 ** ((CLEAR_CN0 - own["cn0"][:, 0]) / 20) / np.sqrt(np.sin(np.radians(angles[1])))
         for rows, frequency, bias in zip(
             own.T, FREQUENCIES[name[0]], biases[name[0]], strict=False
         ):
-            white, slow = random.standard_normal((2, count)), gauss_markov(random, count, steps).T
+            white, slow = (
+                random.standard_normal((2, count)),
+                gauss_markov(random, count, MULTIPATH_TIME * rate).T,
+            )
             code = CODE_NOISE * white[0] / np.sqrt(np.minimum(held, SMOOTHING_EPOCHS))
             phase = PHASE_NOISE * white[1] + PHASE_MULTIPATH * slow[1]
             cycles = random.integers(-(10**6), 10**6, count + 1)[locks]
             timed = length + CLOCK_DRIFT * seconds
-            rows["pseudorange"] = timed + bias[0] + scale * (code + CODE_MULTIPATH * slow[0])
-            rows["phase"] = timed + bias[1] + scale * phase + cycles * LIGHT / frequency
+            delay = air * (FREQUENCIES["G"][0] / frequency) ** 2
+            rows["pseudorange"] = (
+                timed + delay + bias[0] + scale * (code + CODE_MULTIPATH * slow[0])
+            )
+            rows["phase"] = timed - delay + bias[1] + scale * phase + cycles * LIGHT / frequency
             rows["satellite"], rows["frequency"] = name, frequency
             rows["sat_x"], rows["sat_y"], rows["sat_z"] = satellite.T
             rows["sat_vx"], rows["sat_vy"], rows["sat_vz"] = orbiting

@@ -11,10 +11,13 @@ from fleetfuse.fusion.ordering.queues import in_order
 
 
 def fixed_positions(signals: Samples) -> Samples:
-    """A fix for each epoch whose ambiguities are whole."""
+    """A fix for each epoch whose ambiguities are whole. Its sigmas leave out the air's errors."""
     state, tuning, step, fixes = State(), Tuning(), Step(), bytearray()
     signals = in_order(signals)[0].view(KERNEL_CARRIER)
     for epoch in np.split(signals, np.flatnonzero(np.diff(signals["time_us"])) + 1):
         if all(use_carrier(state, tuning, step, epoch, 1.0)):
-            fixes += step.bytes_of("epoch_fix")
+            fix = step.epoch_fix.view(GNSS)
+            north, east, down = np.diagonal(state.carrier.covariance)
+            fix["horizontal_sigma"], fix["vertical_sigma"] = np.sqrt([(north + east) / 2, down])
+            fixes += fix.tobytes()
     return np.frombuffer(fixes, GNSS)

@@ -167,7 +167,7 @@ def samples_of(tables):
 
 def horizontal_miss(ranges):
     epochs = np.split(ranges, np.flatnonzero(np.diff(ranges["time_us"])) + 1)
-    miss = np.mean([receiver_position(epoch) for epoch in epochs], axis=0) - BASE
+    miss = np.mean([receiver_position(epoch)[:3] for epoch in epochs], axis=0) - BASE
     return np.linalg.norm(np.cross(miss, BASE / np.linalg.norm(BASE)))
 
 
