@@ -61,6 +61,7 @@ accuracy: setup
 	$(BIN)/python -m benchmarks.frames
 	$(BIN)/python -m benchmarks.roads
 	$(BIN)/python -m benchmarks.ranges
+	$(BIN)/python -m benchmarks.carrier
 	$(BIN)/python -m benchmarks.trips
 
 # Pins the newest versions that fit pyproject.toml.

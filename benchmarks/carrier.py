@@ -1,4 +1,4 @@
-"""Carrier phase and attitude from antennas: on recorded signals with no IMU, and simulated with one."""
+"""Carrier phase and attitude from antennas: recorded with no IMU, and simulated with one."""
 
 import functools
 import tempfile
@@ -53,7 +53,7 @@ def converted(*logs: Path, **hints: object) -> dict[str, list[Samples]]:
 
 
 def kamakura() -> tuple[float, Samples]:
-    """The share of the epochs that are fixed, and their errors in 3-D where the reference is too."""
+    """The share of epochs that are fixed, and their errors in 3-D where the reference is too."""
     folder = RAW / "kamakura-rtk"
     logs = folder / "rover.obs.gz", folder / "broadcast.nav.gz"
     sensors = converted(*logs, base=folder / "base.obs.gz", base_position=KAMAKURA_BASE)
@@ -101,7 +101,7 @@ def in_the_open(seeds: Iterable[int]) -> tuple[Samples, Samples]:
 
 
 def slips_found(seeds: Iterable[int], sky: str, with_imu: bool) -> tuple[float, float]:
-    """The share of one-cycle slips that are found, and that of the other epochs with a false one."""
+    """The share of one-cycle slips that are found, and of the other epochs with a false one."""
     found: dict[bool, list[bool]] = {True: [], False: []}
     for seed in seeds:
         drive, random = drive_of(seed), np.random.default_rng(seed)
@@ -121,7 +121,7 @@ def slips_found(seeds: Iterable[int], sky: str, with_imu: bool) -> tuple[float, 
 
 
 def refixing(seeds: Iterable[int], sky: str, with_imu: bool) -> tuple[Samples, Samples]:
-    """After each loss of all signals, the seconds until a fixed epoch; and all such epochs' errors."""
+    """After each loss of all signals, the seconds until a fixed epoch; and such epochs' errors."""
     waits, misses = [], []
     for seed in seeds:
         drive, cn0 = drive_of(seed), np.full((SECONDS, len(SKIES[sky])), CLEAR_CN0)
@@ -139,7 +139,7 @@ def refixing(seeds: Iterable[int], sky: str, with_imu: bool) -> tuple[Samples, S
 
 
 def parked(seed: int, knows_mounting: bool) -> tuple[float, Samples]:
-    """The seconds until a parked vehicle with antennas is aligned, and its errors of attitude then."""
+    """The seconds until a parked vehicle with antennas is aligned, and its angles' errors."""
     drive = simulate_drive((25, seed), 20, route=Route().drive(25), imu_hz=50, speed_hz=0)
     samples = drive.samples | {"attitude": simulate_attitude(drive.truth[::10], seed)}
     settings = FilterSettings(mounting=drive.tracker.mounting if knows_mounting else None)

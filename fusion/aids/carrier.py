@@ -11,22 +11,25 @@ import math
 from fleetfuse.fusion.aids.position import fix_jacobian, remember_fix
 from fleetfuse.fusion.aids.ranges import compare_single_point
 from fleetfuse.fusion.aids.velocity import use_velocity
+from fleetfuse.fusion.carrier.differences import Normal
 from fleetfuse.fusion.carrier.estimates import (
     UNKNOWN,
     Estimate,
     diagonal,
     sigmas_apart,
     square_root,
+    whitened,
     widened,
 )
 from fleetfuse.fusion.carrier.signals import Epoch, read_signals
-from fleetfuse.fusion.carrier.solution import Solution, solve_epoch
+from fleetfuse.fusion.carrier.solution import FLOAT_WALK, FULL_FIX, Solution, solve_epoch
 from fleetfuse.fusion.ekf import rows
 from fleetfuse.fusion.ekf.kalman import (
     blank_row,
     decay_covariance,
     record_weight,
     update,
+    update_ungated,
     variance_of,
 )
 from fleetfuse.fusion.ekf.kinematics import point_offset, time_of
@@ -34,7 +37,7 @@ from fleetfuse.fusion.geodesy.earth import displaced, locate, offset_to
 from fleetfuse.fusion.gnss.single_point import WORST_SIGMA, linearise_ranges, single_point_fix
 from fleetfuse.fusion.jit.compiler import entry, kernel
 from fleetfuse.fusion.jit.memory import on_stack, viewer
-from fleetfuse.fusion.jit.vectors import ZERO, Floats, Mat, Vec, block, clip, dot, norm
+from fleetfuse.fusion.jit.vectors import ZERO, Floats, Mat, Vec, block, dot, norm
 from fleetfuse.fusion.model.error_state import ANTENNA, FIX_ERROR, POSITION, VELOCITY
 from fleetfuse.fusion.model.samples import Sample, Samples
 from fleetfuse.fusion.model.sensors import GNSS
@@ -44,7 +47,6 @@ from fleetfuse.fusion.model.tuning import Tuning
 FIXED_VARIANCE = Vec(0.004**2, 0.004**2, 0.01**2)  # m², of a fixed solution's slow error
 FIXED_CORRELATION_TIME = 60.0  # s, of that
 FLOAT_SIGMA = 0.1  # m, the least that a float solution claims: the sigma tells it from a fixed one
-WIDEST_SIGMA = 10.0  # m, of the slow error in a direction that the satellites hardly measure
 SWAY_SIGMA = 0.003  # m, of an antenna on a body that is not quite rigid
 PHASE_CORRELATION_TIME = 1.0  # s; epochs closer together than this share their noise
 FARTHEST_PREDICTION = 200.0  # m from the linearisation, within which its error is a millimetre
@@ -77,56 +79,73 @@ def along_axes(step: Step, values: Floats) -> Vec:
 
 
 @kernel
-def slow_variance(solution: Solution) -> Vec:
-    if solution.is_fixed:
-        return FIXED_VARIANCE
-    x, y, z = diagonal(solution.estimate.covariance)
-    low, high = FLOAT_SIGMA**2, WIDEST_SIGMA**2
-    return Vec(clip(x, low, high), clip(y, low, high), clip(z, low, high))
-
-
-@kernel
-def renew_error(state: State, step: Step, solution: Solution, interval: float) -> None:
-    """A solution keeps of the last one's error the share that this epoch did not correct."""
-    before, now = state.noise.fix_variance, slow_variance(solution)
+def renew_error(state: State, step: Step, kept: float, added: Vec) -> None:
     for axis in range(3):
-        kept = min(now[axis] / (before[axis] + diagonal(solution.carried)[axis]), 1.0)
-        if solution.is_fixed:
-            kept = math.exp(-interval / FIXED_CORRELATION_TIME) if before == now else 0.0
         state.estimate[FIX_ERROR + axis] *= kept
         step.error[FIX_ERROR + axis] *= kept
-        added = max(now[axis] - kept * kept * before[axis], 0.0)
-        decay_covariance(state, step, FIX_ERROR + axis, kept, added)
-    state.noise.fix_variance = now
+        decay_covariance(state, step, FIX_ERROR + axis, kept, added[axis])
 
 
 @kernel
-def admit_miss(state: State, miss: Vec, interval: float) -> None:
-    """Inflate the covariance by the errors that would explain a miss."""
-    for axis in range(3):
-        state.covariance[POSITION + axis, POSITION + axis] += miss[axis] ** 2
-        state.covariance[VELOCITY + axis, VELOCITY + axis] += (miss[axis] / max(interval, 1.0)) ** 2
+def use_normal(
+    state: State, tuning: Tuning, step: Step, normal: Normal, predicted: Vec, inflation: float
+) -> int:
+    """Update along `step.axes`, and give the number of directions that were accepted."""
+    root, status, used = square_root(normal.information), state.aids.pseudorange, 0
+    residuals = whitened(root, normal.right_side) - root @ (
+        predicted - along_axes(step, step.error)
+    )
+    for direction in range(3):
+        slope, row = root[direction], blank_row(step)
+        for axis in range(3):
+            rows.add_scaled(row, step.axes[axis], slope[axis])
+        if slope != ZERO:
+            variance = (1.0 + dot(slope, slope) * SWAY_SIGMA**2) * inflation
+            update(state, tuning, step, status, residuals[direction], row, variance)
+            used += status.weight > 0.0
+    return used
 
 
 @kernel
-def use_differences(
+def use_fixed(
     state: State, tuning: Tuning, step: Step, solution: Solution, time: float, interval: float
 ) -> int:
-    """Update with the phases, and give the number of directions in which they were accepted."""
-    predicted, root = predict_solution(state, step, time), square_root(solution.information)
+    """A fixed solution has passed its tests, so an inertial one that disagrees is loosened."""
+    was_fixed = state.noise.fix_variance == FIXED_VARIANCE
+    kept = math.exp(-interval / FIXED_CORRELATION_TIME) if was_fixed else 0.0
+    renew_error(state, step, kept, FIXED_VARIANCE * (1.0 - kept * kept))
+    state.noise.fix_variance = FIXED_VARIANCE
+    predicted = predict_solution(state, step, time)
     miss = solution.estimate.position - predicted.position
-    if solution.is_fixed and sigmas_apart(solution.estimate, predicted) > OVERRULING_SIGMAS:
-        admit_miss(state, miss, interval)
-    residual, status, used = miss + along_axes(step, step.error), state.aids.pseudorange, 0
-    for slope in root:
-        if slope != ZERO:
-            row = blank_row(step)
-            for axis in range(3):
-                rows.add_scaled(row, step.axes[axis], slope[axis])
-            noise = 1.0 + dot(slope, slope) * SWAY_SIGMA**2
-            noise *= max(PHASE_CORRELATION_TIME / interval, 1.0)
-            update(state, tuning, step, status, dot(slope, residual), row, noise)
-            used += status.weight > 0.0
+    for axis in range(3 if sigmas_apart(solution.estimate, predicted) > OVERRULING_SIGMAS else 0):
+        state.covariance[POSITION + axis, POSITION + axis] += miss[axis] ** 2
+        state.covariance[VELOCITY + axis, VELOCITY + axis] += (miss[axis] / max(interval, 1.0)) ** 2
+    repeats = max(PHASE_CORRELATION_TIME / interval, 1.0)
+    return use_normal(state, tuning, step, solution.phases, predicted.position, repeats)
+
+
+@kernel
+def use_float(
+    state: State, tuning: Tuning, step: Step, solution: Solution, time: float, interval: float
+) -> int:
+    """The phases tell the way from the last solution, and the codes where the antenna is."""
+    ones, repeats = Vec(1.0, 1.0, 1.0), max(PHASE_CORRELATION_TIME / interval, 1.0)
+    renew_error(state, step, 1.0, ones * (FLOAT_WALK**2 * interval))
+    if state.noise.fix_variance != ZERO:  # or else the filter has not met the last solution
+        predicted = predict_solution(state, step, time).position
+        use_normal(state, tuning, step, solution.phases, predicted, repeats)
+    renew_error(state, step, 0.0, ZERO)
+    predicted = predict_solution(state, step, time).position
+    used = use_normal(state, tuning, step, solution.codes, predicted, 1.0)
+    # The ambiguities now rest on the new solution. With no prior on its error, this update only
+    # ties that error to the filter's own.
+    residual = solution.estimate.position - predict_solution(state, step, time).position
+    residual += along_axes(step, step.error)
+    renew_error(state, step, 0.0, diagonal(UNKNOWN.covariance))
+    for axis in range(3):
+        row = fix_jacobian(state, step, time, axis)
+        update_ungated(state, step, residual[axis], row, SWAY_SIGMA**2)
+    state.noise.fix_variance = diagonal(solution.estimate.covariance)
     return used
 
 
@@ -142,12 +161,26 @@ def write_solution(step: Step, solution: Solution, fix: Sample) -> bool:
     return 0.5 * (solution.by_codes.x.x + solution.by_codes.y.y) < WORST_SIGMA**2
 
 
+@kernel
+def note_epoch(
+    state: State, solution: Solution, time_us: int, interval: float, is_full: bool
+) -> None:
+    aids, noise = state.aids, state.noise
+    aids.north.tried_us = aids.height.tried_us = state.clock.time_us
+    for status in (aids.north, aids.height):
+        record_weight(status, 1.0 if is_full else 0.0)
+    if is_full:
+        remember_fix(state, time_us, interval)
+    noise.lasting_variance = Vec(1.0, 1.0, 1.0) * (0.0 if solution.is_fixed else FLOAT_SIGMA**2)
+    noise.followed, state.candidate.wanted = 0.0, False
+
+
 @entry
 def use_carrier(
     state: State, tuning: Tuning, step: Step, signals: Samples, interval: float
 ) -> tuple[int, int]:
     """Use one epoch. Gives whether `step.epoch_fix` now holds a position, and if that is fixed."""
-    fix, navigation, aids = as_fixes(step.epoch_fix[:], 0, 1)[0], state.navigation, state.aids
+    fix, navigation = as_fixes(step.epoch_fix[:], 0, 1)[0], state.navigation
     if len(signals) == 0:
         return 0, 0
     is_located = single_point_fix(state, step, signals, fix)
@@ -166,17 +199,13 @@ def use_carrier(
     solution = solve_epoch(epoch, state.carrier, predicted)
     has_fix = write_solution(step, solution, fix) and is_located
     if navigation.aligned:
-        renew_error(state, step, solution, interval)
         if has_fix:
             compare_single_point(state, step, fix)
         if has_fix and tuning.gnss_velocity:
             use_velocity(state, tuning, step, fix, interval)
-        is_full = use_differences(state, tuning, step, solution, time, interval) == 3 and has_fix
-        state.candidate.wanted = False
-        aids.north.tried_us = aids.height.tried_us = state.clock.time_us
-        for status in (aids.north, aids.height):
-            record_weight(status, 1.0 if is_full else 0.0)
-        if is_full:
-            remember_fix(state, fix.time_us, interval)
-            state.noise.lasting_variance, state.noise.followed = ZERO, 0.0
+        if solution.is_fixed:
+            used = use_fixed(state, tuning, step, solution, time, interval)
+        else:
+            used = use_float(state, tuning, step, solution, time, interval)
+        note_epoch(state, solution, fix.time_us, interval, has_fix and used == FULL_FIX)
     return int(has_fix), int(solution.is_fixed)

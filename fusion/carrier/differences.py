@@ -6,7 +6,7 @@ differences against a reference satellite, with no reference to choose or to los
 """
 
 import math
-from typing import Annotated
+from typing import Annotated, NamedTuple
 
 from fleetfuse.fusion.carrier.estimates import NOTHING, Estimate, added, inverse, outer
 from fleetfuse.fusion.jit.compiler import kernel
@@ -31,6 +31,13 @@ class Equation(Record):
     slope: Vec
     excess: float
     group_weight: float
+
+
+class Normal(NamedTuple):
+    """The normal equations: information · position = right side."""
+
+    information: Mat
+    right_side: Vec
 
 
 class Equations(Record):
@@ -59,8 +66,7 @@ def difference(equations: Equations) -> int:
 
 
 @kernel
-def normal_equations(equations: Equations) -> tuple[Mat, Vec]:
-    """The information on the position, and the right side."""
+def normal_equations(equations: Equations) -> Normal:
     difference(equations)
     information, right_side = NOTHING, ZERO
     for index in range(equations.count):
@@ -68,7 +74,7 @@ def normal_equations(equations: Equations) -> tuple[Mat, Vec]:
         if row.weight > 0.0:
             information = added(information, outer(row.slope, row.slope * row.weight))
             right_side += row.slope * (row.excess * row.weight)
-    return information, right_side
+    return Normal(information, right_side)
 
 
 @kernel
@@ -96,6 +102,36 @@ def misfit_in_sigmas(row: Equation, solved: Estimate) -> float:
     """Baarda's w-test, without its sign. Zero for an equation that is hardly checked."""
     sigma = misfit_sigma(row, solved)
     return abs(misfit(row, solved)) / sigma if sigma**2 * row.weight > LEAST_REDUNDANCY else 0.0
+
+
+@kernel
+def worst_equation(equations: Equations, solved: Estimate) -> tuple[int, float]:
+    """The one that fits worst, and by how many sigmas."""
+    worst, most = 0, 0.0
+    for index in range(equations.count):
+        row = equations.rows[index]
+        sigmas = misfit_in_sigmas(row, solved) if row.weight > 0.0 else 0.0
+        if sigmas > most:
+            worst, most = index, sigmas
+    return worst, most
+
+
+@kernel
+def leave_out_all(equations: Equations) -> None:
+    for index in range(equations.count):
+        equations.rows[index].weight = 0.0
+
+
+@kernel
+def leave_out_outliers(prior: Estimate, equations: Equations, gate: float, most: float) -> int:
+    """The worst first. Gives their number; if that passes `most`, none of the rest is trusted."""
+    for count in range(int(most) + 1):
+        worst, sigmas = worst_equation(equations, solve(prior, equations))
+        if sigmas < gate:
+            return count
+        equations.rows[worst].weight = 0.0
+    leave_out_all(equations)
+    return int(most) + 1
 
 
 @kernel

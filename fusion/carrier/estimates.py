@@ -56,6 +56,15 @@ def square_root(m: Mat) -> Mat:
 
 
 @kernel
+def whitened(root: Mat, right_side: Vec) -> Vec:
+    """The z with Uᵀz = right side: what the rows of a square root measure."""
+    x = right_side.x / root.x.x if root.x.x > 0.0 else 0.0
+    y = (right_side.y - root.x.y * x) / root.y.y if root.y.y > 0.0 else 0.0
+    z = (right_side.z - root.x.z * x - root.y.z * y) / root.z.z if root.z.z > 0.0 else 0.0
+    return Vec(x, y, z)
+
+
+@kernel
 def inverse(m: Mat) -> Mat:
     """By way of the square root: cofactors would lose a direction that is hardly measured."""
     root = square_root(m)

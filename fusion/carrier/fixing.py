@@ -2,8 +2,8 @@
 
 import math
 
-from fleetfuse.fusion.carrier.differences import misfit_in_sigmas, solve
-from fleetfuse.fusion.carrier.estimates import Estimate, widened
+from fleetfuse.fusion.carrier.differences import difference, solve, worst_equation
+from fleetfuse.fusion.carrier.estimates import Estimate, trace, widened
 from fleetfuse.fusion.carrier.integers import search
 from fleetfuse.fusion.carrier.signals import Epoch
 from fleetfuse.fusion.jit.compiler import kernel
@@ -14,9 +14,13 @@ LEAST_RATIO = 3.0  # of the second best integers' sum of squares to the best's
 LEAST_SUCCESS_RATE = 0.95  # by the model alone; on a weaker one the ratio passes by chance
 MOST_MISFIT = 2.0  # the best's sum of squares, for each ambiguity
 OUTLIER_GATE = 3.5  # sigmas, of a phase with its whole ambiguity
-FEWEST_AMBIGUITIES = 2
+SUSPECT_SIGMAS = 2.0  # from which it is worth trying without that phase
+# A position that is known to well within a cycle is *held*, and the search can hardly go wrong. In
+# a new search, each phase that is left out is one more chance of a wrong fix.
+HELD_SIGMA = 0.1  # m
+LEAST_SHARE = 0.5  # of the phases; where more are wrong, the rest are not to be trusted
+FEWEST_HELD, FEWEST_NEW = 2, 7  # four satellites on two frequencies have nothing to spare
 ENOUGH_TO_LEARN = 8  # ambiguities, whose misfits are more the phases' noise than the position's
-MOST_ATTEMPTS = 6  # each leaves out one more phase, and is one more chance of a wrong fix
 FORGETTING_SIGMA = 0.1  # m; the float solution has had the same phases, and must not count again
 
 
@@ -79,38 +83,35 @@ def take_integers(epoch: Epoch) -> None:
 
 
 @kernel
-def worst_phase(epoch: Epoch, fixed: Estimate) -> tuple[int, float]:
-    """The one that fits worst, and by how many sigmas."""
-    worst, most = 0, 0.0
-    for index in range(epoch.ranges.count):
-        row = epoch.ranges.rows[index]
-        sigmas = misfit_in_sigmas(row, fixed) if row.weight > 0.0 else 0.0
-        if sigmas > most:
-            worst, most = index, sigmas
-    return worst, most
+def fix_ambiguities(epoch: Epoch, floating: Estimate, least_share: float) -> tuple[Estimate, bool]:
+    """The fixed solution and True, or else the float one. `epoch.ranges` then has those used.
 
-
-@kernel
-def fix_ambiguities(epoch: Epoch, floating: Estimate) -> tuple[Estimate, bool]:
-    """The fixed solution and True, or else the float one. `epoch.ranges` then has those used."""
-    problem, prior = epoch.problem, widened(floating.covariance, FORGETTING_SIGMA**2)
+    A new search keeps at least this share of the usable phases.
+    """
+    problem, is_held = epoch.problem, trace(floating.covariance) < HELD_SIGMA**2
+    prior = Estimate(floating.position, widened(floating.covariance, FORGETTING_SIGMA**2))
     copy_record(epoch.ranges, epoch.phases)
-    for _ in range(MOST_ATTEMPTS):
+    count = difference(epoch.ranges)
+    fewest = max(count * least_share, epoch.ranges.count * LEAST_SHARE, FEWEST_NEW)
+    if is_held:
+        fewest = max(count * LEAST_SHARE, FEWEST_HELD)
+    problem.success_rate = 0.0
+    while difference(epoch.ranges) >= fewest:
         choose_references(epoch)
         pose_problem(epoch, floating)
-        if problem.count < FEWEST_AMBIGUITIES:
-            break
         search(problem, LEAST_SUCCESS_RATE)
         if problem.best == math.inf:
             break
         take_integers(epoch)
-        fixed = solve(Estimate(floating.position, prior), epoch.ranges)
-        worst, sigmas = worst_phase(epoch, fixed)
+        fixed = solve(prior, epoch.ranges)
+        worst, sigmas = worst_equation(epoch.ranges, fixed)
         fits = problem.best < MOST_MISFIT * problem.count + OUTLIER_GATE**2
         stands_out = problem.second > LEAST_RATIO * problem.best
-        if stands_out and epoch.misfit == 0.0 and problem.count >= ENOUGH_TO_LEARN:
+        if stands_out and problem.count >= ENOUGH_TO_LEARN:
             epoch.misfit = problem.best / problem.count
         if fits and stands_out and sigmas < OUTLIER_GATE:
             return fixed, True
+        if sigmas <= (0.0 if is_held else SUSPECT_SIGMAS):  # no phase is to blame
+            break
         epoch.ranges.rows[worst].weight = 0.0
     return floating, False

@@ -40,7 +40,7 @@ class Epoch(Record):
     channels: Annotated[Ints, CHANNELS]  # of `Carrier`
     references: Annotated[Ints, CHANNELS]  # against which each is differenced for fixing
     problem: Problem
-    misfit: float  # the mean square in sigmas of the first integers that stood out; else zero
+    misfit: float  # the mean square in sigmas of the last integers that stood out; else zero
 
 
 @kernel

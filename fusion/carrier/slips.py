@@ -4,7 +4,7 @@ A slip shows against the other signals and against the inertial prediction, whic
 when satellites are few. A phase is trusted only if a slip of one cycle would have shown.
 """
 
-from fleetfuse.fusion.carrier.differences import difference, misfit_in_sigmas, misfit_sigma, solve
+from fleetfuse.fusion.carrier.differences import difference, leave_out_outliers, misfit_sigma, solve
 from fleetfuse.fusion.carrier.estimates import Estimate
 from fleetfuse.fusion.carrier.signals import NO_CHANNEL, Epoch
 from fleetfuse.fusion.jit.compiler import kernel
@@ -15,7 +15,7 @@ from fleetfuse.fusion.model.antennas import CHANNELS, Carrier
 HELD_US = 30_000_000  # without its signal, for which an ambiguity is kept
 SLIP_GATE = 3.5  # sigmas
 SURE_TO_SHOW = 6.0  # sigmas that a slip of one cycle must make, to pass the gate 99 times in 100
-MOST_SLIPPED = 0.5  # of the phases; with more, the rest may agree by chance
+MOST_SLIPPED = 1 / 3  # of the phases; with more, the rest may agree by chance
 
 
 @kernel
@@ -34,30 +34,29 @@ def take_changes(epoch: Epoch, carrier: Carrier) -> int:
 
 
 @kernel
-def carry(epoch: Epoch, carrier: Carrier, predicted: Estimate) -> tuple[Estimate, int, int]:
-    """Where the last solution has moved to, and how many phases slipped, and differences held."""
-    held, slipped, rows = take_changes(epoch, carrier), 0, epoch.changes.rows
-    while slipped <= MOST_SLIPPED * held:
-        moved = solve(predicted, epoch.changes)
-        worst, most_sigmas, weakest, least_shown = -1, SLIP_GATE, -1, SURE_TO_SHOW
-        for index in range(epoch.changes.count):
-            if rows[index].weight > 0.0:
-                per_metre = rows[index].weight * misfit_sigma(rows[index], moved)
-                shown, sigmas = (
-                    epoch.wavelengths[index] * per_metre,
-                    misfit_in_sigmas(rows[index], moved),
-                )
-                if shown < least_shown:
-                    weakest, least_shown = index, shown
-                if sigmas > most_sigmas:
-                    worst, most_sigmas = index, sigmas
-        if worst < 0 and weakest < 0:
-            return moved, slipped, difference(epoch.changes)
-        rows[weakest if worst < 0 else worst].weight = 0.0
-        slipped += worst >= 0
+def leave_out_unchecked(epoch: Epoch, moved: Estimate) -> bool:
+    """Leave out the phase whose slip would show least, if that is too little. Says if it did."""
+    weakest, least_shown = -1, SURE_TO_SHOW
     for index in range(epoch.changes.count):
-        rows[index].weight = 0.0
-    return predicted, held, 0
+        row = epoch.changes.rows[index]
+        if row.weight > 0.0:
+            shown = epoch.wavelengths[index] * row.weight * misfit_sigma(row, moved)
+            if shown < least_shown:
+                weakest, least_shown = index, shown
+    if weakest >= 0:
+        epoch.changes.rows[weakest].weight = 0.0
+    return weakest >= 0
+
+
+@kernel
+def carry(epoch: Epoch, carrier: Carrier, predicted: Estimate) -> tuple[Estimate, int, int]:
+    """Where the last solution has moved to, and the numbers of slips and of differences held."""
+    most = max(MOST_SLIPPED * take_changes(epoch, carrier), 1.0)
+    slipped = leave_out_outliers(predicted, epoch.changes, SLIP_GATE, most)
+    moved = solve(predicted, epoch.changes)
+    while leave_out_unchecked(epoch, moved):
+        moved = solve(predicted, epoch.changes)
+    return moved, slipped, difference(epoch.changes)
 
 
 @kernel

@@ -12,7 +12,12 @@ last, because the phases drift off their whole numbers as the satellites move.
 
 from typing import NamedTuple
 
-from fleetfuse.fusion.carrier.differences import normal_equations, solve_robustly
+from fleetfuse.fusion.carrier.differences import (
+    Normal,
+    leave_out_outliers,
+    normal_equations,
+    solve_robustly,
+)
 from fleetfuse.fusion.carrier.estimates import (
     UNKNOWN,
     Estimate,
@@ -25,6 +30,7 @@ from fleetfuse.fusion.carrier.fixing import fix_ambiguities
 from fleetfuse.fusion.carrier.signals import Epoch, discount_codes
 from fleetfuse.fusion.carrier.slips import HELD_US, carry, hold
 from fleetfuse.fusion.jit.compiler import kernel
+from fleetfuse.fusion.jit.memory import copy_record
 from fleetfuse.fusion.jit.vectors import Mat, clip
 from fleetfuse.fusion.model.antennas import Carrier
 
@@ -36,26 +42,48 @@ LEARNING_TIME = 20.0  # s, of the phases' noise
 LEAST_SCATTER, MOST_SCATTER = -1.0, 2.0  # logarithms of a factor on their variance
 LARGEST_MISFIT = 4.0  # limits what one epoch does to it
 CONTRADICTION = 5.0  # sigmas between the codes' own position and the one that was carried on
+CODE_GATE = 6.0  # sigmas
+MOST_OUTLIERS = 0.5  # of the codes
+NEW_SHARE = 0.75  # of the phases, that must fit a new fix
+OVERRULING_SHARE = 0.9  # or one that takes the place of a solution which was carried on
 FULL_FIX = 3  # double differences that settle a position
 
 
 class Solution(NamedTuple):
     estimate: Estimate
     is_fixed: bool
-    carried: Mat  # the covariance of the step from the last solution to this
-    information: Mat  # that this epoch's phases have on the position, given their ambiguities
+    phases: Normal  # with their whole ambiguities; or, if it is float, those that were held
+    codes: Normal
     by_codes: Mat  # the covariance of this epoch's codes alone
 
 
 @kernel
-def carry_on(epoch: Epoch, carrier: Carrier, predicted: Estimate) -> Estimate:
+def screen_codes(epoch: Epoch, prior: Estimate) -> bool:
+    """Leave out the signals whose codes are far off, as reflections. Says whether there were any.
+
+    Several reflections can outvote the direct signals, so the prior votes too. But if most codes
+    are against it, it is the prior that is wrong.
+    """
+    most = MOST_OUTLIERS * epoch.codes.count
+    copy_record(epoch.ranges, epoch.codes)
+    if leave_out_outliers(prior, epoch.codes, CODE_GATE, most) > most:
+        copy_record(epoch.codes, epoch.ranges)
+        leave_out_outliers(UNKNOWN, epoch.codes, CODE_GATE, most)
+    found = False
+    for index in range(epoch.codes.count):
+        if epoch.codes.rows[index].weight == 0.0 < epoch.phases.rows[index].weight:
+            epoch.phases.rows[index].weight, found = 0.0, True
+    return found
+
+
+@kernel
+def carry_on(epoch: Epoch, carrier: Carrier, predicted: Estimate) -> tuple[Estimate, int]:
     """If more phases hold without the prediction, it is the prediction that is wrong."""
     moved, slipped, held = carry(epoch, carrier, predicted)
     if slipped:
         is_wrong = carry(epoch, carrier, UNKNOWN)[2] > max(held, FULL_FIX)
         moved, slipped, held = carry(epoch, carrier, UNKNOWN if is_wrong else predicted)
-    carrier.slips += slipped
-    return moved
+    return moved, slipped
 
 
 @kernel
@@ -77,18 +105,21 @@ def learn_scatter(carrier: Carrier, misfit: float, seconds: float) -> None:
 @kernel
 def solve_epoch(epoch: Epoch, carrier: Carrier, predicted: Estimate) -> Solution:
     """`predicted` is the last solution, moved on by the IMU, with the covariance of that move."""
-    by_codes, moved = solve_robustly(UNKNOWN, epoch.codes), carry_on(epoch, carrier, predicted)
     seconds = min(epoch.time_us - carrier.time_us, HELD_US) * 1e-6
-    prior, carried = prior_of(carrier, moved, seconds), moved.covariance
+    moved, slipped = carry_on(epoch, carrier, predicted)
+    if screen_codes(epoch, prior_of(carrier, moved, seconds)):
+        moved, slipped = carry_on(epoch, carrier, predicted)
+    carrier.slips += slipped
+    prior, by_codes = prior_of(carrier, moved, seconds), solve_robustly(UNKNOWN, epoch.codes)
     is_lost = trace(prior.covariance) > trace(by_codes.covariance)
     if not is_lost:
         discount_codes(epoch, carrier)
-    estimate, is_fixed = fix_ambiguities(epoch, solve_robustly(prior, epoch.codes))
+    estimate, is_fixed = fix_ambiguities(epoch, solve_robustly(prior, epoch.codes), NEW_SHARE)
     carrier.doubted = not is_fixed and epoch.problem.success_rate > SURE_SUCCESS_RATE
     if not (is_fixed or is_lost):  # what was carried on may be the reason
-        afresh, is_fixed = fix_ambiguities(epoch, by_codes)
+        afresh, is_fixed = fix_ambiguities(epoch, by_codes, OVERRULING_SHARE)
         if is_fixed or sigmas_apart(estimate, by_codes) > CONTRADICTION:
-            estimate, carried = afresh, UNKNOWN.covariance
+            estimate = afresh
     hold(epoch, carrier, estimate.position)
     if epoch.misfit > 0.0:
         learn_scatter(carrier, epoch.misfit, seconds)
@@ -97,7 +128,5 @@ def solve_epoch(epoch: Epoch, carrier: Carrier, predicted: Estimate) -> Solution
         is_fixed,
         epoch.time_us,
     )
-    information = normal_equations(epoch.ranges if is_fixed else epoch.phases)[0]
-    if not trace(information) > 0.0:
-        information = normal_equations(epoch.codes)[0]
-    return Solution(estimate, is_fixed, carried, information, by_codes.covariance)
+    phases = normal_equations(epoch.ranges if is_fixed else epoch.changes)
+    return Solution(estimate, is_fixed, phases, normal_equations(epoch.codes), by_codes.covariance)

@@ -3,7 +3,9 @@
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 
+from fleetfuse.fusion.model.settings import FilterSettings
 from fleetfuse.streams.kafka.broker import NoBrokerError, kafka_command
+from fleetfuse.streams.local.warmup import warm_up_carrier
 from fleetfuse.streams.service.run import compile_all
 
 if __name__ == "__main__":
@@ -11,5 +13,6 @@ if __name__ == "__main__":
         fetching = pool.submit(kafka_command)
         compile_all()
         compile_all(smoother=True)
+        warm_up_carrier([FilterSettings(coupling="carrier")])
         with suppress(NoBrokerError):  # the tests that need Kafka report it
             fetching.result()

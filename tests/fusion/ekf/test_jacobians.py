@@ -5,6 +5,7 @@ import pytest
 from scipy.spatial.transform import Rotation
 
 from fleetfuse.fusion.aids import (
+    attitude,
     body_velocity,
     ground_speed,
     heading,
@@ -159,8 +160,8 @@ def test_fix_velocity(cornering, axis):
     ahead_us = cornering[0].clock.time_us + 600_000
 
     def measure(state, step):
-        attitude = np.array(state.navigation.attitude)
-        state.navigation.acceleration = attitude @ step.force + [
+        to_local = np.array(state.navigation.attitude)
+        state.navigation.acceleration = to_local @ step.force + [
             0,
             0,
             state.navigation.place.gravity,
@@ -182,6 +183,24 @@ def test_fix_velocity(cornering, axis):
 def test_heading(cornering):
     check(
         cornering, lambda s, _: heading.predicted_heading(s, now(s)), heading.heading_jacobian, 1e-4
+    )
+
+
+@pytest.mark.parametrize("axis", range(3))
+@pytest.mark.parametrize("offset", [0.1, 1.5])
+def test_attitude_from_antennas(cornering, axis, offset):
+    state = cornering[0].copy()
+    state.antennas.misalignment = Vec(0.05, -0.2, 0.0)
+    state.estimate[error_state.HEADING_BIAS] = offset
+
+    def predicted(state):
+        return attitude.predicted_angles(state, now(state))
+
+    check(
+        (state, cornering[1]),
+        lambda state, _: predicted(state)[axis],
+        lambda state, step: attitude.angle_jacobian(state, step, predicted(state), axis),
+        1e-4,
     )
 
 
