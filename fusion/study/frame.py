@@ -29,7 +29,7 @@ class Frame:
     gravity_gradient: Floats  # 1/s², of each component along its own axis
 
     def gravity(self, position: Floats) -> Floats:
-        """Good to 20 µg within 20 km of the origin."""
+        """Good to 30 µg within 20 km of the origin."""
         return self.origin_gravity + self.gravity_gradient * position
 
     def locate(self, geodetic: Floats) -> Floats:
@@ -39,7 +39,7 @@ class Frame:
 
 def _earth_fixed(geodetic: Floats) -> Floats:
     in_degrees = [*np.degrees(geodetic[:, :2]).T, geodetic[:, 2]]
-    return earth_fixed(np.rec.fromarrays(in_degrees, names="lat,lon,height"))
+    return earth_fixed(np.rec.fromarrays(in_degrees, formats="f8,f8,f8", names="lat,lon,height"))
 
 
 def frame_at_start(motion: Motion) -> Frame:

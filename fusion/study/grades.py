@@ -83,6 +83,12 @@ class Imus:
         pairs = [(getattr(grade, accel), getattr(grade, gyro)) for grade in self.grades]
         return np.repeat(pairs, 3, axis=1)
 
+    @property
+    def bias_sigmas(self) -> Floats:
+        """Of the whole biases, the accelerometers' first, (rows, 6)."""
+        at_switch_on = self.sigmas("accel_bias", "gyro_bias")
+        return np.hypot(at_switch_on, self.sigmas("accel_wander", "gyro_wander"))
+
 
 def imu_samples(
     scenario: Scenario, grade: Grade, run: int, mounting: tuple[float, float, float] = (0, 0, 0)

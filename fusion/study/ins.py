@@ -22,7 +22,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fleetfuse.fusion.jit.vectors import Floats
+from fleetfuse.fusion.jit.vectors import NORTH, Floats
 from fleetfuse.fusion.simulator.sensors import BIAS_CORRELATION_TIME
 from fleetfuse.fusion.study.frame import Frame
 from fleetfuse.fusion.study.grades import Imus
@@ -107,15 +107,17 @@ def corrected(navigation: Navigation, errors: Floats) -> Navigation:
 
 
 def aligned_start(scenario: Scenario, imus: Imus) -> tuple[Navigation, Floats]:
-    """A solution as a first fix, levelling and a coarse heading leave it, and its sigmas."""
-    rows = len(imus.runs)
-    biases = np.hypot(
-        imus.sigmas("accel_bias", "gyro_bias"), imus.sigmas("accel_wander", "gyro_wander")
-    )
+    """A solution as a first fix, levelling and a coarse heading leave it, and its sigmas.
+
+    Gyros that can do better than the coarse heading find north from the Earth's turning.
+    """
+    rows, biases = len(imus.runs), imus.bias_sigmas
     sigmas = np.empty((rows, SIZE))
     sigmas[:, POSITION], sigmas[:, VELOCITY] = START_POSITION_SIGMA, START_VELOCITY_SIGMA
     sigmas[:, ATTITUDE] = biases[:, :1] / np.linalg.norm(scenario.frame.origin_gravity)
-    sigmas[:, HEADING], sigmas[:, ACCEL_BIAS.start :] = START_HEADING_SIGMA, biases
+    gyrocompassed = biases[:, -1] / abs(scenario.frame.earth_rate[NORTH])
+    sigmas[:, HEADING] = np.minimum(gyrocompassed, START_HEADING_SIGMA)
+    sigmas[:, ACCEL_BIAS.start :] = biases
     errors = sigmas * [scenario.random("start", run).standard_normal(SIZE) for run in imus.runs]
     errors[:, ACCEL_BIAS.start :] = 0
     no_bias = np.zeros(3)
@@ -240,7 +242,7 @@ def kalman_update(
     covariance: Floats, innovation: Floats, jacobian: Floats, variance: Floats
 ) -> tuple[Floats, Floats]:
     """The change of the states, and their new covariance in Joseph's form."""
-    weight = 1 / np.sqrt(variance)
+    weight: Floats = variance**-0.5
     whitened = jacobian * weight[..., None]
     shared = whitened @ covariance
     gain = np.linalg.solve(shared @ whitened.mT + np.eye(innovation.shape[-1]), shared).mT

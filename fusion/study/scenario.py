@@ -93,6 +93,13 @@ class Scenario:
         """Whether nothing stands between the antenna and a satellite, (times, satellites)."""
         return self.cn0 > NO_SIGNAL
 
+    def under(self, sky: Sky) -> NDArray[np.bool_]:
+        """Whether each time lies in a stretch of this kind."""
+        held = np.zeros(len(self.times), bool)
+        for stretch in self.stretches:
+            held |= stretch.holds(self.times) & (stretch.sky is sky)
+        return held
+
     def random(self, purpose: str, run: int) -> np.random.Generator:
         """The same numbers whenever the purpose and the run are the same."""
         return _random(self.seed, purpose, run)

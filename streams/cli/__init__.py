@@ -8,7 +8,17 @@ import sys
 import typer
 
 from fleetfuse.schemas.errors import FleetfuseError, InputError
-from fleetfuse.streams.cli import devices, files, history, ingest, kafka, serve, store, viewing
+from fleetfuse.streams.cli import (
+    devices,
+    files,
+    history,
+    ingest,
+    kafka,
+    serve,
+    store,
+    study,
+    viewing,
+)
 
 app = typer.Typer(
     help="GNSS and IMU fusion for whole fleets: Kafka in, Parquet and Prometheus out.",
@@ -17,7 +27,7 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
 )
-for module in (files, devices, history, kafka, ingest, serve, store, viewing):
+for module in (files, devices, history, kafka, ingest, serve, store, viewing, study):
     app.add_typer(module.commands)
 
 

@@ -44,6 +44,11 @@ MessageFormat = Annotated[
 StoreOption = Annotated[str | None, Option(metavar="DIR", help="A folder or an s3:// URL.")]
 
 
+def check_page_name(out: Path) -> None:
+    if out.suffix.lower() not in (".html", ".htm"):
+        raise InputError(f"{out}: end the name of a page with .html")
+
+
 def settings_from(config: Path | None, changes: list[str] | None, **flags: Any) -> "Settings":
     from fleetfuse.streams.runtime import logs
     from fleetfuse.streams.runtime.settings import SECRETS, load_settings

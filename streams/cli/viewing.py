@@ -15,6 +15,7 @@ from fleetfuse.streams.cli.options import (
     Roads,
     Servers,
     StoreOption,
+    check_page_name,
     settings_from,
     warner,
 )
@@ -66,8 +67,7 @@ def report(
     from fleetfuse.streams.store.tracks import span_of
 
     settings = settings_from(config, changes)
-    if out.suffix.lower() not in (".html", ".htm"):
-        raise InputError(f"{out}: end the name of a report with .html")
+    check_page_name(out)
     vehicle_id, sensors = sources.load(source, vehicle, span_of(start, end), warner())
     warm_up()
     analysis = findings.analyse(vehicle_id, sensors, settings.filter_for(vehicle_id))

@@ -1,15 +1,13 @@
 """The report's charts, as inline SVG. No user's text goes into them."""
 
-import io
 from typing import Any
 
-import matplotlib
 import numpy as np
-from matplotlib.figure import Figure
 
 from fleetfuse.fusion.geodesy.distance import east_north
 from fleetfuse.fusion.model.samples import Status
 from fleetfuse.fusion.vehicle import diagnosis
+from fleetfuse.streams.report.figures import FAINT, INK, as_svg, new_figure
 from fleetfuse.streams.report.findings import Analysis
 
 COLOURS = {
@@ -27,29 +25,6 @@ TITLES = {
     "vel_down": "Down, m/s",
 }
 MOST_POINTS = 20_000  # in one curve; more are thinned out to keep the page small
-INK, FAINT = "#0f172a", "#94a3b8"
-
-
-def _figure(rows: int, height: float, columns: int = 1) -> tuple[Figure, Any]:
-    figure = Figure((8.5, height), layout="constrained")
-    axes = figure.subplots(rows, columns, sharex=True, squeeze=False).ravel()
-    for each in axes:
-        each.spines[["top", "right"]].set_visible(False)
-        each.grid(color="#e2e8f0", linewidth=0.6)
-        each.set_axisbelow(True)
-    return figure, axes
-
-
-def _svg(figure: Figure) -> str:
-    text = io.StringIO()
-    with matplotlib.rc_context({"svg.fonttype": "none", "svg.hashsalt": "fleetfuse"}):
-        figure.savefig(
-            text,
-            format="svg",
-            dpi=150,
-            metadata=dict.fromkeys(("Date", "Creator", "Format", "Type")),
-        )
-    return text.getvalue()[text.getvalue().index("<svg") :]
 
 
 def _thinned(samples: Any) -> Any:
@@ -71,7 +46,7 @@ def _mark_outages(analysis: Analysis, axes: Any) -> None:
 
 
 def track(analysis: Analysis) -> str:
-    figure, (axes,) = _figure(1, 6)
+    figure, (axes,) = new_figure(1, 6)
     rows = _thinned(analysis.trace.rows)
     fixes, path = east_north(_thinned(analysis.samples["gnss"]), rows[0]), east_north(rows, rows[0])
     axes.plot(fixes.real, fixes.imag, ".", color="#cbd5e1", ms=8, rasterized=True, label="fixes")
@@ -88,11 +63,11 @@ def track(analysis: Analysis) -> str:
     axes.set(xlabel="East, m", ylabel="North, m")
     axes.set_aspect("equal", "datalim")
     figure.legend(loc="outside upper center", ncols=6, frameon=False)
-    return _svg(figure)
+    return as_svg(figure)
 
 
 def accuracy(analysis: Analysis) -> str:
-    figure, (speed, sigma) = _figure(2, 3.6)
+    figure, (speed, sigma) = new_figure(2, 3.6)
     rows = _thinned(analysis.trace.rows)
     minutes = _minutes(analysis, rows["time_us"])
     speed.plot(minutes, np.hypot(rows["vel_north"], rows["vel_east"]) * 3.6, color=INK, lw=0.8)
@@ -100,12 +75,12 @@ def accuracy(analysis: Analysis) -> str:
     speed.set_ylabel("Speed, km/h")
     sigma.set_ylabel("Sigma, m")
     _mark_outages(analysis, [speed, sigma])
-    return _svg(figure)
+    return as_svg(figure)
 
 
 def innovations(analysis: Analysis) -> str:
     trace = analysis.trace
-    figure, axes = _figure(len(analysis.tests), 1.3 * len(analysis.tests) + 0.5)
+    figure, axes = new_figure(len(analysis.tests), 1.3 * len(analysis.tests) + 0.5)
     minutes = _minutes(analysis, trace.times_us)
     for each, name in zip(axes, analysis.tests, strict=True):
         values, bound = (
@@ -118,11 +93,11 @@ def innovations(analysis: Analysis) -> str:
         reach = 1.5 * max(np.nanquantile(bound, 0.8), np.nanquantile(np.abs(values), 0.9))
         each.set(ylabel=TITLES[name], ylim=(-reach, reach))
     _mark_outages(analysis, axes)
-    return _svg(figure)
+    return as_svg(figure)
 
 
 def whiteness(analysis: Analysis) -> str:
-    figure, (axes,) = _figure(1, 2.6)
+    figure, (axes,) = new_figure(1, 2.6)
     for name, result in analysis.tests.items():
         axes.plot(
             np.arange(1, diagnosis.LAGS + 1), result.autocorrelation, ".-", lw=1, label=TITLES[name]
@@ -135,11 +110,11 @@ def whiteness(analysis: Analysis) -> str:
         xticks=[1, 5, 10, 15, 20],
     )
     figure.legend(loc="outside right upper", frameon=False)
-    return _svg(figure)
+    return as_svg(figure)
 
 
 def timing(analysis: Analysis) -> str:
-    figure, (axes,) = _figure(1, 2.6)
+    figure, (axes,) = new_figure(1, 2.6)
     labels = ["IMU clock offset", "GNSS velocity lag", "Wheel speed lag"][
         : 2 + bool(len(analysis.samples["speed"]))
     ]
@@ -148,4 +123,4 @@ def timing(analysis: Analysis) -> str:
     axes.set_ylabel("Seconds")
     _mark_outages(analysis, [axes])
     figure.legend(loc="outside upper center", ncols=3, frameon=False)
-    return _svg(figure)
+    return as_svg(figure)

@@ -1,14 +1,13 @@
-"""The report as HTML. Every text goes through `_tag`, which escapes it."""
+"""The report as HTML. Every text goes through `tag`, which escapes it."""
 
-from collections.abc import Iterable, Iterator, Sequence
-from html import escape
-from pathlib import Path
+from collections.abc import Iterator
 
 import numpy as np
 
 from fleetfuse.schemas.json import iso_time
 from fleetfuse.streams.report import charts
 from fleetfuse.streams.report.findings import Analysis, clock, findings
+from fleetfuse.streams.report.markup import chart, document, table, tag
 
 LEARNED = {
     "mounting": "Mounting: roll, pitch, yaw (°)",
@@ -26,27 +25,6 @@ LEARNED = {
     "accel_noise_factor": "Accelerometer noise over the default",
     "gnss_sigma": "Real sigma of the last fix (m)",
 }
-POLICY = "default-src 'none'; style-src 'unsafe-inline'; img-src data:"
-MOST_TABLE_ROWS = 200  # shown, to keep the page readable
-
-
-def _tag(name: str, text: object, style: str = "") -> str:
-    opening = f'{name} class="{style}"' if style else name
-    return f"<{opening}>{escape(str(text))}</{name}>"
-
-
-def _table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
-    rows = list(rows)
-    lines = ["".join(_tag("th", cell) for cell in header)]
-    lines += ["".join(_tag("td", cell) for cell in row) for row in rows[:MOST_TABLE_ROWS]]
-    more = (
-        _tag("p", f"And {len(rows) - MOST_TABLE_ROWS} more.") if len(rows) > MOST_TABLE_ROWS else ""
-    )
-    return f'<div class="wide"><table><tr>{"</tr><tr>".join(lines)}</tr></table></div>{more}'
-
-
-def _chart(svg: str) -> str:
-    return f'<div class="wide">{svg}</div>'
 
 
 def _summary(analysis: Analysis) -> str:
@@ -66,11 +44,11 @@ def _summary(analysis: Analysis) -> str:
 
 
 def _consistency(analysis: Analysis) -> Iterator[str]:
-    yield _tag("h2", "Innovations")
-    yield _tag("p", "What each fix said, less what the filter expected. The band is ±2σ.")
-    yield _chart(charts.innovations(analysis))
-    yield _tag("h2", "Consistency")
-    yield _tag(
+    yield tag("h2", "Innovations")
+    yield tag("p", "What each fix said, less what the filter expected. The band is ±2σ.")
+    yield chart(charts.innovations(analysis))
+    yield tag("h2", "Consistency")
+    yield tag(
         "p",
         "An exactly tuned filter has 95% of its innovations within 2σ, a mean square inside the "
         "chi-square bounds, and no autocorrelation. Receivers smooth their output, so real "
@@ -98,21 +76,21 @@ def _consistency(analysis: Analysis) -> Iterator[str]:
                 "yes" if white else "no",
             ]
         )
-    yield _table(
+    yield table(
         ["Innovation", "Used", "Rejected", "Within 2σ", "Mean square (bounds)", "White"], rows
     )
-    yield _chart(charts.whiteness(analysis))
+    yield chart(charts.whiteness(analysis))
 
 
 def _sections(analysis: Analysis) -> Iterator[str]:
-    yield _tag("h1", analysis.vehicle_id) + _tag("p", _summary(analysis), "summary")
-    yield _tag("h2", "Findings")
-    items = (_tag("li", finding.text, finding.tone) for finding in findings(analysis))
+    yield tag("h1", analysis.vehicle_id) + tag("p", _summary(analysis), "summary")
+    yield tag("h2", "Findings")
+    items = (tag("li", finding.text, finding.tone) for finding in findings(analysis))
     yield f"<ul>{''.join(items)}</ul>"
-    yield _tag("h2", "Track") + _chart(charts.track(analysis)) + _chart(charts.accuracy(analysis))
+    yield tag("h2", "Track") + chart(charts.track(analysis)) + chart(charts.accuracy(analysis))
     if analysis.outages:
-        yield _tag("h2", "Outages")
-        yield _table(
+        yield tag("h2", "Outages")
+        yield table(
             ["Start", "Length", "Driven", "Claimed at the end (95%)", "From the next fix"],
             (
                 [
@@ -126,13 +104,13 @@ def _sections(analysis: Analysis) -> Iterator[str]:
             ),
         )
     if analysis.alerts:
-        yield _tag("h2", "Alerts")
-        yield _table(
+        yield tag("h2", "Alerts")
+        yield table(
             ["Time", "Kind", "State", "Detail"],
             ([clock(a.time_us), a.kind, a.state, a.detail] for a in analysis.alerts),
         )
     if analysis.learned["mounting"]:
-        yield _tag("h2", "What the filter learned")
+        yield tag("h2", "What the filter learned")
         shown = [
             name
             for name in LEARNED
@@ -142,27 +120,13 @@ def _sections(analysis: Analysis) -> Iterator[str]:
             ", ".join(f"{number:.3f}" for number in np.atleast_1d(analysis.learned[name]))
             for name in shown
         )
-        yield _table(
+        yield table(
             ["At the end of the drive", "Value"], zip(map(LEARNED.get, shown), values, strict=True)
         )
-        yield _chart(charts.timing(analysis))
+        yield chart(charts.timing(analysis))
     if analysis.tests:
         yield from _consistency(analysis)
 
 
 def render(analysis: Analysis) -> str:
-    style = Path(__file__).with_name("report.css").read_text()
-    head = f"""<meta charset="utf-8">
-<meta name="viewport" content="width=device-width, initial-scale=1">
-<meta http-equiv="Content-Security-Policy" content="{POLICY}">
-{_tag("title", f"{analysis.vehicle_id}: fleetfuse report")}
-<style>{style}</style>"""
-    return "\n".join(
-        [
-            '<!doctype html>\n<html lang="en">',
-            head,
-            "<body>",
-            *_sections(analysis),
-            "</body></html>\n",
-        ]
-    )
+    return document(f"{analysis.vehicle_id}: fleetfuse report", _sections(analysis))
