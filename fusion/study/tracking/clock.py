@@ -22,7 +22,8 @@ def transition(interval: float) -> Floats:
 def noise(interval: float) -> Floats:
     """The covariance that offset and drift gain."""
     walk = np.array([[interval**3 / 3, interval**2 / 2], [interval**2 / 2, interval]])
-    return DRIFT_DENSITY * walk + np.diag([OFFSET_DENSITY * interval, 0.0])
+    covariance: Floats = DRIFT_DENSITY * walk + np.diag([OFFSET_DENSITY * interval, 0.0])
+    return covariance
 
 
 def simulate_offset(bits: int, rng: np.random.Generator) -> Floats:

@@ -32,6 +32,8 @@ NOISE_COVARIANCE = np.array(
     ]
 )
 _NOISE_FACTOR = np.linalg.cholesky(NOISE_COVARIANCE / 2)  # I and Q each have half the power
+_DELAYS = np.array([-SPACING / 2, 0.0, SPACING / 2])  # chips, of early, prompt and late
+_TINY = np.finfo(float).tiny
 
 CODE_CELL, RATE_CELL = CHIP / 2, WAVELENGTH / (2 * BIT)  # m and m/s: the usual grid of a search
 # Either way from the centre: 4.7 km and 95 m/s, more than a road vehicle can be wrong by.
@@ -85,12 +87,13 @@ def power(phasors: Phasors) -> Floats:
 
 
 def _triangle(chips: Floats) -> Floats:
-    return np.maximum(1 - np.abs(chips), 0.0)
+    overlap: Floats = np.maximum(1 - np.abs(chips), 0.0)
+    return overlap
 
 
 def _sinc(angle: Floats) -> Floats:
     """Several times faster than numpy's on small arrays."""
-    angle = np.abs(angle) + np.finfo(float).tiny
+    angle = np.abs(angle) + _TINY
     return np.sin(angle) / angle
 
 
@@ -111,19 +114,19 @@ class Correlators:
     def correlate(self, bits: int | slice, code: Floats, carrier: Floats, rate: Floats) -> Outputs:
         """Correlate with replicas that have this code and carrier phase in the middle of a bit."""
         signals = self._signals
-        chips = (signals.code[bits] - code) / CHIP
+        overlap = _triangle(np.subtract.outer(_DELAYS, (signals.code[bits] - code) / CHIP))
         # The phase error of each half is this far from that of the whole bit.
         turn = (signals.rate[bits] - rate) * (math.pi * BIT / 2 / WAVELENGTH)
         phase = np.exp((signals.carrier[bits] - carrier) * (2j * math.pi / WAVELENGTH))
         signal = phase * (self._amplitude[bits] * _sinc(turn))
         ahead = np.exp(1j * turn)
-        whole, half = signal * ahead.real, signal * (_triangle(chips) / 2)
-        early, late, first, second = self._noise[:, bits]
+        whole, half = signal * ahead.real, signal * (overlap[1] / 2)
+        noise = self._noise[:, bits]
         return Outputs(
-            early + whole * _triangle(chips + SPACING / 2),
-            late + whole * _triangle(chips - SPACING / 2),
-            first + half * ahead.conj(),
-            second + half * ahead,
+            noise[0] + whole * overlap[0],
+            noise[1] + whole * overlap[2],
+            noise[2] + half * ahead.conj(),
+            noise[3] + half * ahead,
         )
 
     def search(self, centre: Replicas) -> Peak:

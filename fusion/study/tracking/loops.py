@@ -50,7 +50,7 @@ def loop_gains(order: int, bandwidth: float) -> tuple[float, ...]:
     advance = np.array([[1, BIT, BIT**2 / 2], [0, 1, BIT], [0, 0, 1]])[:order, :order]
 
     def gains(frequency: float) -> Floats:
-        return np.array(FILTERS[order]) * frequency ** np.arange(1.0, order + 1) * BIT
+        return np.array([BIT * each * frequency**n for n, each in enumerate(FILTERS[order], 1)])
 
     def excess(frequency: float) -> float:
         forward = advance @ gains(frequency)

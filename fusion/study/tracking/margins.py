@@ -14,6 +14,7 @@ FADING_SECONDS = 20
 # Long enough that coasting fails: with no signal, the clock alone drifts by two chips.
 HOLD_SECONDS = 300
 HELD = 0.95  # the least share of the time and the satellites for which lock counts as kept
+ABSENT = -100.0  # dB-Hz: a level that shows how much of the lock is mere coasting
 
 
 def shares_in_lock(

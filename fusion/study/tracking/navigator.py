@@ -92,5 +92,17 @@ class Navigator:
         outlier = residual**2 > INNOVATION_GATE**2 * (expected + variance)
         # Only a weak signal's loops slip unnoticed. If a strong one disagrees, the filter is wrong.
         weak = np.tile(measured.snr < PLL_FROM, 2)
+        self._widen(np.where(outlier & ~weak, residual, 0.0))
         self._filter.update(residual, self._jacobian, np.where(outlier & weak, np.inf, variance))
         self._filter.feed_back()
+
+    def _widen(self, unexplained: Floats) -> None:
+        """Make room in the covariance for residuals that it cannot account for.
+
+        In a long outage a cheap IMU can tilt further than the linear error model describes.
+        """
+        code, rate = (np.max(each**2, axis=1, keepdims=True) for each in np.hsplit(unexplained, 2))
+        added = np.zeros_like(self._filter.errors)
+        added[:, ins.POSITION] = added[:, [ins.SIZE + OFFSET]] = code
+        added[:, ins.VELOCITY] = added[:, [ins.SIZE + DRIFT]] = rate
+        self._filter.covariance += ins.diagonal(added)

@@ -48,7 +48,7 @@ def search_threshold(bits: int) -> float:
 
 def _nonlinearity(error: Floats, variance: Floats) -> Floats:
     """The variance from a prompt that is off the peak, and so makes the signal seem weaker."""
-    squared = np.maximum(error**2 - NOISE_SIGMAS**2 * variance, 0)
+    squared: Floats = np.maximum(error**2 - NOISE_SIGMAS**2 * variance, 0)
     return (2 * squared / CHIP) ** 2
 
 

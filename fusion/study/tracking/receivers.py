@@ -103,7 +103,7 @@ def run_receivers(
     times, truth, seen = (
         scenario.times[ends],
         scenario.position[ends, None],
-        cn0[ends - 1] > NO_SIGNAL,
+        cn0[ends] > NO_SIGNAL,
     )
     return {
         name: Result(times, position - truth, sigma, code_error, seen)

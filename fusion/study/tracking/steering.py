@@ -12,7 +12,7 @@ from fleetfuse.fusion.study.tracking.prefilter import Measurement
 # The carrier loops must follow a car's braking and cornering by themselves.
 ORDINARY = Design(dll=0.1, pll=15.0, fll=1.0, fll_order=2)
 # Only the clock and the errors of the INS are left to follow.
-AIDED = Design(dll=0.05, pll=8.0, fll=0.1, fll_order=1)
+AIDED = Design(dll=0.025, pll=8.0, fll=0.025, fll_order=1)
 
 
 class Steering(Protocol):
