@@ -62,6 +62,8 @@ accuracy: setup
 	$(BIN)/python -m benchmarks.roads
 	$(BIN)/python -m benchmarks.ranges
 	$(BIN)/python -m benchmarks.trips
+	$(BIN)/python -m benchmarks.study
+	$(BIN)/python -m benchmarks.tracking
 
 # Pins the newest versions that fit pyproject.toml.
 pins:

@@ -245,7 +245,8 @@ def kalman_update(
     weight: Floats = variance**-0.5
     whitened = jacobian * weight[..., None]
     shared = whitened @ covariance
-    gain = np.linalg.solve(shared @ whitened.mT + np.eye(innovation.shape[-1]), shared).mT
+    spread = shared @ whitened.mT + np.eye(innovation.shape[-1])
+    gain = np.asarray(np.linalg.solve(spread, shared).mT, float)
     kept = np.eye(covariance.shape[-1]) - gain @ whitened
     change = apply(gain, np.where(weight > 0, innovation, 0) * weight)
     return change, kept @ covariance @ kept.mT + gain @ gain.mT

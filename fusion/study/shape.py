@@ -10,7 +10,7 @@ from fleetfuse.fusion.simulator.route import CAR, Route
 from fleetfuse.fusion.study.scenario import PARKED_SECONDS
 
 LONGEST_GAP = 5.0  # s between fixes that still show a corner; longer gaps are cut out
-LEAST_MOVING_SECONDS = 60  # of a drive whose shape is worth repeating
+LEAST_MOVING_SECONDS = 30  # of a drive whose shape is worth repeating
 MOVING_SPEED = 1.5  # m/s; below it a course is mostly noise
 TOP_SPEED = 70.0  # m/s, beyond any road vehicle
 SPIKE_SECONDS = 5  # of the median that removes jumps of the fixes

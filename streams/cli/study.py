@@ -9,7 +9,7 @@ from typer import Argument, Option
 from fleetfuse.schemas.errors import InputError
 from fleetfuse.streams.cli.options import check_page_name, warner
 
-MOST_RUNS = 50  # which take a few minutes and about a gigabyte
+MOST_RUNS = 50  # all runs are in memory at once
 
 commands = typer.Typer()
 
@@ -48,7 +48,7 @@ def study(
     with whole_or_nothing(out) as draft:
         result = run.run_study(plan.Plan(seed, runs, *chosen, route, name))
         draft.write_text(page.render(result), encoding="utf-8")
-    print(f"In simulation: {answer.baseline(result)}")
+    print("Everything here is simulated.", answer.baseline(result), sep="\n")
     for findings in answer.answer(result).values():
         print(*(f"{finding.subject}: {finding.text}" for finding in findings), sep="\n")
     print(f"Wrote {out}")

@@ -51,26 +51,32 @@ def _metres(by_run: Floats) -> str:
     return figure(float(root_mean_square(by_run)))
 
 
-def _is_clearly_less(errors: Floats, others: Floats) -> bool:
+def _is_much_less(errors: Floats, others: Floats) -> bool:
     error, other = float(root_mean_square(errors)), float(root_mean_square(others))
-    is_large = other > max(error * CLEAR_RATIO, error + CLEAR_METRES)
-    return is_large and bool(np.mean(errors < others) >= CLEAR_SHARE)
+    return other > max(error * CLEAR_RATIO, error + CLEAR_METRES)
 
 
 def compared(subject: str, before: Mapping[Sky, Floats], after: Mapping[Sky, Floats]) -> Finding:
     """What a change does to the error under each sky, which is given for each run."""
-    better = [sky for sky in before if _is_clearly_less(after[sky], before[sky])]
-    worse = [sky for sky in before if _is_clearly_less(before[sky], after[sky])]
-    sentences = []
-    for verb, skies in (("Cuts", better), ("Raises", worse)):
-        if skies:
-            changes = [
-                f"from {_metres(before[sky])} to {_metres(after[sky])} m {PLACES[sky]}"
-                for sky in skies
-            ]
-            sentences.append(f"{verb} the error {listed(changes)}.")
-    if len(better + worse) < len(before):
-        sentences.append(f"No clear change {'elsewhere' if sentences else 'anywhere'}.")
+    better: list[str] = []
+    worse: list[str] = []
+    unsure: list[str] = []
+    for sky in before:
+        change = f"from {_metres(before[sky])} to {_metres(after[sky])} m {PLACES[sky]}"
+        for less, more, sure in (after[sky], before[sky], better), (before[sky], after[sky], worse):
+            if _is_much_less(less, more):
+                (sure if np.mean(less < more) >= CLEAR_SHARE else unsure).append(change)
+    sentences = [
+        template.format(listed(changes))
+        for template, changes in (
+            ("Cuts the error {}.", better),
+            ("Raises the error {}.", worse),
+            ("The error goes {}, but the runs disagree.", unsure),
+        )
+        if changes
+    ]
+    if len(better + worse + unsure) < len(before):
+        sentences.append(f"Little difference {'elsewhere' if sentences else 'anywhere'}.")
     tone: Tone = "note" if better and worse else "gain" if better else "bad" if worse else "same"
     return Finding(subject, " ".join(sentences), tone)
 
@@ -91,22 +97,28 @@ def baseline(study: Study) -> str:
     errors = _by_sky(study, architecture.name, 0)
     imu = f" with the {study.plan.grades[0].name} IMU" * (architecture.family != Family.RECEIVER)
     parts = [f"{_metres(error)} m {PLACES[sky]}" for sky, error in errors.items()]
-    return f"{capitalised(architecture.title)}{imu} is off by {listed(parts)}."
+    return f"{architecture.family}: {architecture.title}{imu} is off by {listed(parts)}."
+
+
+def _other_grade(study: Study, architecture: Architecture, old: int, new: int) -> Finding:
+    names = [grade.name for grade in study.plan.grades]
+    return compared(
+        f"{capitalised(names[new])} in place of {names[old]}, with {architecture.title}",
+        _by_sky(study, architecture.name, old),
+        _by_sky(study, architecture.name, new),
+    )
 
 
 def _better_imus(study: Study) -> Iterator[Finding]:
-    """Each grade against the last one that was worth having."""
-    grades, worthwhile = study.plan.grades, 0
-    for architecture in leaders(study)[:1]:
-        for index in range(1, len(grades)):
-            finding = compared(
-                f"{capitalised(grades[index].name)} in place of {grades[worthwhile].name}, "
-                f"with {architecture.title}",
-                _by_sky(study, architecture.name, worthwhile),
-                _by_sky(study, architecture.name, index),
-            )
-            worthwhile = index if finding.tone == "gain" else worthwhile
-            yield finding
+    """Each grade against the last that was worth having; then the whole span in another family."""
+    dearest, worthwhile = len(study.plan.grades) - 1, 0
+    if not (dearest and (architectures := leaders(study))):
+        return
+    for grade in range(1, dearest + 1):
+        yield (finding := _other_grade(study, architectures[0], worthwhile, grade))
+        worthwhile = grade if finding.tone == "gain" else worthwhile
+    if len(architectures) > 1:
+        yield _other_grade(study, architectures[1], 0, dearest)
 
 
 def _against_rivals(study: Study, families: Sequence[Family]) -> Iterator[Finding]:

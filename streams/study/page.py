@@ -69,7 +69,8 @@ def _answer(study: Study) -> Iterator[str]:
     yield tag(
         "p",
         f"Everything here is simulated: {plan.runs} run{'s' * (plan.runs > 1)} on {route}, with "
-        f"seed {plan.seed}. Errors are horizontal, as the root mean square over a stretch.",
+        f"seed {plan.seed}. Errors are horizontal, as the root mean square over a stretch. "
+        "Real roads and sensors are less kind, so trust the ratios more than the metres.",
         "summary",
     )
     yield tag("p", baseline(study), "baseline")
@@ -100,23 +101,28 @@ def _errors(study: Study) -> Iterator[str]:
     yield tag(
         "p",
         "Rows compare like for like only within their group. The answer above counts a change if "
-        f"it is over {CLEAR_RATIO} times and over {CLEAR_METRES} m, and {CLEAR_SHARE:.0%} of the "
-        "runs agree.",
+        f"it is over {CLEAR_RATIO} times and over {CLEAR_METRES} m, and {100 * CLEAR_SHARE:.0f} % "
+        "of the runs agree.",
     )
     yield _panels({capitalised(sky): _error_table(study, sky) for sky in SCORED})
 
+
+def _over_time(study: Study) -> Iterator[str]:
     grades, panels = study.plan.grades, {}
     over_runs = {name: root_mean_square(each) for name, each in study.errors.items()}
     for each in leaders(study)[:1]:
         lines = dict(zip((grade.name for grade in grades), over_runs[each.name].T, strict=True))
         panels[f"Each IMU, with {each.title}"] = lines
     for family, members in _families(study).items():
-        if family is not Family.RECEIVER:
-            lines = {each.name: over_runs[each.name][:, 0] for each in members}
-            panels[f"{family}, with the {grades[0].name} IMU"] = lines
-    yield _panels(
-        {title: charts.curves(study.scenario, "Error, m", lines) for title, lines in panels.items()}
-    )
+        panels[family] = {each.name: over_runs[each.name][:, 0] for each in members}
+    drawn = {
+        title: charts.curves(study.scenario, "Error, m", lines) for title, lines in panels.items()
+    }
+    if study.in_lock:
+        drawn["Satellites in code lock"] = charts.satellites(study.scenario, study.in_lock)
+    yield tag("h2", "Along the drive")
+    yield tag("p", f"Over all runs, and with the {grades[0].name} IMU unless others are named.")
+    yield _panels(drawn)
 
 
 def _likeness(study: Study) -> Iterator[str]:
@@ -163,9 +169,9 @@ def _variances(study: Study) -> Iterator[str]:
     panels = {}
     for title, carrier, quantity, unit in (
         ("Position with code ranges, m", False, "horizontal", 1.0),
-        ("Position with the carrier phase, m", True, "horizontal", 1.0),
+        ("Position with carrier phase, m", True, "horizontal", 1.0),
         ("Heading with code ranges, arc minutes", False, "heading", ARC_MINUTES),
-        ("Heading with the carrier phase, arc minutes", True, "heading", ARC_MINUTES),
+        ("Heading with carrier phase, arc minutes", True, "heading", ARC_MINUTES),
     ):
         sigmas = {
             grade: [
@@ -178,10 +184,11 @@ def _variances(study: Study) -> Iterator[str]:
             [grade.name, *(f"{figure(s[tunnel[0] - 1])} → {figure(s[tunnel[-1]])}" for s in each)]
             for grade, each in sigmas.items()
         )
-        panels[title] = table(header, rows)
-        if carrier:
-            lines = dict(zip(header[1:], sigmas[grades[-1]], strict=True))
-            panels[title] += charts.curves(study.scenario, f"Sigma, {grades[-1].name} IMU", lines)
+        lines = dict(zip(header[1:], sigmas[grades[-1]], strict=True))
+        label = f"With the {grades[-1].name} IMU"
+        panels[title] = table(header, rows) + charts.curves(
+            study.scenario, label, lines, [Sky.TUNNEL]
+        )
     yield _panels(panels)
 
 
@@ -224,6 +231,7 @@ def render(study: Study) -> str:
     sections = [
         *_answer(study),
         *_errors(study),
+        *_over_time(study),
         *_likeness(study),
         *(_starts(study, study.starts) if study.starts else ()),
         *_variances(study),

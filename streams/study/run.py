@@ -25,6 +25,7 @@ HEADINGS_PER_RUN = 3  # first guesses; starts are short, so there can be more of
 SATELLITE_COUNTS = (9, 4, 2)  # all, and the two cases of Zhao 5.2
 
 Errors = dict[str, Floats]  # by architecture: m, horizontal, (epochs, grades, runs)
+InLock = dict[str, Floats]  # by simulated receiver: its satellites at each epoch, over the runs
 
 
 @dataclass(frozen=True)
@@ -34,6 +35,7 @@ class Study:
     errors: Errors
     starts: Starts | None  # only if the unscented filter was asked for
     sigmas: dict[Case, Sigmas]
+    in_lock: InLock
 
     def by_run(self, architecture: str, sky: Sky) -> Floats:
         """The root mean square of the error under that sky, (grades, runs)."""
@@ -53,11 +55,24 @@ class _Uncompiled(NamedTuple):
     errors: Errors
     starts: Starts | None
     sigmas: dict[Case, Sigmas]
+    in_lock: InLock
 
 
-def _errors(plan: Plan, architectures: Sequence[Architecture]) -> Errors:
-    trial = Trial(build_scenario(plan.seed, plan.route), plan.grades, plan.runs)
-    truth, shape = trial.scenario.position[EPOCHS, None], (-1, len(plan.grades), plan.runs)
+def _trial(plan: Plan) -> Trial:
+    return Trial(build_scenario(plan.seed, plan.route), plan.grades, plan.runs)
+
+
+def _in_lock(trial: Trial) -> InLock:
+    """With the cheapest IMU."""
+    epochs = trial.scenario.times[EPOCHS]
+    return {
+        name: np.interp(epochs, result.times, result.locked[:, : trial.runs].sum(-1).mean(-1))
+        for name, result in trial.tracking.items()
+    }
+
+
+def _errors(trial: Trial, architectures: Sequence[Architecture]) -> Errors:
+    truth, shape = trial.scenario.position[EPOCHS, None], (-1, len(trial.grades), trial.runs)
     return {
         each.name: np.linalg.norm((each.run(trial) - truth)[..., :DOWN], axis=-1).reshape(shape)
         for each in architectures
@@ -77,19 +92,21 @@ def _run_uncompiled(plan: Plan) -> _Uncompiled:
         for carrier in (False, True)
         for count in SATELLITE_COUNTS
     ]
-    sigmas = analyse_variances(build_scenario(plan.seed, plan.route), cases)
-    return _Uncompiled(_errors(plan, others), starts, sigmas)
+    trial = _trial(plan)
+    sigmas = analyse_variances(trial.scenario, cases)
+    in_lock = _in_lock(trial) if any(each.family is Family.TRACKING for each in others) else {}
+    return _Uncompiled(_errors(trial, others), starts, sigmas, in_lock)
 
 
 def run_study(plan: Plan) -> Study:
     products = [each for each in plan.architectures if each.family is Family.PRODUCT]
+    trial = _trial(plan)
     if products and not is_cached(advance):
         # Compiling takes one core for longer than all the rest does.
         with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
             pending = pool.submit(_run_uncompiled, plan)
             warm_up()
-            errors, rest = _errors(plan, products), pending.result()
+            errors, rest = _errors(trial, products), pending.result()
     else:
-        errors, rest = _errors(plan, products), _run_uncompiled(plan)
-    scenario = build_scenario(plan.seed, plan.route)
-    return Study(plan, scenario, errors | rest.errors, rest.starts, rest.sigmas)
+        errors, rest = _errors(trial, products), _run_uncompiled(plan)
+    return Study(plan, trial.scenario, errors | rest.errors, rest.starts, rest.sigmas, rest.in_lock)
