@@ -10,7 +10,7 @@ from fleetfuse.fusion.study.tracking import clock
 from fleetfuse.fusion.study.tracking.correlators import BIT, Signals
 
 
-def midway(edges: Floats) -> Floats:
+def _midway(edges: Floats) -> Floats:
     """From values at the edges of bits to those in their middles."""
     return (edges[:-1] + edges[1:]) / 2
 
@@ -32,4 +32,4 @@ class Antennas:
         edges = slice(bits.start, bits.stop + 1)
         code, carrier = (each[edges, self._run_of_row] for each in (self._code, self._carrier))
         rate = np.diff(carrier, axis=0) / BIT
-        return Signals(midway(code), midway(carrier), rate, self._cn0[bits])
+        return Signals(_midway(code), _midway(carrier), rate, self._cn0[bits])

@@ -1,5 +1,6 @@
 """The INS and its error filter, with the states that ranges need (Groves 14.3.2)."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -9,13 +10,13 @@ from fleetfuse.fusion.study import ins
 from fleetfuse.fusion.study.grades import Imus
 from fleetfuse.fusion.study.scenario import MULTIPATH_SECONDS, Scenario
 from fleetfuse.fusion.study.tracking import clock
-from fleetfuse.fusion.study.tracking.antenna import midway
 from fleetfuse.fusion.study.tracking.correlators import BIT, Replicas
 from fleetfuse.fusion.study.tracking.loops import PLL_FROM
 from fleetfuse.fusion.study.tracking.prefilter import Measurement
 
 STEP_BITS = 25  # between two updates of the filter
 STEP = STEP_BITS * BIT  # s
+INS_BITS = 5  # between two solutions of the INS; a car's speed changes evenly for that long
 OFFSET, DRIFT, BIASES = 0, 1, slice(2, None)  # among the added states; each range has a bias
 START_CLOCK_SIGMAS = np.array([ins.START_POSITION_SIGMA, ins.START_VELOCITY_SIGMA])
 # A rate is a mean over the step, and the filter takes it for the value at the step's end.
@@ -35,10 +36,23 @@ class Prediction(NamedTuple):
         return Replicas(self.code, self.rate)
 
 
-class Navigator:
-    """A closed-loop filter for each row of `imus`."""
+def _repeated(imus: Imus, count: int) -> Imus:
+    force, rate = (np.tile(readings, (1, count, 1)) for readings in (imus.force, imus.rate))
+    return replace(imus, grades=imus.grades * count, runs=imus.runs * count, force=force, rate=rate)
 
-    def __init__(self, scenario: Scenario, imus: Imus) -> None:
+
+def _in_each_bit(solutions: Floats) -> Floats:
+    """Interpolate from the solutions of one step to the middles of its bits."""
+    middles = (np.arange(STEP_BITS)[:, None] + 0.5) / INS_BITS
+    weights = np.maximum(1 - np.abs(middles - np.arange(len(solutions))), 0)
+    return np.tensordot(weights, solutions, axes=1)
+
+
+class Navigator:
+    """A closed-loop filter for each row of `imus`, and all of them `copies` times over."""
+
+    def __init__(self, scenario: Scenario, imus: Imus, copies: int) -> None:
+        imus = _repeated(ins.coarsened(imus, INS_BITS), copies)
         self._directions = scenario.directions
         self._filter = ins.ErrorFilter(scenario.frame, imus, *ins.aligned_start(scenario, imus))
         satellites = len(scenario.directions)
@@ -69,16 +83,17 @@ class Navigator:
     def predict(self, bits: slice) -> Prediction:
         """Run the INS through one filter step."""
         solutions = [self._filter.navigation]
-        for bit in range(bits.start, bits.stop):
-            self._filter.integrate(bit)
+        for reading in range(bits.start // INS_BITS, bits.stop // INS_BITS):
+            self._filter.integrate(reading)
             solutions.append(self._filter.navigation)
         code = -np.array([each.position for each in solutions]) @ self._directions.T
         rate = -np.array([each.velocity for each in solutions]) @ self._directions.T
-        added, elapsed = self._filter.added, BIT * np.arange(len(solutions))[:, None, None]
+        added, elapsed = self._filter.added, np.linspace(0, STEP, len(solutions))[:, None, None]
         offset, drift = added[:, OFFSET, None], added[:, DRIFT, None]
         code += offset + drift * elapsed + added[:, BIASES]
         self._filter.propagate(self._transition, self._noise)
-        return Prediction(midway(code), midway(rate) + drift, np.diff(rate, axis=0) / BIT)
+        acceleration = np.repeat(np.diff(rate, axis=0) / (INS_BITS * BIT), INS_BITS, axis=0)
+        return Prediction(_in_each_bit(code), _in_each_bit(rate + drift), acceleration)
 
     def correct(self, measured: Measurement, multipath_sigma: Floats) -> None:
         """Use the measurements of the step that was last predicted."""
@@ -89,11 +104,13 @@ class Navigator:
             [measured.code_variance + multipath, measured.rate_variance + RATE_VARIANCE]
         )
         expected = np.sum(self._jacobian @ self._filter.covariance * self._jacobian, axis=-1)
-        outlier = residual**2 > INNOVATION_GATE**2 * (expected + variance)
-        # Only a weak signal's loops slip unnoticed. If a strong one disagrees, the filter is wrong.
-        weak = np.tile(measured.snr < PLL_FROM, 2)
-        self._widen(np.where(outlier & ~weak, residual, 0.0))
-        self._filter.update(residual, self._jacobian, np.where(outlier & weak, np.inf, variance))
+        slack = np.hstack([measured.code_slack, measured.rate_slack])
+        outlier = np.abs(residual) - slack > INNOVATION_GATE * np.sqrt(expected + variance)
+        # Only a weak signal's loops slip unnoticed. If the others disagree, the filter is wrong.
+        trusted = np.tile(measured.acquired | (measured.snr >= PLL_FROM), 2)
+        self._widen(np.where(outlier & trusted, residual, 0.0))
+        variance = np.where(outlier & ~trusted, np.inf, variance + slack**2)
+        self._filter.update(residual, self._jacobian, variance)
         self._filter.feed_back()
 
     def _widen(self, unexplained: Floats) -> None:
@@ -101,7 +118,8 @@ class Navigator:
 
         In a long outage a cheap IMU can tilt further than the linear error model describes.
         """
-        code, rate = (np.max(each**2, axis=1, keepdims=True) for each in np.hsplit(unexplained, 2))
+        # The second largest, since one alone may come from a loop that is still pulling in.
+        code, rate = (np.sort(each**2)[:, -2:-1] for each in np.hsplit(unexplained, 2))
         added = np.zeros_like(self._filter.errors)
         added[:, ins.POSITION] = added[:, [ins.SIZE + OFFSET]] = code
         added[:, ins.VELOCITY] = added[:, [ins.SIZE + DRIFT]] = rate

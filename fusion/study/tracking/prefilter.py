@@ -21,6 +21,7 @@ from fleetfuse.fusion.study.tracking.correlators import (
     Flags,
     Outputs,
     Replicas,
+    power,
 )
 from fleetfuse.fusion.study.tracking.strength import Strength
 
@@ -30,12 +31,18 @@ NOISE_SIGMAS = 3.0  # within which a discriminator's mean is put down to noise
 
 
 class Measurement(NamedTuple):
-    """Measured less predicted, and its variance, which is infinite where there is no signal."""
+    """Measured less predicted, with two kinds of error.
+
+    The variance is that of noise, and infinite where there is no signal. The slack is what a
+    search's grid or a discriminator's bend can add to that.
+    """
 
     code: Floats  # m
     rate: Floats  # m/s
     code_variance: Floats
     rate_variance: Floats
+    code_slack: Floats
+    rate_slack: Floats
     snr: Floats  # over one bit
     acquired: Flags  # whether it comes from a search
 
@@ -46,10 +53,9 @@ def search_threshold(bits: int) -> float:
     return float(gammainccinv(bits, FALSE_ALARMS / cells) / bits)
 
 
-def _nonlinearity(error: Floats, variance: Floats) -> Floats:
-    """The variance from a prompt that is off the peak, and so makes the signal seem weaker."""
-    squared: Floats = np.maximum(error**2 - NOISE_SIGMAS**2 * variance, 0)
-    return (2 * squared / CHIP) ** 2
+def _beyond_noise(error: Floats, variance: Floats) -> Floats:
+    size: Floats = np.sqrt(np.maximum(error**2 - NOISE_SIGMAS**2 * variance, 0))
+    return size
 
 
 class Prefilter:
@@ -64,20 +70,28 @@ class Prefilter:
         snr, present, bits = self._strength.snr, self._strength.present, len(correlators)
         code_error = discriminators.code_error(outputs, snr).mean(axis=0)
         rate_error = discriminators.rate_error(outputs, snr).mean(axis=0)
-        code = (replicas.code - predicted.code).mean(axis=0) + code_error
-        rate = (replicas.rate - predicted.rate).mean(axis=0) + rate_error
+        # If a signal is cut off within the step, its loops wander through the bits that are left.
+        weights = power(outputs.prompt)
+        weights /= weights.sum(axis=0)
+        code = ((replicas.code - predicted.code) * weights).sum(axis=0) + code_error
+        rate = ((replicas.rate - predicted.rate) * weights).sum(axis=0) + rate_error
         code_variance = np.where(present, discriminators.code_variance(snr) / bits, np.inf)
-        code_variance += _nonlinearity(code_error, code_variance)
         rate_variance = np.where(present, discriminators.rate_variance(snr) / bits, np.inf)
+        # A prompt off the peak makes the signal seem weaker, so a large error is overstated.
+        code_slack = 2 * _beyond_noise(code_error, code_variance) ** 2 / CHIP
+        turn = _beyond_noise(rate_error, rate_variance) / discriminators.RATE_PER_RADIAN
+        rate_slack = turn**3 / 12 * discriminators.RATE_PER_RADIAN  # as 2 tan(x / 2) exceeds x
 
         peak = correlators.search(predicted)
         acquired = (peak.power > search_threshold(bits)) & (peak.power - 1 > MISSED * snr)
         return Measurement(
             code=np.where(acquired, peak.code_offset, code),
             rate=np.where(acquired, peak.rate_offset, rate),
-            # Half a cell, not the cell over √12: all signals share the clock's part of the error.
-            code_variance=np.where(acquired, (CODE_CELL / 2) ** 2, code_variance),
-            rate_variance=np.where(acquired, (RATE_CELL / 2) ** 2, rate_variance),
+            code_variance=np.where(acquired, 0.0, code_variance),
+            rate_variance=np.where(acquired, 0.0, rate_variance),
+            # With more slack than a search has, the filter could excuse any error of its own.
+            code_slack=np.where(acquired, np.inf, code_slack).clip(max=CODE_CELL / 2),
+            rate_slack=np.where(acquired, np.inf, rate_slack).clip(max=RATE_CELL / 2),
             snr=np.where(acquired, peak.power - 1, snr),
             acquired=acquired,
         )

@@ -1,13 +1,13 @@
 """Ordinary loops, aided loops and deep coupling on one drive, with the same signals and noise."""
 
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
 from fleetfuse.fusion.jit.vectors import Floats
-from fleetfuse.fusion.study.grades import Grade, Imus, simulate_imus
+from fleetfuse.fusion.study.grades import Imus
 from fleetfuse.fusion.study.scenario import NO_SIGNAL, Scenario
 from fleetfuse.fusion.study.tracking.antenna import Antennas
 from fleetfuse.fusion.study.tracking.correlators import CHIP, Correlators, Flags
@@ -59,26 +59,19 @@ class _Step(NamedTuple):
     code_error: Floats
 
 
-def compare_receivers(scenario: Scenario, grades: Sequence[Grade], runs: int) -> dict[str, Result]:
-    """The results of "ordinary loops", "aided loops" and "deep coupling", in that order.
-
-    Each has `runs` rows of the first grade, then as many of the second, and so on, as in
-    `simulate_imus`. All three feed the same tightly coupled filter twice a second, so all have an
-    INS. `result.locked.sum(axis=-1)` counts the satellites in lock.
-    """
-    imus = simulate_imus(scenario, grades, runs)
-    return run_receivers(scenario, imus, scenario.cn0[:, None])
-
-
 def run_receivers(
     scenario: Scenario, imus: Imus, cn0: Floats, receivers: Receivers = RECEIVERS
 ) -> dict[str, Result]:
-    """With a C/N0 in place of the scenario's, which broadcasts to (times, rows, satellites)."""
+    """Each receiver's result, with a row for each of `imus`.
+
+    `cn0` is in dB-Hz and broadcasts to (times, rows, satellites), as `scenario.cn0[:, None]` does.
+    All receivers feed the same tightly coupled filter twice a second, so all have an INS.
+    """
     channels = (len(imus.runs), len(scenario.satellites))
     cn0 = np.broadcast_to(cn0, (len(scenario.times), *channels))
     antennas, rng = Antennas(scenario, imus.runs, cn0), scenario.random("correlators", 0)
     # One batch of filters serves all receivers, since numpy's cost here is for each call.
-    navigator = Navigator(scenario, _repeated(imus, len(receivers)))
+    navigator = Navigator(scenario, imus, copies=len(receivers))
     front_ends = [(steering(channels), Prefilter(channels)) for steering in receivers.values()]
     ends = np.arange(STEP_BITS, len(scenario.times), STEP_BITS)
     steps = []
@@ -100,17 +93,9 @@ def run_receivers(
         steps.append(_Step(navigator.position, navigator.position_sigma, np.vstack(code_errors)))
 
     by_receiver = (np.split(np.array(each), len(receivers), 1) for each in zip(*steps, strict=True))
-    times, truth, seen = (
-        scenario.times[ends],
-        scenario.position[ends, None],
-        cn0[ends] > NO_SIGNAL,
-    )
+    times, truth = scenario.times[ends], scenario.position[ends, None]
+    seen = cn0[ends] > NO_SIGNAL
     return {
         name: Result(times, position - truth, sigma, code_error, seen)
         for name, position, sigma, code_error in zip(receivers, *by_receiver, strict=True)
     }
-
-
-def _repeated(imus: Imus, count: int) -> Imus:
-    force, rate = (np.tile(readings, (1, count, 1)) for readings in (imus.force, imus.rate))
-    return replace(imus, grades=imus.grades * count, runs=imus.runs * count, force=force, rate=rate)
