@@ -63,6 +63,8 @@ accuracy: setup
 	$(BIN)/python -m benchmarks.ranges
 	$(BIN)/python -m benchmarks.carrier
 	$(BIN)/python -m benchmarks.trips
+	$(BIN)/python -m benchmarks.study
+	$(BIN)/python -m benchmarks.tracking
 
 # Pins the newest versions that fit pyproject.toml.
 pins:
