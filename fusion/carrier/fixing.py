@@ -18,7 +18,7 @@ SUSPECT_SIGMAS = 2.0  # from which it is worth trying without that phase
 # A position that is known to well within a cycle is *held*, and the search can hardly go wrong. In
 # a new search, each phase that is left out is one more chance of a wrong fix.
 HELD_SIGMA = 0.1  # m
-LEAST_SHARE = 0.5  # of the phases; where more are wrong, the rest are not to be trusted
+LEAST_SHARE = 0.6  # of the phases; where more are wrong, the rest are not to be trusted
 FEWEST_HELD, FEWEST_NEW = 2, 7  # four satellites on two frequencies have nothing to spare
 ENOUGH_TO_LEARN = 8  # ambiguities, whose misfits are more the phases' noise than the position's
 FORGETTING_SIGMA = 0.1  # m; the float solution has had the same phases, and must not count again

@@ -14,6 +14,7 @@ from typing import NamedTuple
 
 from fleetfuse.fusion.carrier.differences import (
     Normal,
+    difference,
     leave_out_outliers,
     normal_equations,
     solve_robustly,
@@ -46,6 +47,7 @@ CODE_GATE = 6.0  # sigmas
 MOST_OUTLIERS = 0.5  # of the codes
 NEW_SHARE = 0.75  # of the phases, that must fit a new fix
 OVERRULING_SHARE = 0.9  # or one that takes the place of a solution which was carried on
+NEARBY = 0.2  # m, by which slips that were missed may have led a solution astray
 FULL_FIX = 3  # double differences that settle a position
 
 
@@ -103,6 +105,24 @@ def learn_scatter(carrier: Carrier, misfit: float, seconds: float) -> None:
 
 
 @kernel
+def fix_carried(
+    epoch: Epoch, carrier: Carrier, floating: Estimate, by_codes: Estimate
+) -> tuple[Estimate, bool]:
+    """If the phases do not nearly all fit the solution that was carried on, that may be wrong."""
+    estimate, is_fixed = fix_ambiguities(epoch, floating, NEW_SHARE)
+    carrier.doubted = not is_fixed and epoch.problem.success_rate > SURE_SUCCESS_RATE
+    if is_fixed and difference(epoch.ranges) >= OVERRULING_SHARE * difference(epoch.phases):
+        return estimate, True
+    for other in (Estimate(floating.position, widened(floating.covariance, NEARBY**2)), by_codes):
+        afresh, overrules = fix_ambiguities(epoch, other, OVERRULING_SHARE)
+        if overrules:
+            return afresh, True
+    if is_fixed:
+        return fix_ambiguities(epoch, floating, NEW_SHARE)  # for its phases in `epoch.ranges`
+    return by_codes if sigmas_apart(floating, by_codes) > CONTRADICTION else floating, False
+
+
+@kernel
 def solve_epoch(epoch: Epoch, carrier: Carrier, predicted: Estimate) -> Solution:
     """`predicted` is the last solution, moved on by the IMU, with the covariance of that move."""
     seconds = min(epoch.time_us - carrier.time_us, HELD_US) * 1e-6
@@ -111,15 +131,14 @@ def solve_epoch(epoch: Epoch, carrier: Carrier, predicted: Estimate) -> Solution
         moved, slipped = carry_on(epoch, carrier, predicted)
     carrier.slips += slipped
     prior, by_codes = prior_of(carrier, moved, seconds), solve_robustly(UNKNOWN, epoch.codes)
-    is_lost = trace(prior.covariance) > trace(by_codes.covariance)
-    if not is_lost:
+    if trace(prior.covariance) > trace(by_codes.covariance):  # nothing was carried on
+        estimate, is_fixed = fix_ambiguities(epoch, solve_robustly(prior, epoch.codes), NEW_SHARE)
+        carrier.doubted = False
+    else:
         discount_codes(epoch, carrier)
-    estimate, is_fixed = fix_ambiguities(epoch, solve_robustly(prior, epoch.codes), NEW_SHARE)
-    carrier.doubted = not is_fixed and epoch.problem.success_rate > SURE_SUCCESS_RATE
-    if not (is_fixed or is_lost):  # what was carried on may be the reason
-        afresh, is_fixed = fix_ambiguities(epoch, by_codes, OVERRULING_SHARE)
-        if is_fixed or sigmas_apart(estimate, by_codes) > CONTRADICTION:
-            estimate = afresh
+        estimate, is_fixed = fix_carried(
+            epoch, carrier, solve_robustly(prior, epoch.codes), by_codes
+        )
     hold(epoch, carrier, estimate.position)
     if epoch.misfit > 0.0:
         learn_scatter(carrier, epoch.misfit, seconds)

@@ -73,6 +73,14 @@ ARCHITECTURES = (
         partial(product.run_product, coupling="tight", tables=product.ranges),
     ),
     Architecture(
+        "carrier",
+        "carrier phase",
+        Family.PRODUCT,
+        "tight",
+        "fleetfuse with code and phase on two frequencies. It needs a base station 5 km away too.",
+        partial(product.run_product, coupling="carrier", tables=product.carrier),
+    ),
+    Architecture(
         "closed-loop",
         "closed-loop correction",
         Family.TEXTBOOK,

@@ -5,12 +5,13 @@ from collections.abc import Callable, Mapping
 import numpy as np
 
 from fleetfuse.fusion.jit.vectors import Floats
-from fleetfuse.fusion.model.samples import Samples
+from fleetfuse.fusion.model.samples import SOLUTION, Samples
 from fleetfuse.fusion.model.sensors import GNSS, RANGES
 from fleetfuse.fusion.model.settings import Coupling, FilterSettings
+from fleetfuse.fusion.simulator.carrier import simulate_carrier
 from fleetfuse.fusion.simulator.drive import START_US
 from fleetfuse.fusion.simulator.motion import displace
-from fleetfuse.fusion.simulator.satellites import CLOCK_DRIFT, DISTANCE
+from fleetfuse.fusion.simulator.satellites import CLOCK_DRIFT, DISTANCE, SATELLITES
 from fleetfuse.fusion.simulator.sensors import degrees
 from fleetfuse.fusion.study.grades import Grade, imu_samples
 from fleetfuse.fusion.study.ins import ROAD_NOISE_FACTOR, apply
@@ -19,6 +20,8 @@ from fleetfuse.streams.local.fuse import fuse_vehicle
 from fleetfuse.streams.study.trial import Trial
 
 Tables = Callable[[Trial, int], Mapping[str, Samples]]  # what the receiver sends in a run
+BANDS = 2
+PHASE_MULTIPATH = 0.005  # of the code's: a reflection moves a phase by a quarter cycle at most
 
 
 def epochs_us(trial: Trial) -> Samples:
@@ -57,6 +60,22 @@ def ranges(trial: Trial, run: int) -> dict[str, Samples]:
     earth_fixed = scenario.frame.origin + apply(scenario.frame.to_earth, satellites)
     table["sat_x"], table["sat_y"], table["sat_z"] = earth_fixed.T
     return {"ranges": table[reception.tracked]}
+
+
+def carrier(trial: Trial, run: int) -> dict[str, Samples]:
+    """A base station takes away the errors that last, but not the multipath."""
+    scenario, tracked = trial.scenario, trial.reception.tracked
+    truth = np.zeros(len(tracked), SOLUTION)
+    truth["time_us"] = epochs_us(trial)
+    truth["lat"], truth["lon"], truth["height"] = degrees(scenario.motion.position[EPOCHS]).T
+    truth["vel_north"], truth["vel_east"], truth["vel_down"] = scenario.motion.velocity[EPOCHS].T
+    sky = dict(zip(scenario.satellites, SATELLITES.values(), strict=True))
+    seed = int(scenario.random("carrier", run).integers(2**32))
+    signals = simulate_carrier(truth, seed, sky, scenario.cn0[EPOCHS] * tracked, BANDS)
+    multipath = np.repeat(scenario.multipath(run)[EPOCHS][tracked], BANDS)
+    signals["pseudorange"] += multipath
+    signals["phase"] += PHASE_MULTIPATH * multipath
+    return {"carrier": signals}
 
 
 def _settings(coupling: Coupling, grade: Grade) -> FilterSettings:

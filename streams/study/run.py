@@ -11,11 +11,12 @@ import numpy as np
 from fleetfuse.fusion.engine.loop import advance
 from fleetfuse.fusion.jit.compiler import is_cached
 from fleetfuse.fusion.jit.vectors import DOWN, Floats
+from fleetfuse.fusion.model.settings import FilterSettings
 from fleetfuse.fusion.study.receiver import EPOCHS
 from fleetfuse.fusion.study.scenario import STRETCHES, Scenario, Sky, build_scenario
 from fleetfuse.fusion.study.starting import Starts, start_from_any_heading
 from fleetfuse.fusion.study.variance import Case, Sigmas, analyse_variances
-from fleetfuse.streams.local.warmup import warm_up
+from fleetfuse.streams.local.warmup import warm_up, warm_up_carrier
 from fleetfuse.streams.study.architectures import Architecture, Family
 from fleetfuse.streams.study.plan import Plan
 from fleetfuse.streams.study.trial import Trial
@@ -101,12 +102,16 @@ def _run_uncompiled(plan: Plan) -> _Uncompiled:
 def run_study(plan: Plan) -> Study:
     products = [each for each in plan.architectures if each.family is Family.PRODUCT]
     trial = _trial(plan)
+    carrier = [FilterSettings(coupling="carrier") for each in products if each.name == "carrier"]
     if products and not is_cached(advance):
         # Compiling takes one core for longer than all the rest does.
         with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+            compiling = pool.submit(warm_up_carrier, carrier)
             pending = pool.submit(_run_uncompiled, plan)
             warm_up()
+            compiling.result()
             errors, rest = _errors(trial, products), pending.result()
     else:
+        warm_up_carrier(carrier)
         errors, rest = _errors(trial, products), _run_uncompiled(plan)
     return Study(plan, trial.scenario, errors | rest.errors, rest.starts, rest.sigmas, rest.in_lock)
