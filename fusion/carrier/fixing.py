@@ -41,7 +41,7 @@ def slope_of(epoch: Epoch, index: int) -> Vec:
     """Of a double difference by the position, in cycles for each metre."""
     rows = epoch.phases.rows
     slope: Vec = rows[epoch.references[index]].sight - rows[index].sight
-    return slope * (1.0 / epoch.wavelengths[index])
+    return slope * (1.0 / float(epoch.wavelengths[index]))
 
 
 @kernel

@@ -33,15 +33,17 @@ def earth_fixed(truth: Samples) -> Samples:
 def velocity_in_earth_axes(truth: Samples) -> Samples:
     north, east, up = _axes(truth)
     velocity: Samples = north * truth["vel_north"][:, None] + east * truth["vel_east"][:, None]
-    return velocity - up * truth["vel_down"][:, None]
+    velocity -= up * truth["vel_down"][:, None]
+    return velocity
 
 
 def satellite_at(truth: Samples, azimuth: float, elevation: float) -> Samples:
     """In ECEF, from its direction in degrees at the first row."""
     (north, east, up), (azimuth, elevation) = _axes(truth[:1]), np.radians([azimuth, elevation])
     level = north[0] * np.cos(azimuth) + east[0] * np.sin(azimuth)
-    sight: Samples = level * np.cos(elevation) + up[0] * np.sin(elevation)
-    return earth_fixed(truth[:1])[0] + DISTANCE * sight
+    sight = level * np.cos(elevation) + up[0] * np.sin(elevation)
+    satellite: Samples = earth_fixed(truth[:1])[0] + DISTANCE * sight
+    return satellite
 
 
 def simulate_ranges(truth: Samples, seed: int = 0) -> Samples:

@@ -59,4 +59,4 @@ def attitude_between(first: Log, second: Log, solve: Solver) -> Samples:
     rows["pitch"] = np.degrees(np.arcsin(lines[:, 2] / lengths))
     rows["heading_sigma"] = np.degrees(fixes["horizontal_sigma"] / length)
     rows["pitch_sigma"] = np.degrees(fixes["vertical_sigma"] / length)
-    return rows[is_rigid]
+    return rows.compress(is_rigid)

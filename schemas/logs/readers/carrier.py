@@ -68,4 +68,5 @@ def differenced(rover: Samples, places: Samples, base: Samples, base_places: Sam
     is_kept = is_shared & (is_shared.cum_sum().over("time_us", "satellite") <= BANDS)
     kept = errors.select(is_kept).to_series().to_numpy()
     kept = kept & ~np.char.startswith(rows["satellite"], GLONASS)
-    return rows[kept][list(CARRIER.fields)].astype(CARRIER.dtype)
+    table: Samples = rows[kept][list(CARRIER.fields)].astype(CARRIER.dtype)
+    return table
