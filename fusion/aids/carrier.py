@@ -18,10 +18,12 @@ from fleetfuse.fusion.carrier.estimates import (
     diagonal,
     sigmas_apart,
     square_root,
+    trace,
     whitened,
     widened,
 )
 from fleetfuse.fusion.carrier.signals import Epoch, read_signals
+from fleetfuse.fusion.carrier.slips import forget
 from fleetfuse.fusion.carrier.solution import FLOAT_WALK, FULL_FIX, Solution, solve_epoch
 from fleetfuse.fusion.ekf import rows
 from fleetfuse.fusion.ekf.kalman import (
@@ -41,7 +43,7 @@ from fleetfuse.fusion.jit.vectors import ZERO, Floats, Mat, Vec, block, dot, nor
 from fleetfuse.fusion.model.error_state import ANTENNA, FIX_ERROR, POSITION, VELOCITY
 from fleetfuse.fusion.model.samples import Sample, Samples
 from fleetfuse.fusion.model.sensors import GNSS
-from fleetfuse.fusion.model.state import State, Step
+from fleetfuse.fusion.model.state import GnssOnly, State, Step
 from fleetfuse.fusion.model.tuning import Tuning
 
 FIXED_VARIANCE = Vec(0.004**2, 0.004**2, 0.01**2)  # m², of a fixed solution's slow error
@@ -50,6 +52,7 @@ FLOAT_SIGMA = 0.1  # m, the least that a float solution claims: the sigma tells 
 SWAY_SIGMA = 0.003  # m, of an antenna on a body that is not quite rigid
 PHASE_CORRELATION_TIME = 1.0  # s; epochs closer together than this share their noise
 FARTHEST_PREDICTION = 200.0  # m from the linearisation, within which its error is a millimetre
+UNMEASURED = 1e-9  # of the information along an axis; less that is left of it is only rounding
 OVERRULING_SIGMAS = 4.0  # from a fixed solution, beyond which the inertial one is wrong
 
 as_fixes, new_epoch = viewer(GNSS), on_stack(Epoch)
@@ -91,10 +94,9 @@ def use_normal(
     state: State, tuning: Tuning, step: Step, normal: Normal, predicted: Vec, inflation: float
 ) -> int:
     """Update along `step.axes`, and give the number of directions that were accepted."""
-    root, status, used = square_root(normal.information), state.aids.pseudorange, 0
-    residuals = whitened(root, normal.right_side) - root @ (
-        predicted - along_axes(step, step.error)
-    )
+    root, status, used = square_root(normal.information, UNMEASURED), state.aids.pseudorange, 0
+    uncorrected = predicted - along_axes(step, step.error)
+    residuals = whitened(root, normal.right_side) - root @ uncorrected
     for direction in range(3):
         slope, row = root[direction], blank_row(step)
         for axis in range(3):
@@ -162,6 +164,16 @@ def write_solution(step: Step, solution: Solution, fix: Sample) -> bool:
 
 
 @kernel
+def allow_for_jump(gnss_only: GnssOnly, before: Vec, solution: Solution) -> None:
+    """A solution that is found anew or gets fixed jumps, which is no motion of the vehicle."""
+    now = diagonal(solution.estimate.covariance)
+    is_carried = trace(solution.phases.information) > 0.0
+    jump = before - now if is_carried else before + now
+    gnss_only.horizontal += Vec(max(abs(jump.x), abs(jump.y)), 0.0, 0.0)
+    gnss_only.vertical += Vec(abs(jump.z), 0.0, 0.0)
+
+
+@kernel
 def note_epoch(
     state: State, solution: Solution, time_us: int, interval: float, is_full: bool
 ) -> None:
@@ -196,8 +208,14 @@ def use_carrier(
     linearise_ranges(step, signals, step.place, ZERO, ZERO)
     epoch = new_epoch()
     read_signals(epoch, state.carrier, step, signals)
+    before = diagonal(state.carrier.covariance)
     solution = solve_epoch(epoch, state.carrier, predicted)
+    if not math.isfinite(norm(solution.estimate.position) + trace(solution.estimate.covariance)):
+        forget(state.carrier)
+        return 0, 0
     has_fix = write_solution(step, solution, fix) and is_located
+    if has_fix:
+        allow_for_jump(state.gnss_only, before, solution)
     if navigation.aligned:
         if has_fix:
             compare_single_point(state, step, fix)

@@ -7,7 +7,6 @@ from fleetfuse.fusion.jit.compiler import kernel
 from fleetfuse.fusion.jit.vectors import IDENTITY, ZERO, Mat, Vec, dot, product, transpose
 
 NOTHING = Mat(ZERO, ZERO, ZERO)
-SINGULAR = 1e-9  # of a diagonal element, below which what is left of it is rounding
 
 
 class Estimate(NamedTuple):
@@ -46,13 +45,16 @@ def widened(covariance: Mat, variance: float) -> Mat:
 
 
 @kernel
-def square_root(m: Mat) -> Mat:
-    """Cholesky's upper triangle U, with UᵀU = m. A direction that m lacks gives a row of zeros."""
+def square_root(m: Mat, singular: float) -> Mat:
+    """Cholesky's upper triangle U, with UᵀU = m.
+
+    A direction with less than the share `singular` of its diagonal element gives a row of zeros.
+    """
     x = m.x * (1.0 / math.sqrt(m.x.x)) if m.x.x > 0.0 else ZERO
     y = m.y - x * x.y
-    y = Vec(0.0, y.y, y.z) * (1.0 / math.sqrt(y.y)) if y.y > SINGULAR * m.y.y else ZERO
+    y = Vec(0.0, y.y, y.z) * (1.0 / math.sqrt(y.y)) if y.y > singular * m.y.y else ZERO
     last = m.z.z - x.z**2 - y.z**2
-    return Mat(x, y, Vec(0.0, 0.0, math.sqrt(last) if last > SINGULAR * m.z.z else 0.0))
+    return Mat(x, y, Vec(0.0, 0.0, math.sqrt(last) if last > singular * m.z.z else 0.0))
 
 
 @kernel
@@ -67,7 +69,7 @@ def whitened(root: Mat, right_side: Vec) -> Vec:
 @kernel
 def inverse(m: Mat) -> Mat:
     """By way of the square root: cofactors would lose a direction that is hardly measured."""
-    root = square_root(m)
+    root = square_root(m, 0.0)
     z = IDENTITY.z * (1.0 / root.z.z)
     y = (IDENTITY.y - z * root.y.z) * (1.0 / root.y.y)
     x = (IDENTITY.x - y * root.x.y - z * root.x.z) * (1.0 / root.x.x)

@@ -52,11 +52,8 @@ def pose_problem(epoch: Epoch, floating: Estimate) -> None:
     for index in range(epoch.phases.count):
         if references[index] == index:
             continue
-        reference, cycle, slope = (
-            rows[references[index]],
-            epoch.wavelengths[index],
-            slope_of(epoch, index),
-        )
+        reference, cycle = rows[references[index]], epoch.wavelengths[index]
+        slope = slope_of(epoch, index)
         row, column, spread = problem.count, 0, floating.covariance @ slope
         cycles = (rows[index].residual - reference.residual) / cycle
         problem.floats[row] = cycles - dot(slope, floating.position)

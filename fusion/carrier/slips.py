@@ -5,7 +5,7 @@ when satellites are few. A phase is trusted only if a slip of one cycle would ha
 """
 
 from fleetfuse.fusion.carrier.differences import difference, leave_out_outliers, misfit_sigma, solve
-from fleetfuse.fusion.carrier.estimates import Estimate
+from fleetfuse.fusion.carrier.estimates import NOTHING, Estimate
 from fleetfuse.fusion.carrier.signals import NO_CHANNEL, Epoch
 from fleetfuse.fusion.jit.compiler import kernel
 from fleetfuse.fusion.jit.memory import copy_record
@@ -91,3 +91,10 @@ def hold(epoch: Epoch, carrier: Carrier, position: Vec) -> None:
                 carrier.ambiguities[channel] = ambiguity - clock_of(epoch, phase.group, position)
                 carrier.signals[channel] = epoch.names[index]
                 carrier.seen_us[channel] = epoch.time_us
+
+
+@kernel
+def forget(carrier: Carrier) -> None:
+    carrier.covariance, carrier.fixed = NOTHING, False
+    for channel in range(CHANNELS):
+        carrier.signals[channel] = carrier.seen_us[channel] = 0

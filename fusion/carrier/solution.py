@@ -6,8 +6,8 @@
 3. If whole ambiguities pass their tests, they give the *fixed* solution.
 
 Every epoch is fixed anew. After a fixed one that is easy, since the position is then known to
-centimetres, and a signal that has slipped or risen gets its ambiguity at once. A wrong fix does not
-last, because the phases drift off their whole numbers as the satellites move.
+centimetres, and a signal that has slipped or risen gets its ambiguity at once. A fix that leaves
+many phases out is searched for again more widely, in case it is a wrong one that has been held.
 """
 
 from typing import NamedTuple
@@ -67,7 +67,7 @@ def screen_codes(epoch: Epoch, prior: Estimate) -> bool:
     are against it, it is the prior that is wrong.
     """
     most = MOST_OUTLIERS * epoch.codes.count
-    copy_record(epoch.ranges, epoch.codes)
+    copy_record(epoch.ranges, epoch.codes)  # which is free until the fixing
     if leave_out_outliers(prior, epoch.codes, CODE_GATE, most) > most:
         copy_record(epoch.codes, epoch.ranges)
         leave_out_outliers(UNKNOWN, epoch.codes, CODE_GATE, most)
@@ -136,16 +136,12 @@ def solve_epoch(epoch: Epoch, carrier: Carrier, predicted: Estimate) -> Solution
         carrier.doubted = False
     else:
         discount_codes(epoch, carrier)
-        estimate, is_fixed = fix_carried(
-            epoch, carrier, solve_robustly(prior, epoch.codes), by_codes
-        )
+        floating = solve_robustly(prior, epoch.codes)
+        estimate, is_fixed = fix_carried(epoch, carrier, floating, by_codes)
     hold(epoch, carrier, estimate.position)
     if epoch.misfit > 0.0:
         learn_scatter(carrier, epoch.misfit, seconds)
-    carrier.covariance, carrier.fixed, carrier.time_us = (
-        estimate.covariance,
-        is_fixed,
-        epoch.time_us,
-    )
+    carrier.covariance, carrier.fixed = estimate.covariance, is_fixed
+    carrier.time_us = epoch.time_us
     phases = normal_equations(epoch.ranges if is_fixed else epoch.changes)
     return Solution(estimate, is_fixed, phases, normal_equations(epoch.codes), by_codes.covariance)

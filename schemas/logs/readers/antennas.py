@@ -11,6 +11,7 @@ from fleetfuse.schemas.tables import ATTITUDE, Samples
 
 SHORTEST, LONGEST = 0.2, 30.0  # m between two antennas on one vehicle
 ROUGHNESS = 20.0  # m by which two receivers in one place may disagree, by their ranges alone
+SAME_EPOCH_US = 20_000  # between two receivers' stamps, whose clocks are each some milliseconds off
 LENGTH_TOLERANCE = 0.05  # m; a line that is longer or shorter than usual has wrong ambiguities
 LEAST_RIGID = 0.5  # of the fixed epochs, that must have the usual length
 
@@ -28,25 +29,34 @@ def _metres(fixes: Samples, origins: Samples) -> Samples:
     return metres
 
 
+def shared_epochs(first: Log, second: Log) -> tuple[Samples, Samples]:
+    """Each receiver's stamps of the epochs that both have."""
+    firsts, seconds = (np.unique(log.ranges["time_us"]) for log in (first, second))
+    near = firsts[firsts.searchsorted(seconds - SAME_EPOCH_US).clip(max=len(firsts) - 1)]
+    is_shared = np.abs(near - seconds) <= SAME_EPOCH_US
+    return near[is_shared], seconds[is_shared]
+
+
+def _placed(log: Log, times_us: Samples, track: Samples) -> tuple[Samples, Samples]:
+    """Its signals of these epochs, and the track's place for each."""
+    signals = log.signals[np.isin(log.signals["time_us"], times_us)]
+    return signals, track[times_us.searchsorted(signals["time_us"]), :3]
+
+
 def attitude_between(first: Log, second: Log, solve: Solver) -> Samples:
     """The `attitude` of the line from the first antenna to the second; empty if it is not rigid."""
-    nothing = np.zeros(0, ATTITUDE.dtype)
-    times_us = np.intersect1d(first.ranges["time_us"], second.ranges["time_us"])
-    track, other = (rough_track(log.ranges, times_us) for log in (first, second))
+    nothing, (first_us, second_us) = np.zeros(0, ATTITUDE.dtype), shared_epochs(first, second)
+    track, other = rough_track(first.ranges, first_us), rough_track(second.ranges, second_us)
     if not (len(track) and len(other)):
         return nothing
     if np.median(np.linalg.norm((other - track)[:, :3], axis=1)) > LONGEST + ROUGHNESS:
         return nothing
-    base, rover = (
-        log.signals[np.isin(log.signals["time_us"], times_us)] for log in (first, second)
-    )
-    places = [track[times_us.searchsorted(rows["time_us"]), :3] for rows in (rover, base)]
-    fixes = solve(differenced(rover, places[0], base, places[1]))
+    fixes = solve(differenced(*_placed(second, second_us, track), *_placed(first, first_us, track)))
     if len(fixes) == 0:
         return nothing
-    epochs = times_us.searchsorted(fixes["time_us"])
-    # A receiver whose clock is ahead has measured earlier, when the vehicle was further back.
-    early = (other - track)[epochs, 3] / LIGHT
+    epochs = second_us.searchsorted(fixes["time_us"])
+    # A receiver with an earlier stamp, or a clock that is ahead, measured further back on the road.
+    early = ((first_us - second_us) * 1e-6 + (other - track)[:, 3] / LIGHT)[epochs]
     velocity = np.column_stack([fixes["vel_north"], fixes["vel_east"], -fixes["vel_down"]])
     lines = _metres(fixes, track[epochs, :3]) + np.nan_to_num(velocity) * early[:, None]
     length = np.median(lengths := np.linalg.norm(lines, axis=1))

@@ -8,9 +8,11 @@ import numpy as np
 from fleetfuse.schemas.errors import InputError, Warn
 from fleetfuse.schemas.logs.hints import Hints
 from fleetfuse.schemas.logs.readers import carrier, differential
-from fleetfuse.schemas.logs.readers.antennas import Solver, attitude_between
+from fleetfuse.schemas.logs.readers.antennas import Solver, attitude_between, shared_epochs
 from fleetfuse.schemas.logs.readers.observations import Log, Observations
 from fleetfuse.schemas.tables import ATTITUDE, CARRIER, RANGES, Samples, Table
+
+FEWEST_SHARED = 3  # epochs of two antennas; one receiver's files may overlap by an epoch or two
 
 Found = tuple[Path, Table, Samples]
 
@@ -56,11 +58,10 @@ class RawGnss:
         ranges = differential.corrected(log.ranges, base.ranges, position, self._warn)
         yield file, RANGES, ranges
         places = carrier.rough_track(ranges, log.signals["time_us"])[:, :3]
-        fixed = np.broadcast_to(position, (len(base.signals), 3))
-        rows = (
-            carrier.differenced(log.signals, places, base.signals, fixed) if len(places) else None
-        )
-        if rows is None or np.isnan(rows["phase"]).all():
+        base_places, rows = np.broadcast_to(position, (len(base.signals), 3)), log.signals[:0]
+        if len(places):
+            rows = carrier.differenced(log.signals, places, base.signals, base_places)
+        if np.isnan(rows["phase"]).all():
             self._say("  no carrier phase that the base station has too")
         else:
             self._say(f"  carrier phase of {_count(rows[np.isfinite(rows['phase'])])} satellite(s)")
@@ -68,15 +69,16 @@ class RawGnss:
 
     def _attitude(self, file: Path, log: Log, earlier: dict[Path, Log]) -> Samples:
         """If this is the log of a second antenna."""
-        for name, first in earlier.items() if self._solve else ():
-            if self._solve and len(rows := attitude_between(first, log, self._solve)):
+        for name, first in earlier.items():
+            if self._solve is None or len(shared_epochs(first, log)[0]) < FEWEST_SHARED:
+                continue
+            if len(rows := attitude_between(first, log, self._solve)):
                 self._say(f"{file}\n  heading and pitch of the line to it from {name}")
                 return rows
-            if np.isin(log.ranges["time_us"], first.ranges["time_us"]).any():
-                self._warn(
-                    f"{file}: its carrier phase shows no rigid line to the antenna of {name}, and "
-                    "so no heading; if one of them is a base station, give it with --base"
-                )
+            self._warn(
+                f"{file}: its carrier phase shows no rigid line to the antenna of {name}, and "
+                "so no heading; if one of them is a base station, give it with --base"
+            )
         return np.zeros(0, ATTITUDE.dtype)
 
 

@@ -14,10 +14,15 @@ from fleetfuse.fusion.model.samples import Status
 from fleetfuse.fusion.simulator.antennas import simulate_attitude
 from fleetfuse.fusion.simulator.carrier import CLEAR_CN0, LIGHT, OPEN_SKY, simulate_carrier
 from fleetfuse.fusion.simulator.drive import horizontal_errors
+from fleetfuse.fusion.simulator.motion import displace
+from fleetfuse.fusion.simulator.sensors import degrees
+from fleetfuse.fusion.vehicle.baselines import fixed_positions
+from fleetfuse.schemas.logs.readers.antennas import attitude_between
+from fleetfuse.schemas.logs.readers.observations import Log
 from fleetfuse.schemas.tables import INPUTS, SOLUTIONS
 from fleetfuse.streams.local.fuse import fuse_vehicle, loaded
 from tests.harness.cluster import fleetfuse
-from tests.harness.driving import assert_well_formed, rms, seconds, without
+from tests.harness.driving import angle, assert_well_formed, rms, seconds, without
 from tests.harness.fleets import as_framed, gateway_messages
 from tests.harness.loopback import play_messages, split_at, start_worker
 from tests.harness.recorded import needs_formats
@@ -58,6 +63,34 @@ def test_a_base_given_as_a_second_antenna_and_a_drive_with_no_base_say_what_to_d
     done = fleetfuse("fuse", tmp_path, "--coupling", "carrier", "--out", out, check=False)
     assert done.returncode == 2
     assert "convert --base" in done.stderr
+
+
+def test_two_receivers_on_the_move_give_the_heading_though_their_clocks_differ():
+    truth = drive_of(0).truth[300:1500:10]
+    ahead, yaw = truth.copy(), np.radians(truth["yaw"].astype(float))
+    later = 0.004  # s, which is 5 cm at this speed
+    north, east = np.cos(yaw) + later * truth["vel_north"], np.sin(yaw) + later * truth["vel_east"]
+    place = np.column_stack([np.radians(truth["lat"]), np.radians(truth["lon"]), truth["height"]])
+    moved = displace(place, np.column_stack([north, east, later * truth["vel_down"]]))
+    ahead["lat"], ahead["lon"], ahead["height"] = degrees(moved).T
+    ahead["time_us"] += round(later * 1e6)
+    ahead, truth = (simulate_carrier(each) for each in (ahead, truth))
+    logs = (Log(each[each["frequency"] > 1.5e9], each) for each in (truth, ahead))
+
+    found = attitude_between(*logs, fixed_positions)
+
+    assert len(found) == len(yaw)
+    assert np.abs(angle(found["heading"] - np.degrees(yaw))).max() < 0.3
+    assert np.abs(found["pitch"]).max() < 0.3
+
+
+@pytest.mark.parametrize("with_imu", [True, False])
+def test_any_handful_of_signals_gives_finite_rows(with_imu):
+    drive, random = drive_of(1), np.random.default_rng(0)
+    signals = simulate_carrier(drive.truth[::2])
+    share = np.repeat(random.choice([0.05, 0.15, 0.3, 1], len(signals) // 28), 28)
+    rows, errors = track(drive, signals[random.random(len(signals)) < share], with_imu)
+    assert errors[rows["horizontal_sigma"] < FIXED_SIGMA].max() < 0.3
 
 
 def test_in_the_open_every_row_is_within_centimetres_and_its_sigma():
