@@ -96,14 +96,14 @@ def fix_ambiguities(epoch: Epoch, floating: Estimate, least_share: float) -> tup
     while difference(epoch.ranges) >= fewest:
         choose_references(epoch)
         pose_problem(epoch, floating)
-        search(problem, LEAST_SUCCESS_RATE)
+        search(problem, LEAST_SUCCESS_RATE, LEAST_RATIO)
         if problem.best == math.inf:
             break
         take_integers(epoch)
         fixed = solve(prior, epoch.ranges)
         worst, sigmas = worst_equation(epoch.ranges, fixed)
         fits = problem.best < MOST_MISFIT * problem.count + OUTLIER_GATE**2
-        stands_out = problem.second > LEAST_RATIO * problem.best
+        stands_out = problem.second >= problem.best * LEAST_RATIO
         if stands_out and problem.count >= ENOUGH_TO_LEARN:
             epoch.misfit = problem.best / problem.count
         if fits and stands_out and sigmas < OUTLIER_GATE:

@@ -26,7 +26,7 @@ class Problem(Record):
     covariance: Annotated[Floats, CHANNELS, CHANNELS]  # its lower triangle; this becomes L
     integers: Numbers
     best: float  # the weighted sum of squares of those; infinite if the search gave up
-    second: float  # that of the runner-up
+    second: float  # that of the runner-up, or `enough_ratio` times the best if that is less
     success_rate: float  # of rounding one by one, which the search can only better
     # Decorrelated, the covariance is L D Lᵀ.
     variances: Numbers  # D: of each ambiguity, given those before it
@@ -108,7 +108,7 @@ def begin_level(problem: Problem, level: int) -> None:
 
 
 @kernel
-def find_two_best(problem: Problem) -> None:
+def find_two_best(problem: Problem, enough_ratio: float) -> None:
     """Depth first, with the nearest integers first."""
     level, last = 0, problem.count - 1
     problem.best, problem.second, problem.sums[0] = math.inf, math.inf, 0.0
@@ -122,7 +122,7 @@ def find_two_best(problem: Problem) -> None:
             begin_level(problem, level)
             continue
         if total < problem.best and level == last:
-            problem.best, problem.second = total, problem.best
+            problem.best, problem.second = total, min(problem.best, total * enough_ratio)
             for k in range(problem.count):
                 problem.found[k] = problem.trial[k]
         elif total < problem.second:
@@ -138,8 +138,12 @@ def find_two_best(problem: Problem) -> None:
 
 
 @kernel
-def search(problem: Problem, least_success_rate: float) -> None:
-    """Find the integers nearest the floats, unless the success rate is too low to bother."""
+def search(problem: Problem, least_success_rate: float, enough_ratio: float) -> None:
+    """Find the integers nearest the floats, unless the success rate is too low to bother.
+
+    A runner-up that is worse than the best by `enough_ratio` is not looked for. With many
+    ambiguities that would be most of the work.
+    """
     for k in range(problem.count):  # so that decorrelating loses no precision
         problem.integers[k] = math.floor(problem.floats[k] + 0.5)
         problem.floats[k] -= problem.integers[k]
@@ -149,7 +153,7 @@ def search(problem: Problem, least_success_rate: float) -> None:
     for k in range(problem.count):
         problem.success_rate *= math.erf(1.0 / math.sqrt(8.0 * problem.variances[k]))
     if problem.success_rate >= least_success_rate:
-        find_two_best(problem)
+        find_two_best(problem, enough_ratio)
         for k in range(problem.count):
             for own in range(problem.count):
                 problem.integers[own] += problem.back[k, own] * problem.found[k]

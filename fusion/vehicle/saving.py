@@ -41,6 +41,7 @@ _WATERMARKS = {
 # An older worker in the group takes no further keys in these two.
 _SPILL = {"first_us": "first_us", "samples": "samples", "address": "address"}
 _ALERT = {key: key for key in ("time_us", "raised_us", "kind", "state", "severity", "detail")}
+_FIRST_SENSORS = 4  # that format version 1 was released with
 
 _OUTPUT_SETTINGS = (
     *("output_period_ms", "reference_point"),
@@ -102,6 +103,14 @@ def _load_sensor(vehicle: Vehicle, slot: int, saved: Saved) -> None:
         queue.insert(queue.from_stored(saved["samples"], saved.get("added", b"")))
 
 
+def _save_checksums(line: Timeline) -> Saved:
+    """An older worker in the group reads them only if there are no more sensors than it knows."""
+    counts = memoryview(line.bytes_of("messages")).cast("q").tolist()
+    kept = len(counts) if any(counts[_FIRST_SENSORS:]) else _FIRST_SENSORS
+    checksums = line.bytes_of("checksums")[: kept * REMEMBERED_MESSAGES * 8]
+    return {"sensors": SLOT._fields[:kept], "counts": counts[:kept], "checksums": checksums}
+
+
 def _load_checksums(line: Timeline, recent: Saved, used: Sequence[str]) -> None:
     """Where the sensors are not named, those in use come first and then the one that is not."""
     names = recent.get("sensors") or [*used, "gnss" if "ranges" in used else "ranges"]
@@ -126,7 +135,7 @@ def load_logbook(saved: Sequence[Any]) -> EntryLog:
 
 def _save_surroundings(vehicle: Vehicle) -> Saved:
     """All of a vehicle but its filter state. Encode it before the vehicle changes."""
-    line, used = vehicle.timeline, vehicle.expected_slots()
+    used = vehicle.expected_slots()
     return {
         "sensors": {SLOT._fields[slot]: _save_sensor(vehicle, slot) for slot in used},
         "horizon": stored_fields(vehicle.watermarks, _WATERMARKS),
@@ -135,11 +144,7 @@ def _save_surroundings(vehicle: Vehicle) -> Saved:
         "alerts": {"open_alerts": dict(vehicle.alerts.open), "seen_us": vehicle.alerts.seen_us},
         "unread_alerts": [stored_fields(alert, _ALERT) for alert in vehicle.alerts.unread],
         "logbook": save_logbook(vehicle.logbook),
-        "recent": {
-            "sensors": SLOT._fields,
-            "counts": memoryview(line.bytes_of("messages")).cast("q").tolist(),
-            "checksums": line.bytes_of("checksums"),
-        },
+        "recent": _save_checksums(vehicle.timeline),
         "assumptions": assumptions(vehicle.settings),
     }
 

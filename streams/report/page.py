@@ -25,6 +25,7 @@ LEARNED = {
     "accel_noise_factor": "Accelerometer noise over the default",
     "gnss_sigma": "Real sigma of the last fix (m)",
 }
+SENSOR_NAMES = {"imu": "IMU", "gnss": "GNSS", "speed": "wheel speed", "attitude": "attitude"}
 
 
 def _summary(analysis: Analysis) -> str:
@@ -33,10 +34,8 @@ def _summary(analysis: Analysis) -> str:
     distance = np.hypot(rows["vel_north"], rows["vel_east"])[1:] @ steps
     rates = (
         f"{name} at {1e6 / np.median(gaps):.3g} Hz"
-        for name, each in zip(
-            ("IMU", "GNSS", "wheel speed"), analysis.samples.values(), strict=True
-        )
-        if len(gaps := np.diff(np.unique(each["time_us"])))
+        for sensor, name in SENSOR_NAMES.items()
+        if len(gaps := np.diff(np.unique(analysis.samples[sensor]["time_us"])))
     )
     start = iso_time(int(rows["time_us"][0]))[:19].replace("T", " ")
     extent = f"{steps.sum() / 60:.0f} minutes and {distance / 1000:.1f} km"

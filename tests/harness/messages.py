@@ -4,7 +4,7 @@ import numpy as np
 from hypothesis import strategies as st
 
 from fleetfuse.fusion.simulator.drive import START_US
-from fleetfuse.schemas.tables import INPUTS
+from fleetfuse.schemas.tables import ATTITUDE, INPUTS
 
 
 def _samples(table, count, rng):
@@ -17,6 +17,10 @@ def _samples(table, count, rng):
         values = rng.uniform(low, low + (high - low) * rng.choice([1e-9, 1e-3, 1]), count)
         missing = 0 if column.required else rng.choice([0, 0.3, 1])
         samples[column.name] = np.where(rng.random(count) < missing, np.nan, values)
+    if table is ATTITUDE:
+        samples["roll"][np.isnan(samples["heading"]) & np.isnan(samples["pitch"])] = 1.5
+    if "frequency" in table.fields:
+        samples["frequency"] = rng.choice([1575.42e6, 1227.6e6], count)
     if "satellite" in table.fields:
         samples["satellite"] = rng.choice(["G01", "E7"], count)
     return samples

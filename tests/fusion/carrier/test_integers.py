@@ -18,10 +18,10 @@ def drawn(seed, count, position_sigma):
     return random.multivariate_normal(integers, covariance), covariance, integers
 
 
-def searched(floats, covariance, least_success_rate=0.0):
+def searched(floats, covariance, least_success_rate=0.0, enough_ratio=np.inf):
     problem, count = Problem(count=len(floats)), len(floats)
     problem.floats[:count], problem.covariance[:count, :count] = floats, np.tril(covariance)
-    search(problem, least_success_rate)
+    search(problem, least_success_rate, enough_ratio)
     return problem
 
 
@@ -48,8 +48,8 @@ def test_it_finds_the_true_integers_of_as_many_signals_as_there_can_be():
     """RTKLIB's gives up on these."""
     for seed in range(10):
         floats, covariance, integers = drawn(seed, 47, 0.5)
-        problem = searched(floats, covariance)
-        assert problem.best < problem.second < np.inf
+        problem = searched(floats, covariance, enough_ratio=3.0)
+        assert problem.second == 3 * problem.best < np.inf
         assert (problem.integers[:47] == integers).all()
 
 

@@ -28,5 +28,6 @@ def test_every_switch_reaches_the_kernels(name, value):
 def test_choices_and_numbers_reach_the_kernels():
     tuned = tuning.tune(FilterSettings(coupling="tight", angular_rate="enhanced", gnss_sigma=2.5))
 
-    assert (tuned.coupling, tuned.angular_rate) == (tuning.TIGHT, tuning.ENHANCED)
+    assert (tuned.coupling, tuned.angular_rate) == (1, tuning.ENHANCED)
+    assert SENSORS[tuned.fix_slot].name == "ranges"
     assert (tuned.gnss_sigma, tuned.gyro_noise) == (2.5, 0.0)

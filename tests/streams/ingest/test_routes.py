@@ -9,6 +9,8 @@ from urllib.parse import quote, urlencode
 import numpy as np
 import pytest
 
+from fleetfuse.fusion.simulator.antennas import simulate_attitude
+from fleetfuse.fusion.simulator.carrier import simulate_carrier
 from fleetfuse.fusion.simulator.drive import simulate_drive
 from fleetfuse.schemas import frames, messages
 from fleetfuse.schemas.tables import IMU, INPUTS, RANGES
@@ -38,7 +40,9 @@ FORMS = (
 
 @pytest.fixture(scope="module")
 def drive():
-    samples = simulate_drive(1, 3).samples
+    simulated = simulate_drive(1, 3)
+    samples, truth = simulated.samples, simulated.truth[::10]
+    samples |= {"carrier": simulate_carrier(truth), "attitude": simulate_attitude(truth)}
     ranges = np.zeros(1, RANGES.dtype)
     ranges[["time_us", "pseudorange", "satellite"]] = (samples["imu"]["time_us"][0], 2e7, "G12")
     return {"ranges": ranges} | {name: each for name, each in samples.items() if len(each)}

@@ -45,7 +45,8 @@ def test_every_architecture_follows_the_truth_under_open_sky():
     for each in ARCHITECTURES:
         errors = each.run(trial) - scenario.position[::50, None]
         assert errors.shape == (31, 2, 3), each.name
-        assert 0.02 < rms(errors[15:]) < 2.5, each.name
+        least, most = (0.001, 0.05) if each.name == "carrier" else (0.02, 2.5)
+        assert least < rms(errors[15:]) < most, each.name
         assert each.rival in {None, *(other.name for other in ARCHITECTURES)}
 
 

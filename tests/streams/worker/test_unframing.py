@@ -56,7 +56,7 @@ NUMBERS = st.lists(st.integers(-(2**63), 2**63 - 1) | st.integers(-3, 3), max_si
 
 
 @settings(max_examples=400)
-@given(st.sampled_from(["imu", "gnss", "speed"]), st.data())
+@given(st.sampled_from(["imu", "gnss", "speed", "attitude"]), st.data())
 def test_any_field_is_read_alike(sensor, data):
     frame = frames.frame_class().FromString(
         frames.encode({s: each[:2] for s, each in SENSORS.items()})
