@@ -6,6 +6,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from fleetfuse.fusion.ordering.queues import is_increasing
+from fleetfuse.fusion.simulator.antennas import simulate_attitude
 from fleetfuse.fusion.simulator.drive import START_US
 from fleetfuse.schemas import frames
 from fleetfuse.schemas.screening import EARLIEST_US, screen
@@ -18,6 +19,7 @@ pytestmark = pytest.mark.slow
 LATEST_US = START_US + 10**10
 DECODER = FastDecoder()
 SENSORS = gateway_messages({"v": drives(2, 20)["v1"]}, frames=True, message_seconds=2)[3].sensors
+SENSORS |= {"attitude": simulate_attitude(drives(2, 20)["v1"].truth[60:80:5])}
 
 
 def check(value):
@@ -38,7 +40,7 @@ def test_what_a_gateway_usually_sends_takes_the_fast_path():
     fixes["height"][0] = np.nan
     counts = {"accel_x": [4096, -1], "accel_y": [0], "accel_z": [7], "scales": [417.7] * 6}
 
-    assert SENSORS.keys() == {"imu", "gnss", "speed"}
+    assert SENSORS.keys() == {"imu", "gnss", "speed", "attitude"}
     assert check(frames.encode(SENSORS))
     assert check(frames.encode({"gnss": fixes}))
     assert check(

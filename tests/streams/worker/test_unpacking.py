@@ -10,6 +10,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from fleetfuse.fusion.ordering.queues import is_increasing
+from fleetfuse.fusion.simulator.antennas import simulate_attitude
 from fleetfuse.fusion.simulator.drive import START_US, simulate_drive
 from fleetfuse.schemas import protobuf
 from fleetfuse.schemas.messages import CONTENT_TYPES, decode, encode
@@ -20,7 +21,8 @@ from fleetfuse.streams.worker.plans import MOST_BYTES
 from fleetfuse.streams.worker.unpacking import FastDecoder
 
 LATEST_US = START_US + 10**9
-SAMPLES = simulate_drive(1, 6, speed_hz=1).samples
+DRIVE = simulate_drive(1, 6, speed_hz=1)
+SAMPLES = DRIVE.samples | {"attitude": simulate_attitude(DRIVE.truth[::10])}
 DECODER = FastDecoder()
 sensors, forms = st.sampled_from(list(SAMPLES)), st.sampled_from(list(CONTENT_TYPES))
 
