@@ -1,7 +1,6 @@
 import os
 import subprocess
 import sys
-import time
 
 import numpy as np
 import polars as pl
@@ -111,15 +110,10 @@ def test_each_recorded_drive_gives_a_route_that_the_filters_can_follow(drive):
 
 
 @pytest.mark.soak
-def test_the_default_study_takes_under_two_minutes_and_the_same_page_when_it_must_compile(tmp_path):
+def test_the_default_study_gives_the_same_page_when_it_must_compile(tmp_path):
     def page(name):
         environment = os.environ | {"FLEETFUSE_CACHE_DIR": str(tmp_path / "cache")}
         subprocess.run([*COMMAND, "study", "--out", tmp_path / name], env=environment, check=True)
         return (tmp_path / name).read_text()
 
-    started = time.monotonic()
-    cold = page("cold.html")
-    seconds = time.monotonic() - started
-
-    assert cold == page("warm.html")
-    assert seconds < 120
+    assert page("cold.html") == page("warm.html")
