@@ -32,7 +32,7 @@ from fleetfuse.fusion.carrier.signals import Epoch, discount_codes
 from fleetfuse.fusion.carrier.slips import HELD_US, carry, hold
 from fleetfuse.fusion.jit.compiler import kernel
 from fleetfuse.fusion.jit.memory import copy_record
-from fleetfuse.fusion.jit.vectors import Mat, clip
+from fleetfuse.fusion.jit.vectors import Mat, clip, dot
 from fleetfuse.fusion.model.antennas import Carrier
 
 FLOAT_WALK = 0.005  # m/√s, of a solution on held ambiguities: multipath, air and the sky's turning
@@ -42,7 +42,10 @@ BY_PHASES_SIGMA = 0.1  # m, of a step that the phases have measured in every dir
 LEARNING_TIME = 20.0  # s, of the phases' noise
 LEAST_SCATTER, MOST_SCATTER = -1.0, 2.0  # logarithms of a factor on their variance
 LARGEST_MISFIT = 4.0  # limits what one epoch does to it
-CONTRADICTION = 5.0  # sigmas between the codes' own position and the one that was carried on
+# Sigmas between the codes' own position and the one that was carried on.
+DISAGREEMENT, CONTRADICTION = 3.0, 5.0
+OPEN_SKY = 14  # double differences; fewer may be all reflections, and overrule nothing at once
+YIELDING_TIME = 100.0  # s of disagreement, over which the variance gains the square of it
 CODE_GATE = 6.0  # sigmas
 MOST_OUTLIERS = 0.5  # of the codes
 NEW_SHARE = 0.75  # of the phases, that must fit a new fix
@@ -106,20 +109,25 @@ def learn_scatter(carrier: Carrier, misfit: float, seconds: float) -> None:
 
 @kernel
 def fix_carried(
-    epoch: Epoch, carrier: Carrier, floating: Estimate, by_codes: Estimate
+    epoch: Epoch, carrier: Carrier, floating: Estimate, by_codes: Estimate, seconds: float
 ) -> tuple[Estimate, bool]:
     """If the phases do not nearly all fit the solution that was carried on, that may be wrong."""
     estimate, is_fixed = fix_ambiguities(epoch, floating, NEW_SHARE)
     carrier.doubted = not is_fixed and epoch.problem.success_rate > SURE_SUCCESS_RATE
     if is_fixed and difference(epoch.ranges) >= OVERRULING_SHARE * difference(epoch.phases):
         return estimate, True
+    is_open_sky = difference(epoch.codes) >= OPEN_SKY
     for other in (Estimate(floating.position, widened(floating.covariance, NEARBY**2)), by_codes):
         afresh, overrules = fix_ambiguities(epoch, other, OVERRULING_SHARE)
-        if overrules:
+        if overrules and (is_open_sky or sigmas_apart(floating, afresh) < CONTRADICTION):
             return afresh, True
-    if is_fixed:
-        return fix_ambiguities(epoch, floating, NEW_SHARE)  # for its phases in `epoch.ranges`
-    return by_codes if sigmas_apart(floating, by_codes) > CONTRADICTION else floating, False
+    apart = sigmas_apart(floating, by_codes)
+    if apart < DISAGREEMENT:  # fixed once more, for its phases in `epoch.ranges`
+        return fix_ambiguities(epoch, floating, NEW_SHARE) if is_fixed else (floating, False)
+    miss = by_codes.position - floating.position
+    added_variance = dot(miss, miss) * min(seconds, 1.0) / YIELDING_TIME
+    yielding = Estimate(floating.position, widened(floating.covariance, added_variance))
+    return by_codes if is_open_sky and apart > CONTRADICTION else yielding, False
 
 
 @kernel
@@ -137,7 +145,7 @@ def solve_epoch(epoch: Epoch, carrier: Carrier, predicted: Estimate) -> Solution
     else:
         discount_codes(epoch, carrier)
         floating = solve_robustly(prior, epoch.codes)
-        estimate, is_fixed = fix_carried(epoch, carrier, floating, by_codes)
+        estimate, is_fixed = fix_carried(epoch, carrier, floating, by_codes, seconds)
     hold(epoch, carrier, estimate.position)
     if epoch.misfit > 0.0:
         learn_scatter(carrier, epoch.misfit, seconds)

@@ -16,11 +16,17 @@ from fleetfuse.fusion.simulator.carrier import CLEAR_CN0, LIGHT, OPEN_SKY, simul
 from fleetfuse.fusion.simulator.drive import horizontal_errors
 from fleetfuse.fusion.simulator.motion import displace
 from fleetfuse.fusion.simulator.sensors import degrees
+from fleetfuse.fusion.study.grades import GRADES
+from fleetfuse.fusion.study.receiver import EPOCHS
+from fleetfuse.fusion.study.scenario import Sky, build_scenario
 from fleetfuse.fusion.vehicle.baselines import fixed_positions
 from fleetfuse.schemas.logs.readers.antennas import attitude_between
 from fleetfuse.schemas.logs.readers.observations import Log
 from fleetfuse.schemas.tables import INPUTS, SOLUTIONS
 from fleetfuse.streams.local.fuse import fuse_vehicle, loaded
+from fleetfuse.streams.study.product import carrier as in_the_study
+from fleetfuse.streams.study.product import run_product
+from fleetfuse.streams.study.trial import Trial
 from tests.harness.cluster import fleetfuse
 from tests.harness.driving import angle, assert_well_formed, rms, seconds, without
 from tests.harness.fleets import as_framed, gateway_messages
@@ -141,6 +147,13 @@ def test_ambiguities_are_held_through_lost_messages():
     )
     before, after = held["horizontal_sigma"][np.isin(seconds(held), [249, 260])]
     assert after < 1.2 * before < 0.5 * new["horizontal_sigma"][seconds(new) == 260]
+
+
+def test_the_multipath_of_a_street_canyon_does_not_overrule_a_solution_that_is_carried_on():
+    scenario = build_scenario(1)
+    found = run_product(Trial(scenario, [GRADES["consumer"]], 4), "carrier", in_the_study)
+    errors = (found - scenario.position[EPOCHS, None])[scenario.under(Sky.CANYON)[EPOCHS]]
+    assert np.linalg.norm(errors[..., :2], axis=-1).max() < 1
 
 
 def test_without_phases_no_row_claims_to_be_fixed():
