@@ -82,10 +82,10 @@ def cheap_tracker(rng: np.random.Generator, kind: Kind) -> Tracker:
     )
 
 
-def gauss_markov(rng: np.random.Generator, count: int, steps: float) -> Floats:
-    """Three processes with unit variance and a correlation time of so many steps."""
+def gauss_markov(rng: np.random.Generator, count: int, steps: float, processes: int = 3) -> Floats:
+    """Processes with unit variance and a correlation time of so many steps."""
     kept = math.exp(-1 / steps)
-    drive = rng.standard_normal((count, 3))
+    drive = rng.standard_normal((count, processes))
     drive[1:] *= math.sqrt(1 - kept**2)
     wander: Floats = lfilter([1.0], [1.0, -kept], drive, axis=0)
     return wander

@@ -15,13 +15,13 @@ from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.signal import lfilter
 
 from fleetfuse.fusion.jit.vectors import DOWN, Floats
 from fleetfuse.fusion.simulator.drive import DEPOT
 from fleetfuse.fusion.simulator.motion import Motion, move_along
 from fleetfuse.fusion.simulator.route import CAR, Route
 from fleetfuse.fusion.simulator.satellites import SATELLITES
+from fleetfuse.fusion.simulator.sensors import gauss_markov
 from fleetfuse.fusion.study.frame import Frame, frame_at_start
 
 
@@ -106,10 +106,8 @@ class Scenario:
 
     def multipath(self, run: int) -> Floats:
         """The error that reflections put into each code range, in m, (times, satellites)."""
-        kept = math.exp(-1 / (MULTIPATH_SECONDS * RATE_HZ))
-        steps = self.random("multipath", run).standard_normal(self.cn0.shape)
-        steps[1:] *= math.sqrt(1 - kept**2)
-        wander: Floats = lfilter([1.0], [1.0, -kept], steps, axis=0)
+        (count, satellites), steps = self.cn0.shape, MULTIPATH_SECONDS * RATE_HZ
+        wander = gauss_markov(self.random("multipath", run), count, steps, satellites)
         return self.multipath_sigma * wander
 
     @property
