@@ -37,8 +37,19 @@ class NoBrokerError(FleetfuseError):
 
 
 def free_port() -> int:
-    with socket.create_server((HOST, 0)) as probe:
+    """A port that nothing listens on, and that the system gives to nobody else for a minute.
+
+    Java takes seconds to start listening. Until then a closed connection lingers on the port, in
+    TIME_WAIT, so that only a server which asks for it by number gets it.
+    """
+    with socket.create_server((HOST, 0)) as probe, socket.create_connection(probe.getsockname()):
+        probe.accept()[0].close()  # the end that closes first is the one that lingers
         return int(probe.getsockname()[1])
+
+
+def _is_listening(port: int) -> bool:
+    with socket.socket() as probe:
+        return probe.connect_ex((HOST, port)) == 0
 
 
 def _java() -> str:
@@ -172,11 +183,12 @@ class LocalBroker:
                 pass_fds=self._inherited,
                 preexec_fn=end_with_parent(),  # noqa: PLW1509
             )
+        # Kafka opens its listeners one by one, and gives up if any of them fails.
+        more_ports = re.findall(rf"{HOST}:([1-9]\d*)", self._properties.get("listeners", ""))
         deadline = time.monotonic() + START_SECONDS
         while self.process.poll() is None and time.monotonic() < deadline:
-            with socket.socket() as probe:
-                if probe.connect_ex((HOST, self.port)) == 0:
-                    return
+            if all(map(_is_listening, [self.port, *map(int, more_ports)])):
+                return
             time.sleep(0.1)
         self.stop()
         raise FleetfuseError(f"Kafka did not start; its log is {self.log}")
