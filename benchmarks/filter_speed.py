@@ -30,7 +30,7 @@ def samples_per_second(gnss_hz: float = 1.0, aid: str = "", seconds: float = 180
     roads = index_roads(points[:-1], points[1:], np.zeros(len(points) - 1))
     for _ in range(REPEATS):
         vehicle = Vehicle(settings, roads=roads if aid == "roads" else NO_ROADS)
-        for sensor in settings.sensors:
+        for sensor in filter(sensors.__contains__, settings.sensors):
             vehicle.add(sensor, sensors[sensor])
         started = time.process_time()
         vehicle.finish()
