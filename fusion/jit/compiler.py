@@ -12,6 +12,7 @@ from numba.core.runtime import rtsys
 from numba.core.types.misc import unliteral
 
 from fleetfuse.fusion.jit.cache import user_cache
+from fleetfuse.fusion.jit.deferred import Deferred
 from fleetfuse.fusion.jit.fingerprint import fingerprint
 
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -23,14 +24,22 @@ OPTIONS = {"_nrt": False, "error_model": "numpy", "no_cfunc_wrapper": True}
 
 
 def kernel(function: Function, **options: bool) -> Function:
-    """Compile a function that other kernels call."""
+    """Compile a function that other kernels call. A call from Python compiles it once more."""
     # numba asks for its runtime wherever an array is returned, even a field of a record.
     returns_array = "ndarray" in str(function.__annotations__["return"]).lower()
-    dispatcher = numba.njit(**OPTIONS | {"_nrt": returns_array}, **options)(function)
+    compile_with = functools.partial(numba.njit, **OPTIONS | {"_nrt": returns_array}, **options)
+    dispatcher = compile_with(pipeline_class=Deferred)(function)
     resolve = dispatcher.get_call_template
     # Otherwise numba compiles it again for every constant that it is called with.
     dispatcher.get_call_template = lambda args, names: resolve(tuple(map(unliteral, args)), names)
-    return cast(Function, dispatcher)
+    for_python = functools.cache(lambda: compile_with()(function))
+
+    @functools.wraps(function)
+    def call(*arguments: Any, **named: Any) -> Any:
+        return for_python()(*arguments, **named)
+
+    vars(call).update(dispatcher=dispatcher, _numba_type_=numba.typeof(dispatcher))
+    return cast(Function, call)
 
 
 def inlined(function: Function) -> Function:
@@ -61,7 +70,7 @@ def entry(function: Function) -> Function:
 
 def in_python(function: Function) -> Function:
     """A kernel as it was written, for a single call that is not worth compiling."""
-    return cast(Function, vars(function)["py_func"])
+    return cast(Function, vars(function)["__wrapped__"])
 
 
 def entry_of(function: Function) -> Function:
