@@ -11,11 +11,12 @@ import polars as pl
 from benchmarks import outages
 from benchmarks.pages import publish, table
 from fleetfuse.fusion.geodesy.distance import east_north
+from fleetfuse.fusion.geodesy.earth import LIGHT
 from fleetfuse.fusion.model.samples import Samples, Status
 from fleetfuse.fusion.model.sensors import FOREVER, SENSOR_COUNT, SLOT
 from fleetfuse.fusion.model.settings import FilterSettings
 from fleetfuse.fusion.simulator.antennas import simulate_attitude
-from fleetfuse.fusion.simulator.carrier import CLEAR_CN0, LIGHT, OPEN_SKY, simulate_carrier
+from fleetfuse.fusion.simulator.carrier import CLEAR_CN0, OPEN_SKY, simulate_carrier
 from fleetfuse.fusion.simulator.drive import START_US, Drive, horizontal_errors, simulate_drive
 from fleetfuse.fusion.simulator.route import Route
 from fleetfuse.fusion.simulator.satellites import earth_fixed

@@ -38,12 +38,11 @@ from fleetfuse.fusion.ekf.kinematics import point_offset, time_of
 from fleetfuse.fusion.geodesy.earth import displaced, locate, offset_to
 from fleetfuse.fusion.gnss.single_point import WORST_SIGMA, linearise_ranges, single_point_fix
 from fleetfuse.fusion.jit.compiler import entry, kernel
-from fleetfuse.fusion.jit.memory import on_stack, viewer
+from fleetfuse.fusion.jit.memory import on_stack
 from fleetfuse.fusion.jit.vectors import ZERO, Floats, Mat, Vec, block, dot, norm
 from fleetfuse.fusion.model.error_state import ANTENNA, FIX_ERROR, POSITION, VELOCITY
 from fleetfuse.fusion.model.samples import Sample, Samples
-from fleetfuse.fusion.model.sensors import GNSS
-from fleetfuse.fusion.model.state import GnssOnly, State, Step
+from fleetfuse.fusion.model.state import GnssOnly, State, Step, as_fixes
 from fleetfuse.fusion.model.tuning import Tuning
 
 FIXED_VARIANCE = Vec(0.004**2, 0.004**2, 0.01**2)  # m², of a fixed solution's slow error
@@ -55,7 +54,7 @@ FARTHEST_PREDICTION = 200.0  # m from the linearisation, within which its error 
 UNMEASURED = 1e-9  # of the information along an axis; less that is left of it is only rounding
 OVERRULING_SIGMAS = 4.0  # from a fixed solution, beyond which the inertial one is wrong
 
-as_fixes, new_epoch = viewer(GNSS), on_stack(Epoch)
+new_epoch = on_stack(Epoch)
 
 
 @kernel

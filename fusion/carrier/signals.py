@@ -5,6 +5,7 @@ from typing import Annotated
 
 from fleetfuse.fusion.carrier.differences import Equations
 from fleetfuse.fusion.carrier.integers import Problem
+from fleetfuse.fusion.geodesy.earth import LIGHT
 from fleetfuse.fusion.gnss.single_point import (
     LINE_OF_SIGHT,
     LOWEST_SINE,
@@ -20,7 +21,6 @@ from fleetfuse.fusion.model.antennas import CHANNELS, Carrier
 from fleetfuse.fusion.model.samples import Sample, Samples
 from fleetfuse.fusion.model.state import Step
 
-LIGHT = 299_792_458.0  # m/s
 PHASE_SIGMA = 0.004  # m, of multipath and air at two receivers: overhead, and again over the sine
 LOOP_BANDWIDTH = 15.0  # Hz, of a receiver's phase lock loop, which sets its thermal noise
 MULTIPATH_TIME = 10.0  # s for which a code errs alike

@@ -26,14 +26,14 @@ from fleetfuse.fusion.health.gnss_velocity import drop_velocity, screen_velocity
 from fleetfuse.fusion.health.parking import is_straying, watch_parking
 from fleetfuse.fusion.health.wheel import is_stale, note_jumps, watch_odometer
 from fleetfuse.fusion.jit.compiler import kernel
-from fleetfuse.fusion.jit.memory import call_entry, viewer
+from fleetfuse.fusion.jit.memory import call_entry
 from fleetfuse.fusion.jit.vectors import Vec, clip
 from fleetfuse.fusion.logbook import odometer
 from fleetfuse.fusion.model.error_state import CLOCK_OFFSET, HEADING_BIAS
 from fleetfuse.fusion.model.samples import Sample, Samples
 from fleetfuse.fusion.model.search import first_above
-from fleetfuse.fusion.model.sensors import GNSS, SLOT, BySensor
-from fleetfuse.fusion.model.state import State, Step, has_sparse_fixes
+from fleetfuse.fusion.model.sensors import SLOT, BySensor
+from fleetfuse.fusion.model.state import State, Step, as_fixes, has_sparse_fixes
 from fleetfuse.fusion.model.tuning import Tuning
 from fleetfuse.fusion.reckoning import updates as planar
 from fleetfuse.fusion.startup import alignment, lifecycle
@@ -43,9 +43,6 @@ SHORTEST_FIX_INTERVAL = 0.01  # s; stands in for zero between fixes with one sta
 FIRST_FIX_INTERVAL = 4.0  # s, assumed until the second fix; most receivers are quicker
 INTERVAL_SHARE = 0.5  # of each new interval in the usual one
 MOST_INTERVAL_GROWTH = 2.0  # times the usual interval, so that one outage changes it little
-
-
-as_fixes = viewer(GNSS)
 
 
 @kernel
@@ -231,6 +228,11 @@ def take_speeds(state: State, tuning: Tuning, step: Step, speed: Samples) -> Non
 
 
 @kernel
+def epoch_size(signals: Samples) -> int:
+    return first_above(signals["time_us"], signals[0].time_us)
+
+
+@kernel
 def take_samples(state: State, tuning: Tuning, step: Step, due: BySensor) -> None:
     """Give a step's samples, but for the IMU's, to their aids. A new sensor gets a line here."""
     watch_parking(state, step)
@@ -238,15 +240,14 @@ def take_samples(state: State, tuning: Tuning, step: Step, due: BySensor) -> Non
         take_attitude(state, tuning, step, due.attitude[index])
     for index in range(len(due.gnss)):
         take_fix(state, tuning, step, due.gnss[index])
-    start = 0
-    while start < len(due.ranges):
-        end = first_above(due.ranges["time_us"], due.ranges[start].time_us)
-        take_epoch(state, tuning, step, due.ranges[start:end])
-        start = end
-    start = 0
-    while start < len(due.carrier):
-        end = first_above(due.carrier["time_us"], due.carrier[start].time_us)
-        take_carrier(state, tuning, step, due.carrier[start:end])
-        start = end
+    ranges, carrier = due.ranges, due.carrier
+    while len(ranges):
+        epoch = epoch_size(ranges)
+        take_epoch(state, tuning, step, ranges[:epoch])
+        ranges = ranges[epoch:]
+    while len(carrier):
+        epoch = epoch_size(carrier)
+        take_carrier(state, tuning, step, carrier[:epoch])
+        carrier = carrier[epoch:]
     coast(state.gnss_only, state.clock.time_us)
     take_speeds(state, tuning, step, due.speed)

@@ -61,7 +61,7 @@ from fleetfuse.fusion.model.state import (
 )
 from fleetfuse.fusion.model.tuning import CLASSICAL, OFF, Tuning
 from fleetfuse.fusion.reckoning import planar, updates
-from fleetfuse.fusion.startup import alignment, lifecycle
+from fleetfuse.fusion.startup import alignment, lifecycle, parked
 
 IMU_LOST_US = 4_500_000  # without a sample, after which the motion can no longer be guessed
 HOLD_US = 3_000_000  # rows go on for this long after the last sample
@@ -196,8 +196,8 @@ def check_health(state: State, tuning: Tuning, step: Step) -> None:
     watch_handling(state, tuning, step)
     watch_carrying(state, step)
     clocks.note_gyro(state, step)
-    if state.navigation.aligned and not state.calibration.mounted:
-        lifecycle.leave_parking(state, tuning)
+    if parked.has_left(state):
+        lifecycle.reset_mounting(state, tuning)
     if state.navigation.aligned:
         recovery.check_sanity(state, tuning, step)
     if state.navigation.aligned and state.alarms.imu_fault.active:

@@ -14,6 +14,7 @@ EQUATOR_GRAVITY = 9.780_325_335_9  # m/s²
 SOMIGLIANA_CONSTANT = 1.931_852_652_41e-3
 STANDARD_GRAVITY = 9.806_65  # m/s²
 NOMINAL_GRAVITY = 9.8  # m/s²; for thresholds, where a per cent does not matter
+LIGHT = 299_792_458.0  # m/s
 MAX_LATITUDE = math.radians(89.99)  # north and east lose their meaning at the pole
 SMALL_TURN = 2e-6  # rad of latitude, or 13 m; its cube is then below a double's rounding
 

@@ -9,12 +9,13 @@ from typing import Annotated
 
 from fleetfuse.fusion.geodesy.earth import Place
 from fleetfuse.fusion.jit.compiler import kernel
+from fleetfuse.fusion.jit.memory import viewer
 from fleetfuse.fusion.jit.records import CACHE_LINE, Record
 from fleetfuse.fusion.jit.vectors import Floats, Ints, Mat, Vec
 from fleetfuse.fusion.model.antennas import Antennas, Carrier
 from fleetfuse.fusion.model.error_state import NAVIGATION_SIZE, SIZE
 from fleetfuse.fusion.model.logbook import Entries, Logbook, Reading
-from fleetfuse.fusion.model.sensors import SAMPLE_WORDS, SENSOR_COUNT, SLOT
+from fleetfuse.fusion.model.sensors import GNSS, SAMPLE_WORDS, SENSOR_COUNT, SLOT
 
 STEP_US = 100_000
 STEP = STEP_US * 1e-6
@@ -598,6 +599,9 @@ class Step(Record):
     journalling: bool  # for the smoother
     journal_count: int
     journal: Annotated[Floats, JOURNAL_ROWS, SIZE]
+
+
+as_fixes = viewer(GNSS)  # for `Step.epoch_fix`
 
 
 @kernel

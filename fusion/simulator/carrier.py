@@ -4,6 +4,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
+from fleetfuse.fusion.geodesy.earth import LIGHT
 from fleetfuse.fusion.jit.vectors import Floats
 from fleetfuse.fusion.model.samples import Samples
 from fleetfuse.fusion.model.sensors import CARRIER
@@ -17,7 +18,6 @@ from fleetfuse.fusion.simulator.satellites import (
 )
 from fleetfuse.fusion.simulator.sensors import gauss_markov
 
-LIGHT = 299_792_458.0  # m/s
 FREQUENCIES = {"G": (1575.42e6, 1227.6e6), "J": (1575.42e6, 1227.6e6), "E": (1575.42e6, 1207.14e6)}
 OPEN_SKY = SATELLITES | {"G06": (190, 68), "G07": (280, 18), "J02": (170, 75)}
 OPEN_SKY |= {"E04": (330, 72), "E05": (185, 30)}

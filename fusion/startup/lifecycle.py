@@ -8,8 +8,7 @@ from fleetfuse.fusion.ekf.kinematics import point_offset, time_of
 from fleetfuse.fusion.ekf.propagation import add_outer
 from fleetfuse.fusion.ekf.strapdown import window_mean
 from fleetfuse.fusion.geodesy.earth import displaced, locate, move, offset_to
-from fleetfuse.fusion.geodesy.rotations import from_axes, from_euler
-from fleetfuse.fusion.gnss.antennas import attitude_at
+from fleetfuse.fusion.gnss.antennas import measured_attitude
 from fleetfuse.fusion.gnss.gnss_only import HORIZONTAL_MANOEUVRE
 from fleetfuse.fusion.jit.compiler import kernel
 from fleetfuse.fusion.jit.vectors import (
@@ -18,7 +17,6 @@ from fleetfuse.fusion.jit.vectors import (
     IDENTITY,
     NORTH,
     ZERO,
-    Mat,
     Vec,
     add_block,
     block,
@@ -26,7 +24,6 @@ from fleetfuse.fusion.jit.vectors import (
     dot,
     level_norm,
     norm,
-    product,
     set_block,
     transpose,
     unit,
@@ -60,6 +57,7 @@ from fleetfuse.fusion.model.tuning import Tuning
 from fleetfuse.fusion.reckoning import planar as reckoning
 from fleetfuse.fusion.reckoning.updates import set_course, set_position, set_speed
 from fleetfuse.fusion.startup import alignment as aligning
+from fleetfuse.fusion.startup.parked import UNMOVED_SPEED, is_parked_with_antennas, level_mounting
 
 HEADING_SPEED = 2.5  # m/s, from which the course is a fair heading
 FORWARD_SPEED = 5.0  # m/s, faster than people reverse
@@ -101,14 +99,12 @@ PARKED_SECONDS = 2.0  # at rest, for the mean rate to count as the gyro's bias
 COMPASS_MARGIN = 0.1  # rad on the sigma, for the noise of a single measured heading
 COURSE_MARGIN = 0.05  # rad on the sigma, as slip parts the course from the heading
 COURSE_LAG_SIGMA = 0.7  # s by which the course may trail the heading in a turn
-UNMOVED_SPEED = 1.0  # m/s, that GNSS noise can give a standing vehicle
 RESUMED_SPEED_SIGMA = 0.3  # m/s; the vehicle may have begun to roll
 RESUMED_POSITION_VARIANCE = 1.0  # m²; it may have rolled on after the IMU stopped
 RESUMED_ATTITUDE_SIGMA = math.radians(1.0)  # loading tilts the body
 DRIVING_SPEED = 1.0  # m/s, below which the direction of travel is unsure
 PROBATION = 0.1  # a new solution's handicap, until it predicts a sparse fix better than the planar
 PROBATION_US = 4_000_000  # before one that follows a divergence gives the rows
-LEAVING_SPEED = 0.3  # m/s, up to which the mounting's yaw does not matter
 ROLL_STEPS = 10  # one second, between corrections of the mounting's roll
 SHORTEST_ROLL_TIME = 20.0  # s over which roll is averaged, so that one bend does not set it
 LONGEST_ROLL_TIME = 1800.0  # s; so that it still follows a change of load
@@ -251,21 +247,12 @@ def begin_navigation(state: State) -> None:
 
 
 @kernel
-def measured_attitude(state: State, heading: float) -> Mat:
-    """With the roll and pitch of the antennas, or else on a road assumed level."""
-    roll, pitch, _ = attitude_at(state.antennas, state.clock.time_us)
-    return from_euler(
-        0.0 if math.isnan(roll) else roll, 0.0 if math.isnan(pitch) else pitch, heading
-    )
-
-
-@kernel
 def start_moving(state: State, heading: float, heading_sigma: float) -> None:
     """Start from the planar filter's position and speed."""
     navigation, gnss_only, planar = state.navigation, state.gnss_only, state.planar
     velocity = reckoning.nose(planar) * planar.speed if planar.has_course else gnss_only.velocity
     place, speed = planar.place, level_norm(velocity)
-    navigation.attitude = measured_attitude(state, heading)
+    navigation.attitude = measured_attitude(state.antennas, state.clock.time_us, heading)
     navigation.velocity = Vec(velocity.x, velocity.y, gnss_only.velocity.z)
     begin_navigation(state)
     locate(navigation.place, place.latitude, place.longitude, gnss_only.place.height)
@@ -351,29 +338,6 @@ def seed_biases(state: State) -> None:
     add_outer(state, GYRO_BIAS, GYRO_BIAS, up, up, max(sigma**2 - tilt_sigma**2, 0.0))
     excess = norm(alignment.mean_force) - state.gnss_only.place.gravity
     set_block(state.estimate, ACCEL_BIAS, unit(alignment.mean_force) * excess)
-
-
-@kernel
-def is_parked_with_antennas(state: State) -> bool:
-    is_still = state.planar.still and level_norm(state.gnss_only.velocity) < LEAVING_SPEED
-    return is_still and math.isfinite(attitude_at(state.antennas, state.clock.time_us).z)
-
-
-@kernel
-def level_mounting(state: State) -> None:
-    """A mounting for as long as the vehicle stands: gravity gives all of it but the yaw."""
-    down = -unit(window_mean(state, WINDOW_FORCE))
-    any_side = IDENTITY.x if abs(down.x) < abs(down.y) else IDENTITY.y
-    to_vehicle = transpose(measured_attitude(state, 0.0))
-    state.calibration.mounting = product(to_vehicle, from_axes(any_side, down))
-
-
-@kernel
-def leave_parking(state: State, tuning: Tuning) -> None:
-    """End a solution on `level_mounting` once the vehicle moves, for alignment to find the yaw."""
-    by_imu, by_fixes = state.navigation.velocity, state.gnss_only.velocity
-    if level_norm(by_imu) > LEAVING_SPEED or level_norm(by_fixes) > UNMOVED_SPEED:
-        reset_mounting(state, tuning)
 
 
 @kernel

@@ -4,8 +4,9 @@ import math
 
 import numpy as np
 
+from fleetfuse.fusion.geodesy.earth import LIGHT
 from fleetfuse.fusion.jit.vectors import Floats
-from fleetfuse.fusion.study.tracking.correlators import BIT, LIGHT
+from fleetfuse.fusion.study.tracking.correlators import BIT
 
 # From the Allan coefficients h₀ and h₋₂, for a deviation of 4e-10 over a second. The drift's
 # density is the one in Groves 14.2.7. His 0.01 m²/s for the offset is a filter's safe bound:

@@ -10,12 +10,12 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from fleetfuse.fusion.geodesy.earth import LIGHT
 from fleetfuse.fusion.jit.vectors import Floats
 
 Phasors = NDArray[np.complex128]
 Flags = NDArray[np.bool_]
 
-LIGHT = 299_792_458.0  # m/s
 CHIP = LIGHT / 1.023e6  # m
 WAVELENGTH = LIGHT / 1_575.42e6  # m
 BIT = 0.02  # s: the longest coherent sum that unknown data bits allow

@@ -10,9 +10,10 @@ from polars.testing import assert_frame_equal
 from benchmarks import carrier as benchmark
 from benchmarks.carrier import CARRIER, FIXED_SIGMA, RAW, SECONDS, drive_of, sensors_of
 from fleetfuse import Tracker
+from fleetfuse.fusion.geodesy.earth import LIGHT
 from fleetfuse.fusion.model.samples import Status
 from fleetfuse.fusion.simulator.antennas import simulate_attitude
-from fleetfuse.fusion.simulator.carrier import CLEAR_CN0, LIGHT, OPEN_SKY, simulate_carrier
+from fleetfuse.fusion.simulator.carrier import CLEAR_CN0, OPEN_SKY, simulate_carrier
 from fleetfuse.fusion.simulator.drive import horizontal_errors
 from fleetfuse.fusion.simulator.motion import displace
 from fleetfuse.fusion.simulator.sensors import degrees
