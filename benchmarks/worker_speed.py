@@ -20,18 +20,21 @@ from fleetfuse.streams.kafka.broker import LocalBroker
 ROUNDS = 3
 COMPARED = Load(3000)  # the release keeps up with it too
 BACKLOG = Load(2000, 90, wheel_speed=True)
-WATCHED = Load(5000, 45)  # for latency, stages, take-over and stored bytes
+TIMED = Load(3000, 45), Load(5000, 45)  # for latency
+WATCHED = Load(3000, 15)  # for stages, take-over and stored bytes, which need CPU to spare
 PROFILE_SECONDS, TAKE_OVER_SECONDS = 15, 60  # at most, after that
 OWN_BATCHES = Load(2000, own_batches=True)  # the broker pays for each batch too
 SEARCHES = {
-    "Usual": (Load(0), (10_000, 8000, 7000, 6000, 5000)),
-    "Frames of 5 s": (Load(0, form="frames"), (12_500, 11_000, 10_000, 8000, 6000)),
-    "JSON": (Load(0, form="json"), (6000, 5000, 4000, 3000)),
+    "Usual": (Load(0), (10_000, 8000, 7000, 6000, 5000, 4000, 3000)),
+    "Frames of 5 s": (Load(0, form="frames"), (12_500, 10_000, 8000, 6000, 4000)),
+    "JSON": (Load(0, form="json"), (5000, 4000, 3000, 2000)),
 }
+RELEASE_FLEETS = 5000, 4000, 3000, 2000
 LOADS = (
     ("Usual", Load(1000, 15)),
+    *(("Usual", load) for load in TIMED),
     ("Usual", Load(10_000)),
-    ("A 10 Hz receiver, ten fixes to a message", Load(4000, 15, gnss_hz=10)),
+    ("A 10 Hz receiver, ten fixes to a message", Load(2000, 15, gnss_hz=10)),
     ("10 IMU samples to a message", Load(1500, 15, samples_per_message=10)),
     ("1 IMU sample to a message", Load(200, 15, samples_per_message=1)),
 )
@@ -43,7 +46,6 @@ Figure = TypeVar("Figure")
 
 
 class Watched(NamedTuple):
-    result: Result
     stages: dict[str, float]
     take_over: float  # s
     stored: dict[str, float]  # bytes for each vehicle-hour
@@ -93,11 +95,9 @@ class Bench:
     def _watched(self) -> Watched:
         more_seconds = PROFILE_SECONDS + TAKE_OVER_SECONDS
         with trial.driving(self._broker, WATCHED, more_seconds=more_seconds) as running:
-            result = running.measure()
+            running.measure()
             shares = stages.shares(psutil.Process(running.worker.process.pid), PROFILE_SECONDS)
-            take_over, stored = running.take_over(), running.stored()
-            running.check_positions(result)
-        return Watched(result, shares, take_over, stored)
+            return Watched(shares, running.take_over(), running.stored())
 
     def ratios(self) -> None:
         run, frames = functools.partial(trial.run, self._broker), replace(COMPARED, form="frames")
@@ -159,34 +159,43 @@ class Bench:
         header = ["Processes", "µs of wall time per message", "Two are faster by"]
         publish(PAGE, "processes", table(header, rows))
 
-    def _largest(self, load: Load, fleets: Sequence[int]) -> list[str]:
+    def _largest(
+        self, load: Load, fleets: Sequence[int], run: Callable[[Load], Result] | None = None
+    ) -> list[str]:
         larger = "not tried"
         for vehicles in fleets:
-            if (result := self._run(replace(load, vehicles=vehicles))).kept_up:
+            if (result := (run or self._run)(replace(load, vehicles=vehicles))).kept_up:
                 return [f"{vehicles:,}", *_costs(result), f"{result.mebibytes:,.0f}", larger]
             larger = f"{vehicles:,}: {result.verdict}"
         return [f"under {fleets[-1]:,}", "", "", "", larger]
 
     def capacity(self) -> None:
         rows = [[name, *self._largest(*search)] for name, search in SEARCHES.items()]
+        run = functools.partial(trial.run, self._broker, command=release.command())
+        rows.append([f"Usual, at {release.COMMIT}", *self._largest(Load(0), RELEASE_FLEETS, run)])
         header = ["Load", "Vehicles with which one core kept up", *COSTS, "Peak MiB"]
         publish(PAGE, "capacity", table([*header, "Kept up with the next larger fleet"], rows))
 
     def latency(self) -> None:
-        result, _, take_over, stored = self._watched
+        results = map(self._run, TIMED)
         rows = [
-            ["Kept up", result.verdict],
-            [
-                "Append to position: median, p99",
-                f"{result.median_ms:.0f} ms, {result.p99_ms:.0f} ms",
-            ],
+            [f"{each.load.vehicles:,}", each.verdict]
+            + [f"{ms:,.0f}" * each.kept_up for ms in (each.median_ms, each.p99_ms)]
+            for each in results
+        ]
+        header = ["Vehicles", "Kept up", "Append to position: median, ms", "p99, ms"]
+        publish(PAGE, "latency", table(header, rows))
+
+    def storage(self) -> None:
+        _, take_over, stored = self._watched
+        rows = [
             ["Take-over of half of them after a clean stop", f"{take_over:.1f} s"],
             *(
                 [f"Stored in `{name}/` for a vehicle-hour", f"{size / 1e6:.1f} MB"]
                 for name, size in stored.items()
             ),
         ]
-        publish(PAGE, "latency", table([f"{WATCHED.vehicles:,} vehicles", "Measured"], rows))
+        publish(PAGE, "storage", table([f"{WATCHED.vehicles:,} vehicles", "Measured"], rows))
 
     def stages(self) -> None:
         shares = sorted(self._watched.stages.items(), key=lambda stage: -stage[1])
@@ -195,7 +204,6 @@ class Bench:
 
     def loads(self) -> None:
         results = [(name, self._run(load)) for name, load in LOADS]
-        results.insert(1, ("Usual", self._watched.result))
         rows = [
             [
                 name,
@@ -244,7 +252,7 @@ def main() -> None:
     if unknown := [name for name in parts if name not in PARTS]:
         parser.error(f"there is no part {', '.join(unknown)}; choose from {', '.join(PARTS)}")
     # What may be missing should fail now, and not after half an hour.
-    if {"ratios", "backlog"} & set(parts):
+    if {"ratios", "backlog", "capacity"} & set(parts):
         release.command()
     if "backlog" in parts:
         backlog.quix_python()
