@@ -1,4 +1,5 @@
 import os
+import signal
 from contextlib import nullcontext
 
 import pytest
@@ -15,6 +16,10 @@ settings.load_profile("quick")
 os.environ.setdefault("JAVA_TOOL_OPTIONS", "-XX:TieredStopAtLevel=1")
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 os.environ.pop("PYTHONDONTWRITEBYTECODE", None)
+
+# A child inherits an ignored signal, but not a handler. Tests send SIGHUP, under `nohup` too.
+if signal.getsignal(signal.SIGHUP) is signal.SIG_IGN:
+    signal.signal(signal.SIGHUP, lambda *_: None)
 
 
 @pytest.hookimpl(tryfirst=True)  # before `-m` selects
